@@ -1,0 +1,1 @@
+"""The control cycle: charging sessions, dispatch, and when to plan."""

@@ -1,0 +1,1 @@
+"""Meters, generators, batteries and chargers, and the drivers that reach them."""

@@ -1,0 +1,84 @@
+"""What devices say and what they are told, in kW, kWh, A and seconds since 1970.
+
+Power is positive into a car or battery and from the grid; generation is positive. None is unknown.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+PerLine = tuple[float, float, float]
+
+
+class ChargerState(IntEnum):
+    FREE = 0
+    PLUGGED_IN = 1
+    CHARGING = 2
+    DISCHARGING = 3
+    FULL = 4
+    FAULT = 5
+
+
+@dataclass(frozen=True, slots=True)
+class MeterReading:
+    power_kw: float
+    currents_a: PerLine | None = None
+    """Without sign; `powers_kw` tells the direction."""
+    powers_kw: PerLine | None = None
+    voltages_v: PerLine | None = None
+    import_kwh: float | None = None
+    export_kwh: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class GeneratorReading:
+    power_kw: float
+    """Zero for an inverter that says it is asleep."""
+    fault: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class BatteryReading:
+    power_kw: float
+    soc_percent: float
+    max_charge_kw: float | None = None
+    """The BMS's limits now, where the device has them."""
+    max_discharge_kw: float | None = None
+    fault: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class ChargerReading:
+    state: ChargerState
+    power_kw: float
+    import_kwh: float | None = None
+    export_kwh: float | None = None
+    session_id: str | None = None
+    currents_a: PerLine | None = None
+    """At the charger's own terminals, without sign."""
+    soc_percent: float | None = None
+    capacity_kwh: float | None = None
+    target_soc_percent: float | None = None
+    min_soc_percent: float | None = None
+    requested_kwh: float | None = None
+    departure: float | None = None
+    discharge_allowed: bool | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Readings:
+    """Fresh readings by device id. A device that is silent, stale or absurd is absent."""
+
+    meters: Mapping[str, MeterReading] = field(default_factory=dict)
+    generators: Mapping[str, GeneratorReading] = field(default_factory=dict)
+    batteries: Mapping[str, BatteryReading] = field(default_factory=dict)
+    chargers: Mapping[str, ChargerReading] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoints:
+    """Power by device id. A generator's is a ceiling, and its rating means no curtailment."""
+
+    generators_kw: Mapping[str, float] = field(default_factory=dict)
+    batteries_kw: Mapping[str, float] = field(default_factory=dict)
+    chargers_kw: Mapping[str, float] = field(default_factory=dict)

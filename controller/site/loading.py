@@ -1,0 +1,97 @@
+"""Loading a site file, and the checks that span its tables."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from controller.inputs.errors import InputError
+from controller.inputs.files import read_toml
+from controller.inputs.schema import suggestion, validate
+from controller.site.model import GRID, Site
+from controller.wiring import LINES
+
+MAX_CHARGERS = 2000
+
+
+def load_site(path: Path) -> Site:
+    site = validate(Site, read_toml(path), path)
+    # Each check may rely on those before it.
+    for check in (_size, _ids, _circuits, _failsafes):
+        if problems := list(check(site)):
+            raise InputError(path, *problems)
+    return site
+
+
+def _size(site: Site) -> Iterator[str]:
+    count = sum(len(group.ids) for group in site.charger_groups)
+    if count > MAX_CHARGERS:
+        yield f"chargers: {count} are more than the limit of {MAX_CHARGERS}"
+
+
+def _ids(site: Site) -> Iterator[str]:
+    places = [(each.id, f"generators[{n}].id") for n, each in enumerate(site.generators)]
+    places += [(each.id, f"batteries[{n}].id") for n, each in enumerate(site.batteries)]
+    places += [(each.id, f"circuits[{n}].id") for n, each in enumerate(site.circuits)]
+    places += [(id_, f"chargers[{n}].ids") for n, each in enumerate(site.charger_groups) for id_ in each.ids]
+    first = {GRID: "the grid meter"}
+    for id_, place in places:
+        if id_ in first:
+            yield f'{place}: duplicate id "{id_}", already used by {first[id_]}'
+        first.setdefault(id_, place)
+
+
+def _circuits(site: Site) -> Iterator[str]:
+    parents = {circuit.id: circuit.parent for circuit in site.circuits}
+    named = [(each.parent, f"circuits[{n}].parent") for n, each in enumerate(site.circuits)]
+    named += [(each.circuit, f"chargers[{n}].circuit") for n, each in enumerate(site.charger_groups)]
+    for name, place in named:
+        if name is not None and name not in parents:
+            yield f'{place}: unknown circuit "{name}"{suggestion(name, parents)}'
+    for n, circuit in enumerate(site.circuits):
+        path = [circuit.id]
+        while (parent := parents.get(path[-1])) is not None and parent not in path:
+            path.append(parent)
+        if parent == circuit.id:
+            yield f"circuits[{n}].parent: the circuits form a loop: {' -> '.join([*path, parent])}"
+            return
+
+
+def _failsafes(site: Site) -> Iterator[str]:
+    """With the controller away, every device falls back at once, and the limits must still hold."""
+    grid = site.grid
+    for n, group in enumerate(site.charger_groups):
+        charger = site.chargers[group.ids[0]]
+        if group.failsafe_kw and not charger.min_kw - 0.01 <= group.failsafe_kw <= charger.max_kw + 0.01:
+            yield (
+                f"chargers[{n}].failsafe_kw: must be 0, or between the charger's minimum "
+                f"of {charger.min_kw:.2f} kW and its maximum of {charger.max_kw:.2f} kW"
+            )
+
+    drawn_kw = sum(charger.failsafe_kw for charger in site.chargers.values())
+    if drawn_kw + (grid.reserve_kw or 0) > grid.import_limit_kw:
+        yield (
+            f"grid.import_limit_kw: the chargers' failsafe_kw ({drawn_kw:g} kW) and reserve_kw "
+            f"({grid.reserve_kw or 0:g} kW) add up to more than the limit of {grid.import_limit_kw:g} kW"
+        )
+    fed_kw = sum(generator.failsafe_kw or 0 for generator in site.generators)
+    if fed_kw > grid.export_limit_kw:
+        yield (
+            f"grid.export_limit_kw: the generators' failsafe_kw add up to {fed_kw:g} kW, "
+            f"more than the limit of {grid.export_limit_kw:g} kW"
+        )
+
+    limits = {each.id: (f"circuits[{n}].limit_a", each.limit_a) for n, each in enumerate(site.circuits)}
+    currents = {circuit.id: [complex(circuit.reserve_a)] * 3 for circuit in site.circuits}
+    currents[GRID] = [complex((grid.reserve_kw or 0) * 1000 / 3 / grid.phase_voltage_v)] * 3
+    if grid.limit_a:
+        limits[GRID] = ("grid.limit_a", grid.limit_a)
+    for charger in site.chargers.values():
+        drawn = charger.wiring.phasors((charger.failsafe_kw / charger.kw_per_a,) * 3)
+        for id_ in [GRID, *(circuit.id for circuit in site.circuits_above(charger.circuit))]:
+            currents[id_] = [total + more for total, more in zip(currents[id_], drawn, strict=True)]
+    for id_, (place, limit_a) in limits.items():
+        amperes, line = max((abs(current), line) for current, line in zip(currents[id_], LINES, strict=True))
+        if amperes > limit_a + 0.01:
+            yield (
+                f'{place}: the failsafe_kw of the chargers on "{id_}" and its reserve add up to '
+                f"{amperes:.1f} A on {line}, more than the limit of {limit_a:g} A"
+            )

@@ -1,0 +1,110 @@
+"""The site file as a whole."""
+
+from functools import cached_property
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, Field
+
+from controller.inputs.schema import Model, suggestion
+from controller.site.equipment import (
+    Battery,
+    Charger,
+    ChargerGroup,
+    Circuit,
+    Efficiency,
+    Generator,
+    Id,
+    Meter,
+    NotNegative,
+    Percent,
+    Positive,
+)
+from controller.site.forecasts import SiteForecast
+from controller.site.tariff import Tariff
+from controller.site.web import Web
+
+GRID = "grid"
+"""The id of the grid meter. A circuit's meter has the circuit's id."""
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"unknown time zone {name!r}{suggestion(name, available_timezones())}") from None
+    return name
+
+
+class Control(Model):
+    strategy: str = "cost"
+    slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
+    horizon_hours: Annotated[float, Field(ge=1, le=72)] = 24
+    solve_limit_s: Annotated[float, Field(gt=0, le=240)] = 30
+
+
+class Grid(Model):
+    import_limit_kw: Positive
+    export_limit_kw: NotNegative = 0
+    phase_voltage_v: Annotated[float, Field(ge=50, le=1000)] = 230
+    limit_a: Positive | None = None
+    """The main fuse, on each line."""
+    reserve_kw: NotNegative | None = None
+    """What other loads are taken to draw while the meter is unknown; by default the whole import limit."""
+    meter: Meter
+
+
+class Drivers(Model):
+    """What is assumed of a car or driver who does not say."""
+
+    energy_kwh: Positive = 20
+    stay_hours: Annotated[float, Field(gt=0, le=72)] = 8
+    target_soc_percent: Percent = 80
+    min_soc_percent: Percent = 30
+    efficiency: Efficiency = 0.93
+    wear_per_kwh: NotNegative = 0.02
+
+
+class Site(Model):
+    name: Id
+    timezone: Annotated[str, AfterValidator(_known_zone)]
+    control: Control = Control()
+    grid: Grid
+    tariff: Tariff
+    forecast: SiteForecast = SiteForecast()
+    drivers: Drivers = Drivers()
+    generators: tuple[Generator, ...] = ()
+    batteries: tuple[Battery, ...] = ()
+    circuits: tuple[Circuit, ...] = ()
+    charger_groups: Annotated[tuple[ChargerGroup, ...], Field(alias="chargers", min_length=1)]
+    web: Web = Web()
+
+    @cached_property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    @cached_property
+    def chargers(self) -> dict[str, Charger]:
+        voltage = self.grid.phase_voltage_v
+        return {each.id: each for group in self.charger_groups for each in group.chargers(voltage)}
+
+    @cached_property
+    def meters(self) -> dict[str, Meter]:
+        return {GRID: self.grid.meter} | {each.id: each.meter for each in self.circuits if each.meter}
+
+    def circuits_above(self, circuit_id: str | None) -> list[Circuit]:
+        """That circuit, its parent, and so on up to the grid."""
+        by_id = {circuit.id: circuit for circuit in self.circuits}
+        path = []
+        while circuit_id is not None:
+            path.append(by_id[circuit_id])
+            circuit_id = path[-1].parent
+        return path
+
+    def generator_failsafe_kw(self, generator: Generator) -> float:
+        """A ceiling that holds the export limit even with no load at all."""
+        if generator.failsafe_kw is not None:
+            return min(generator.failsafe_kw, generator.rated_kw)
+        spare_kw = self.grid.export_limit_kw - sum(each.failsafe_kw or 0 for each in self.generators)
+        sharing_kw = sum(each.rated_kw for each in self.generators if each.failsafe_kw is None)
+        return generator.rated_kw * min(1.0, max(0.0, spare_kw) / sharing_kw)

@@ -1,0 +1,25 @@
+"""What a simulated device's server needs from the physics behind it."""
+
+from typing import Protocol
+
+from controller.devices.readings import Readings
+
+
+class Equipment(Protocol):
+    def readings(self) -> Readings:
+        """What every device measures now."""
+
+    def command(self, device_id: str, power_kw: float | None) -> None:
+        """Give a device its setpoint, and restart its failsafe timer.
+
+        None releases it: a charger offers its maximum, a battery idles, a generator runs free.
+        """
+
+    def arm(self, device_id: str, fallback_kw: float | None, timeout_s: float) -> None:
+        """Say what applies, as in `command`, once no command has come for `timeout_s`. Zero disarms."""
+
+    def setpoint_kw(self, device_id: str) -> float | None:
+        """What applies now: the last command, or the fallback once the timer has run out."""
+
+    def reboot(self, device_id: str) -> None:
+        """Forget the setpoint and the timer. A charger then offers its `failsafe_kw`; the rest are released."""
