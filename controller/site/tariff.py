@@ -1,15 +1,154 @@
 """What energy costs and earns."""
 
-from typing import Any
+import re
+from datetime import date, time
+from typing import Annotated, Literal, Self, get_args
 
-from controller.inputs.schema import Model
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from controller.inputs.schema import Model, suggestion
+from controller.site.feeds import PriceFeed
+
+Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holidays"]
+DAYS: tuple[Day, ...] = get_args(Day)
+"""A holiday is a day of its own kind: it is no longer a Monday, or a weekday."""
+
+_DAY_NAMES: dict[str, tuple[Day, ...]] = {
+    **{day: (day,) for day in DAYS},
+    **{
+        name: (day,)
+        for name, day in zip(
+            ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"), DAYS, strict=False
+        )
+    },
+    "weekdays": DAYS[:5],
+    "weekends": DAYS[5:],
+    "all": DAYS,
+}
+
+
+def _days(given: object) -> tuple[Day, ...]:
+    names = [str(name).lower() for name in (given if isinstance(given, list | tuple) else [given])]
+    for name in names:
+        if name not in _DAY_NAMES:
+            hint = (
+                suggestion(name, _DAY_NAMES) or '; use "weekdays", "weekends", "holidays" or "mon" to "sun"'
+            )
+            raise ValueError(f"unknown day {name!r}{hint}")
+    return tuple(day for name in names for day in _DAY_NAMES[name])
+
+
+def _minute_of_day(given: object) -> int:
+    match = re.fullmatch(r"(\d\d?):([0-5]\d)(:00)?", str(given)) if isinstance(given, str | time) else None
+    if not match or (minute := int(match[1]) * 60 + int(match[2])) > 24 * 60:
+        raise ValueError(f'should be a time from "00:00" to "24:00", not {str(given)!r}')
+    return minute
+
+
+def _month_and_day(given: object) -> int:
+    try:
+        day = date.fromisoformat(f"2000-{given}")
+    except ValueError:
+        raise ValueError(f'should be a month and day such as "06-15", not {str(given)!r}') from None
+    return day.month * 100 + day.day
+
+
+def _currency(code: str) -> str:
+    if not re.fullmatch("[A-Za-z]{3}", code):
+        raise ValueError(f'should be a code of three letters such as "EUR", not {code!r}')
+    return code.upper()
+
+
+def public_holidays(region: str, years: range) -> list[date]:
+    """`region` is a country, "NL", or a part of one, "DE-BY"."""
+    from holidays import country_holidays
+
+    country, _, part = region.partition("-")
+    try:
+        return list(country_holidays(country, subdiv=part or None, years=years))
+    except (NotImplementedError, TypeError):
+        raise ValueError(
+            f'no holidays are known for {region!r}; use a code such as "NL" or "DE-BY"'
+        ) from None
+
+
+def _region(region: str) -> str:
+    public_holidays(region, range(0))
+    return region
+
+
+Money = Annotated[float, Field(ge=-1e6, le=1e6, strict=True)]
+Charge = Annotated[float, Field(ge=0, le=1e7, strict=True)]
+MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day)]
+MonthAndDay = Annotated[int, BeforeValidator(_month_and_day)]
+"""615 for 15 June."""
+
+
+class Period(Model):
+    """Prices for some hours of some days. Hours after midnight go with the day on which they began."""
+
+    days: Annotated[tuple[Day, ...], BeforeValidator(_days), Field(min_length=1)] = DAYS
+    months: Annotated[tuple[Annotated[int, Field(ge=1, le=12, strict=True)], ...], Field(min_length=1)] = (
+        tuple(range(1, 13))
+    )
+    first_day: MonthAndDay = 101
+    last_day: MonthAndDay = 1231
+    from_minute: Annotated[MinuteOfDay, Field(alias="from")] = 0
+    to_minute: Annotated[MinuteOfDay, Field(alias="to")] = 24 * 60
+    buy_per_kwh: Money | None = None
+    sell_per_kwh: Money | None = None
+    buy_fee_per_kwh: Money | None = None
+    """In place of the dynamic tariff's `buy.fee_per_kwh`: a network fee that varies by the hour."""
+    sell_fee_per_kwh: Money | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if {self.buy_per_kwh, self.sell_per_kwh, self.buy_fee_per_kwh, self.sell_fee_per_kwh} == {None}:
+            raise ValueError("sets no price; give buy_per_kwh or sell_per_kwh")
+        if self.from_minute == self.to_minute or self.from_minute == 24 * 60:
+            raise ValueError("from and to leave no time; leave both out for the whole day")
+        return self
+
+
+class Markup(Model):
+    """The price is (market price × `factor` + `fee_per_kwh`), plus tax on all of that."""
+
+    factor: Annotated[float, Field(ge=0, le=1e4, strict=True)] = 1
+    fee_per_kwh: Money = 0
+    tax_percent: Annotated[float, Field(ge=0, le=100, strict=True)] = 0
+
+
+class Dynamic(PriceFeed):
+    """The `[tariff.dynamic]` table: where market prices come from, and what is added to them."""
+
+    exchange_rate: Annotated[float, Field(gt=0, le=1e6, strict=True)] | None = None
+    """The tariff's currency for one unit of the market's."""
+    buy: Markup = Markup()
+    sell: Markup | None = None
+    """Without it, exports earn the fixed `sell_per_kwh`."""
 
 
 class Tariff(Model):
-    currency: str
-    buy_per_kwh: float
-    sell_per_kwh: float = 0
-    driver_per_kwh: float = 0
-    v2g_reward_per_kwh: float = 0
-    demand_charge_per_kw: float = 0
-    periods: tuple[dict[str, Any], ...] = ()
+    currency: Annotated[str, AfterValidator(_currency)]
+    buy_per_kwh: Money
+    """With a dynamic tariff, the price for as long as no market price is known or can be estimated."""
+    sell_per_kwh: Money = 0
+    driver_per_kwh: Charge = 0
+    v2g_reward_per_kwh: Charge = 0
+    demand_charge_per_kw: Charge = 0
+    periods: Annotated[tuple[Period, ...], Field(max_length=500)] = ()
+    """Later periods override earlier ones."""
+    holiday_region: Annotated[str, AfterValidator(_region)] | None = None
+    holidays: tuple[Annotated[date, BeforeValidator(str)], ...] = ()
+    dynamic: Dynamic | None = None
+
+    @model_validator(mode="after")
+    def _periods_can_apply(self) -> Self:
+        for n, period in enumerate(self.periods):
+            if set(period.days) == {"holidays"} and not (self.holidays or self.holiday_region):
+                raise ValueError(f"periods[{n}] is for holidays, but there is no holiday_region or holidays")
+            if period.buy_fee_per_kwh is not None and not self.dynamic:
+                raise ValueError(f"periods[{n}].buy_fee_per_kwh needs [tariff.dynamic]")
+            if period.sell_fee_per_kwh is not None and not (self.dynamic and self.dynamic.sell):
+                raise ValueError(f"periods[{n}].sell_fee_per_kwh needs sell in [tariff.dynamic]")
+        return self

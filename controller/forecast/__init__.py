@@ -1,0 +1,1 @@
+"""What the coming hours will bring: prices, generation and load."""

@@ -1,0 +1,1 @@
+"""Time series, and reading them from tables and providers' files."""

@@ -1,0 +1,137 @@
+"""A file together with what its user says about it, and messages that say what more to say."""
+
+import codecs
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+import structlog
+from pydantic import AfterValidator, Field
+
+from controller.inputs.errors import InputError
+from controller.inputs.schema import Model, suggestion, validate
+from controller.series.zones import find_zone
+
+log = structlog.get_logger()
+
+
+def _zone(name: str) -> str:
+    return find_zone(name).key
+
+
+def _encoding(name: str) -> str:
+    try:
+        b"a\0\0\0".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"unknown encoding {name!r}") from None
+    return codecs.lookup(name).name
+
+
+class TableOptions(Model):
+    """What settles a table that could be read in more than one way."""
+
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    dates: Literal["day-first", "month-first", "year-first"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    unit: str | None = None
+
+
+class SeriesOptions(TableOptions):
+    series: str | None = None
+    """The area, meter or column, where the file has several."""
+    time: str | None = None
+    """The column of times."""
+    stamps: Literal["start", "end"] | None = None
+    """Whether a row's time opens or closes its interval."""
+
+
+class PowerOptions(SeriesOptions):
+    column: str | None = None
+    scale: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+
+
+class SessionOptions(TableOptions):
+    """Besides the unit of energy, the column for each part of a record."""
+
+    session_id: str | None = None
+    charger_id: str | None = None
+    arrival: str | None = None
+    departure: str | None = None
+    delivered: str | None = None
+    requested: str | None = None
+    stated_departure: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    name: Path | str
+    options: TableOptions = field(default_factory=TableOptions)
+    spelling: str = "{option}={value}"
+    """How the user would give one more option."""
+    site_zone: ZoneInfo | None = None
+    """The zone of times for which neither the file nor the options give one."""
+
+    def option(self, name: str) -> str | None:
+        value: str | None = getattr(self.options, name, None)
+        return value
+
+    def spell(self, option: str, *values: str) -> str:
+        return " or ".join(self.spelling.format(option=option, value=value) for value in values)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(self.name, problem)
+
+    def ask(self, problem: str, option: str, *values: str) -> InputError:
+        """An error that one of these values of `option` would settle."""
+        return self.error(f"{problem}; settle it with {self.spell(option, *values)}")
+
+    def note(self, remark: str) -> None:
+        """Report what was assumed or left out."""
+        log.warning(remark, file=str(self.name))
+
+
+FLAG = "--{option} {value}"
+SUFFIX = "#{option}={value} after the file's name"
+
+
+def key_in(table: str) -> str:
+    return '{option} = "{value}" in ' + table
+
+
+def split_argument(argument: str | Path, known: Collection[str]) -> tuple[Path, dict[str, str]]:
+    """Split `rye.csv#column=pv_production,timezone=UTC`. A file that has a `#` in its name is left whole."""
+    text = str(argument)
+    start = re.search(r"#(?=[\w-]+=)", text)
+    if not start or Path(text).exists():
+        return Path(text), {}
+    path = Path(text[: start.start()])
+    options = {}
+    for pair in re.split(r"[,#](?=[\w-]+=)", text[start.end() :]):
+        name, value = pair.split("=", 1)
+        if name not in known:
+            hint = suggestion(name, known) or f"; there are {', '.join(known)}"
+            raise InputError(path, f'unknown option "{name}"{hint}')
+        options[name] = value
+    return path, options
+
+
+def make_source(
+    path: Path | str,
+    model: type[TableOptions],
+    options: Mapping[str, object],
+    spelling: str = Source.spelling,
+    site_zone: ZoneInfo | str | None = None,
+) -> Source:
+    given = {name: value.key if isinstance(value, ZoneInfo) else value for name, value in options.items()}
+    if isinstance(site_zone, str):
+        site_zone = find_zone(str(validate(TableOptions, {"timezone": site_zone}, path).timezone))
+    return Source(Path(path), validate(model, given, path), spelling, site_zone)
+
+
+def source_of_argument(argument: str | Path, model: type[TableOptions], site_zone: ZoneInfo) -> Source:
+    path, options = split_argument(argument, list(model.model_fields))
+    return make_source(path, model, options, SUFFIX, site_zone)
