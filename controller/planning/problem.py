@@ -1,0 +1,222 @@
+"""What the planner is asked: the site, its prices and its cars over the coming slots."""
+
+from collections import Counter
+from datetime import datetime
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    model_validator,
+)
+
+from controller.inputs.schema import Model, suggestion
+from controller.wiring import Wiring
+
+MAX_SLOTS = 10_000
+MAX_VEHICLES = 10_000
+MAX_BATTERIES = 100
+MAX_CIRCUITS = 1_000
+MAX_CIRCUIT_DEPTH = 10
+MAX_STAY_SLOTS = 1_000_000
+"""Summed over every car and battery: this is what time and memory grow with."""
+
+Amount = Annotated[float, Field(ge=0, le=1e7, strict=True)]
+Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
+Signed = Annotated[float, Field(ge=-1e7, le=1e7, strict=True)]
+Efficiency = Annotated[float, Field(ge=0.1, le=1, strict=True)]
+Id = Annotated[str, Field(min_length=1, max_length=200)]
+_PER_SLOT = Field(min_length=1, max_length=MAX_SLOTS, fail_fast=True)
+Amounts = Annotated[tuple[Amount, ...], _PER_SLOT]
+Prices = Annotated[tuple[Signed, ...], _PER_SLOT]
+
+_AMOUNT: TypeAdapter[float] = TypeAdapter(Amount)
+_AMOUNTS: TypeAdapter[tuple[float, ...]] = TypeAdapter(Amounts)
+
+
+def _limit(value: Any) -> float | tuple[float, ...]:
+    # A plain union would report each mistake twice, once for either form.
+    return (_AMOUNTS if isinstance(value, list | tuple) else _AMOUNT).validate_python(value)
+
+
+def _not_a_number(value: Any) -> Any:
+    if not isinstance(value, str | datetime):
+        raise ValueError('should be a time with an offset, such as "2026-06-09T06:00:00+02:00"')
+    return value
+
+
+def _in_our_era(time: datetime) -> datetime:
+    if not 1970 <= time.year < 3000:
+        raise ValueError(f"the year {time.year} is outside 1970 to 2999")
+    return time
+
+
+def _wiring(text: str) -> str:
+    Wiring.parse(text)
+    return text
+
+
+Limit = Annotated[float | tuple[float, ...], PlainValidator(_limit), PlainSerializer(lambda value: value)]
+"""One number for the whole horizon, or one for each slot."""
+Time = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_in_our_era)]
+
+
+class Circuit(Model):
+    id: Id
+    parent: Id | None = None
+    limit_a: Limit
+    """On each line, for the cars and batteries on this circuit and those below it."""
+
+
+class Store(Model):
+    """What cars and batteries share. Powers are on the AC side; energies are what is stored."""
+
+    id: Id
+    energy_kwh: Amount
+    min_kwh: Amount = 0
+    max_kwh: Amount
+    target_kwh: Amount = 0
+    max_charge_kw: Amount
+    max_discharge_kw: Amount = 0
+    charge_efficiency: Efficiency = 1
+    discharge_efficiency: Efficiency = 1
+    wear_per_kwh: Amount = 0
+    circuit: Id | None = None
+    wiring: Annotated[str, AfterValidator(_wiring)] = "L1-L2-L3"
+    power_now_kw: Signed | None = None
+
+    @model_validator(mode="after")
+    def _has_a_band(self) -> Self:
+        if self.min_kwh > self.max_kwh:
+            raise ValueError(f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g})")
+        return self
+
+
+class Battery(Store):
+    ramp_kw_per_minute: Rate | None = None
+    value_per_kwh: Amount = 0
+    """What each kWh left at the horizon's end is worth."""
+
+
+class Vehicle(Store):
+    arrival: Time
+    departure: Time
+    min_charge_kw: Amount = 0
+    step_kw: Amount = 0
+    """The charger takes its minimum plus whole steps, or its maximum."""
+    uninterruptible: bool = False
+    compensation_per_kwh: Amount = 0
+    """Paid to the driver for each kWh discharged."""
+    shortfall_per_kwh: Amount | None = None
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        if self.departure.timestamp() <= self.arrival.timestamp():
+            raise ValueError(
+                f"departure ({self.departure.isoformat()}) is not after arrival ({self.arrival.isoformat()})"
+            )
+        if self.min_charge_kw > self.max_charge_kw + 1e-9:
+            raise ValueError(
+                f"min_charge_kw ({self.min_charge_kw:g}) is above max_charge_kw ({self.max_charge_kw:g})"
+            )
+        return self
+
+
+class Problem(Model):
+    start: Time
+    slot_minutes: Annotated[int, Field(ge=5, le=60)]
+    elapsed_s: Amount = 0
+    """How much of the first slot is gone. Energies are as of then."""
+
+    buy_per_kwh: Prices
+    sell_per_kwh: Prices
+    buy_rise_per_kwh_per_kw: Amount = 0
+    """Each kW imported in a slot raises that slot's buy price by this much."""
+    generation_kw: Amounts
+    load_kw: Amounts
+
+    import_limit_kw: Limit
+    export_limit_kw: Limit
+    grid_ramp_kw_per_minute: Rate | None = None
+    grid_now_kw: Signed | None = None
+
+    demand_charge_per_kw: Amount = 0
+    peak_so_far_kw: Amount = 0
+    quarter_imported_kwh: Amount = 0
+    """Bought so far in the meter's running quarter-hour."""
+    month_end: Time | None = None
+    """From then on, the demand charge is on a new peak that starts at zero."""
+
+    shortfall_per_kwh: Amount | None = None
+    """What a kWh missing from a car's target costs. Without it, targets come before any cost."""
+
+    phase_voltage_v: Annotated[float, Field(ge=50, le=50_000, strict=True)] = 230
+    circuits: Annotated[tuple[Circuit, ...], Field(max_length=MAX_CIRCUITS)] = ()
+    batteries: Annotated[tuple[Battery, ...], Field(max_length=MAX_BATTERIES)] = ()
+    vehicles: Annotated[tuple[Vehicle, ...], Field(max_length=MAX_VEHICLES)] = ()
+
+    @property
+    def slots(self) -> int:
+        return len(self.buy_per_kwh)
+
+    @property
+    def stores(self) -> tuple[Battery | Vehicle, ...]:
+        return (*self.batteries, *self.vehicles)
+
+    @model_validator(mode="after")
+    def _series_agree(self) -> Self:
+        names = ("sell_per_kwh", "generation_kw", "load_kw", "import_limit_kw", "export_limit_kw")
+        series = {name: getattr(self, name) for name in names}
+        series |= {f"circuits[{n}].limit_a": each.limit_a for n, each in enumerate(self.circuits)}
+        for place, values in series.items():
+            if isinstance(values, tuple) and len(values) != self.slots:
+                raise ValueError(f"{place}: has {len(values)} values, but buy_per_kwh has {self.slots}")
+        if self.elapsed_s >= self.slot_minutes * 60:
+            raise ValueError(f"elapsed_s: {self.elapsed_s:g} is not within the first slot")
+        return self
+
+    @model_validator(mode="after")
+    def _ids_are_unique(self) -> Self:
+        for place, items in (("batteries and vehicles", self.stores), ("circuits", self.circuits)):
+            for name, count in Counter(each.id for each in items).items():
+                if count > 1:
+                    raise ValueError(f"{place}: the id {name!r} is used {count} times")
+        return self
+
+    @model_validator(mode="after")
+    def _circuits_form_a_tree(self) -> Self:
+        parents = {each.id: each.parent for each in self.circuits}
+        for kind, key in (("circuits", "parent"), ("batteries", "circuit"), ("vehicles", "circuit")):
+            for n, each in enumerate(getattr(self, kind)):
+                name = getattr(each, key)
+                if name is not None and name not in parents:
+                    raise ValueError(f"{kind}[{n}].{key}: no circuit is {name!r}{suggestion(name, parents)}")
+        for n, circuit in enumerate(self.circuits):
+            path = [circuit.id]
+            while (parent := parents[path[-1]]) is not None:
+                if parent in path:
+                    raise ValueError(f"circuits[{n}].parent: a loop, {' > '.join([*path, parent])}")
+                path.append(parent)
+                if len(path) > MAX_CIRCUIT_DEPTH:
+                    raise ValueError(f"circuits[{n}].parent: nested more than {MAX_CIRCUIT_DEPTH} deep")
+        return self
+
+    @model_validator(mode="after")
+    def _is_not_too_large(self) -> Self:
+        start, slot_s = self.start.timestamp(), self.slot_minutes * 60
+        end = start + self.slots * slot_s
+        stays_s = (
+            min(v.departure.timestamp(), end) - max(v.arrival.timestamp(), start) for v in self.vehicles
+        )
+        size = len(self.batteries) * self.slots + sum(each for each in stays_s if each > 0) / slot_s
+        if size > MAX_STAY_SLOTS:
+            raise ValueError(
+                f"batteries and vehicles: their stays add up to {size:,.0f} slots, and the limit is "
+                f"{MAX_STAY_SLOTS:,}; use longer slots or a shorter horizon"
+            )
+        return self
