@@ -1,23 +1,103 @@
-"""Price files."""
+"""Price files: providers' downloads, and any table of time and price."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from controller.series.power import read_power
+from controller.series.column import listed, quoted
+from controller.series.documents import load, open_table
+from controller.series.markets import PROVIDERS, with_conventions
 from controller.series.series import Series
+from controller.series.source import SeriesOptions, Source, make_source, source_of_argument
+from controller.series.tables import Table
+from controller.series.timeline import Reading, lay_out, read_series
+from controller.series.units import CURRENCIES, PriceUnit, squashed
+
+_PRICE_WORD = re.compile("price|preis|prijs|pris|prix|precio|prezzo|cena|hinta|tarif|vat$")
+_MAX_PER_KWH = 1e6
 
 
 @dataclass(frozen=True, slots=True)
 class Prices:
     currency: str | None
+    """None where neither the file nor the `unit` option says."""
     series: Series
+    """Per kWh, in whole units of the currency."""
 
 
-def read_prices(path: Path, *, timezone: ZoneInfo | str | None = None) -> Prices:
-    return Prices("EUR", read_power(path, kind="load", timezone=timezone or "UTC").scaled(0.001))
+def read_prices(path: Path, **options: str | ZoneInfo | None) -> Prices:
+    """The options are those of `SeriesOptions`: `series`, `timezone`, `unit` and more."""
+    source = make_source(path, SeriesOptions, options)
+    return parse_prices(load(source), source)
 
 
 def load_prices(argument: str | Path, site_zone: ZoneInfo, currency: str) -> Series:
-    """Read a command's `FILE#option=value` as market prices per kWh."""
-    return read_prices(Path(argument), timezone=site_zone).series
+    """Read a command's `FILE#option=value` as market prices per kWh, for a site that pays in `currency`."""
+    source = source_of_argument(argument, SeriesOptions, site_zone)
+    prices = parse_prices(load(source), source, currency)
+    if prices.currency not in (None, currency):
+        source.note(f"its prices are in {prices.currency} and the site's in {currency}")
+    return prices.series
+
+
+def parse_prices(data: bytes, source: Source, preferred_currency: str = "EUR") -> Prices:
+    table = with_conventions(open_table(data, source, PROVIDERS))
+    layout = lay_out(table)
+    columns = _price_columns(table, layout.numeric)
+    default = table.default_column or _default_column([table.names[n] for n in columns], preferred_currency)
+    reading = read_series(replace(table, default_column=default), layout, columns)
+    unit = _unit(table, reading)
+    series = Series(reading.series.starts, reading.series.ends, reading.series.values / unit.divisor)
+    if (highest := abs(series.values).max()) > _MAX_PER_KWH:
+        raise source.error(f"column {quoted(reading.name)}: {highest:g} per kWh is too large to be meant")
+    return Prices(unit.currency, series)
+
+
+def _price_columns(table: Table, numeric: list[int]) -> list[int]:
+    def is_price(n: int) -> bool:
+        unit = PriceUnit.parse(table.names[n])
+        has_unit = unit.energy and (unit.names_money or re.search(r"(?i)/|per", table.names[n]))
+        return bool(has_unit or _PRICE_WORD.search(squashed(table.names[n])))
+
+    filled = [n for n in numeric if table.samples[n]]
+    columns = [n for n in numeric if is_price(n)] or filled
+    if wanted := table.source.option("series"):
+        columns += [n for n in filled if n not in columns and squashed(table.names[n]) == squashed(wanted)]
+    if not columns:
+        raise table.source.error(f"no column holds prices among {listed(table.names)}")
+    return columns
+
+
+def _default_column(names: list[str], currency: str) -> str | None:
+    """Day-ahead before intraday; of one price in several currencies, the preferred one."""
+    names = [name for name in names if "intraday" not in squashed(name)] or names
+    stems = {re.sub("|".join([*sorted(CURRENCIES), "€", "£"]), "", squashed(name)) for name in names}
+    if len(names) > 1 and len(stems) == 1:
+        names = [name for name in names if PriceUnit.parse(name).currency == currency]
+    return names[0] if len(names) == 1 else None
+
+
+def _unit(table: Table, reading: Reading) -> PriceUnit:
+    source = table.source
+    said = [PriceUnit.parse(text) for text in (reading.name, reading.unit, table.unit)]
+    if not any(each.energy for each in said) and (title := PriceUnit.parse(table.title)).energy:
+        said += [title] if title.names_money else []
+    if source.options.unit is not None:
+        said.append(PriceUnit.parse(source.options.unit))
+        if said[-1].energy is None:
+            raise source.ask(
+                f"{quoted(source.options.unit)} is not a unit of price", "unit", "EUR/MWh", "ct/kWh"
+            )
+    energies = {each.energy for each in said if each.energy}
+    currencies = {each.currency for each in said if each.currency}
+    # A bare currency, as in a column of its own, goes with cents as well as with whole units.
+    small = {each.in_hundredths for each in said if each.in_hundredths or (each.names_money and each.energy)}
+    if not energies:
+        money = "ct" if True in small else next(iter(currencies), "EUR")
+        problem = f"column {quoted(reading.name)} does not say whether its prices are per kWh or per MWh"
+        raise source.ask(problem, "unit", f"{money}/kWh", f"{money}/MWh")
+    if len(energies) > 1 or len(currencies) > 1 or len(small) > 1:
+        texts = [text for text in (reading.name, reading.unit, table.unit, source.options.unit) if text]
+        raise source.error(f"these disagree about the unit of the prices: {listed(texts)}")
+    return PriceUnit(next(iter(currencies), None), energies.pop(), True in small, names_money=True)

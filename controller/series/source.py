@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import shlex
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ import structlog
 from pydantic import AfterValidator, Field
 
 from controller.inputs.errors import InputError
+from controller.inputs.files import UNREADABLE, UnknownEncodingError
 from controller.inputs.schema import Model, suggestion, validate
 from controller.series.zones import find_zone
 
@@ -51,6 +53,7 @@ class SeriesOptions(TableOptions):
 
 class PowerOptions(SeriesOptions):
     column: str | None = None
+    """The column of values; `series` picks among rows."""
     scale: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
 
 
@@ -74,6 +77,8 @@ class Source:
     """How the user would give one more option."""
     site_zone: ZoneInfo | None = None
     """The zone of times for which neither the file nor the options give one."""
+    undecoded: UnknownEncodingError | None = None
+    """Set where only the ASCII in the file could be read."""
 
     def option(self, name: str) -> str | None:
         value: str | None = getattr(self.options, name, None)
@@ -82,7 +87,14 @@ class Source:
     def spell(self, option: str, *values: str) -> str:
         return " or ".join(self.spelling.format(option=option, value=value) for value in values)
 
+    def word(self, value: str) -> str:
+        """`value`, quoted if it is to be typed after a flag."""
+        return shlex.quote(value) if self.spelling == FLAG else value
+
     def error(self, problem: str) -> InputError:
+        if self.undecoded and UNREADABLE in problem:
+            likely = self.spell("encoding", self.undecoded.likely_encoding())
+            problem += f"; the file is not UTF-8, so save it as UTF-8 or name its encoding, perhaps {likely}"
         return InputError(self.name, problem)
 
     def ask(self, problem: str, option: str, *values: str) -> InputError:

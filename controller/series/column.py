@@ -1,0 +1,55 @@
+"""One column of a table, which can say where a cell came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.inputs.errors import InputError
+from controller.series.series import Mask
+from controller.series.source import Source
+
+
+def quoted(text: str) -> str:
+    """A user's text, short and harmless enough for a terminal or a log."""
+    shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text[:80])
+    return f'"{shown}{"…" if len(text) > 80 else ""}"'
+
+
+def listed(names: Sequence[str], most: int = 50) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + more
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    source: Source
+    name: str
+    cells: list[str]
+    numbers: NDArray[np.int64]
+    """Of each cell's line or entry."""
+    counted_in: str
+
+    def where(self, kept: Mask) -> "Column":
+        return replace(self, cells=list(compress(self.cells, kept)), numbers=self.numbers[kept])
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.counted_in} {self.numbers[row]}"
+
+    def places(self, rows: Mask) -> str:
+        numbers = np.sort(self.numbers[rows])
+        more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
+        return f"{self.counted_in} {', '.join(map(str, numbers[:10]))}{more}"
+
+    def problem(self, cell: str | int | np.integer, cause: str) -> str:
+        """About a row, or the first row that holds this text."""
+        row = self.cells.index(cell) if isinstance(cell, str) else cell
+        return f"{self.place(row)}, column {quoted(self.name)}: {quoted(self.cells[row])} {cause}"
+
+    def error(self, cell: str | int | np.integer, cause: str) -> InputError:
+        return self.source.error(self.problem(cell, cause))
+
+    def ask(self, cell: str | int | np.integer, cause: str, option: str, *values: str) -> InputError:
+        return self.source.ask(self.problem(cell, cause), option, *values)
