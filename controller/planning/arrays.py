@@ -1,0 +1,19 @@
+"""Names for NumPy's arrays, and the one trick that flat tables of ragged rows need."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def ranges(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """Every `range(start, start + count)` end to end: which range each number is from, and the number."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (starts + counts - np.cumsum(counts))[owner]
+
+
+def sums(owner: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values of each of `size` owners."""
+    return np.bincount(owner, values, size).astype(np.float64, copy=False)

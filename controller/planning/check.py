@@ -1,0 +1,123 @@
+"""Whether a replayed schedule is physically possible and within every limit, at every moment."""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from controller.planning.problem import Vehicle
+from controller.planning.replay import Floats, Replay, Visit
+
+TOLERANCE = 1e-4
+"""In kW, kWh or A: well above the solver's rounding, and well below what any meter shows."""
+
+
+class UnsafePlanError(Exception):
+    """A strategy made a plan that cannot be followed. That is a fault in the strategy, never in the input."""
+
+
+def check(replay: Replay) -> None:
+    if found := list(violations(replay)):
+        raise UnsafePlanError("; ".join(found[:10]))
+
+
+def violations(replay: Replay) -> Iterator[str]:
+    if not np.isfinite(replay.grid_kw).all():
+        yield "a power is not a number"
+        return
+    for visit in replay.visits:
+        yield from (f"{visit.store.id}: {cause}" for cause in _store(visit))
+    yield from _site(replay)
+
+
+def _store(visit: Visit) -> Iterator[str]:
+    store, power_kw, after_kwh = visit.store, visit.power_kw, visit.energy_kwh[1:]
+    if not visit.is_idle_when_away:
+        yield "has power while it is away"
+    if not len(power_kw):
+        return
+    if power_kw.max() > store.max_charge_kw + TOLERANCE:
+        yield f"charges at {power_kw.max():g} kW"
+    if power_kw.min() < -store.max_discharge_kw - TOLERANCE:
+        yield f"discharges at {-power_kw.min():g} kW"
+    if ((power_kw > TOLERANCE) & (after_kwh > store.max_kwh + TOLERANCE)).any():
+        yield "is charged above max_kwh"
+    if ((power_kw < -TOLERANCE) & (after_kwh < store.min_kwh - TOLERANCE)).any():
+        yield "is discharged below min_kwh"
+    if not isinstance(store, Vehicle):
+        return
+    if visit.first_slot == 0 and not _is_a_setting(store, power_kw[0]):
+        yield f"its charger cannot give {power_kw[0]:g} kW"
+    if store.uninterruptible and len(active := np.flatnonzero(np.abs(power_kw) > TOLERANCE)):
+        is_running = visit.first_slot == 0 and (store.power_now_kw or 0) > 0
+        run_kw = power_kw[0 if is_running else active[0] : active[-1]]
+        if (run_kw < max(store.min_charge_kw - TOLERANCE, TOLERANCE)).any():
+            yield "is interrupted"
+
+
+def _is_a_setting(car: Vehicle, power_kw: float) -> bool:
+    if power_kw <= TOLERANCE or power_kw >= car.max_charge_kw - TOLERANCE:
+        return True
+    above_kw = power_kw - car.min_charge_kw
+    return above_kw >= -TOLERANCE and (
+        not car.step_kw or abs(math.remainder(above_kw, car.step_kw)) <= TOLERANCE
+    )
+
+
+def _site(replay: Replay) -> Iterator[str]:
+    problem = replay.problem
+    # Between two of these moments nothing changes.
+    moments_s = np.union1d(replay.edges_s, [time for v in replay.visits for time in (v.begins_s, v.ends_s)])[
+        :-1
+    ]
+    slot = np.searchsorted(replay.edges_s, moments_s, side="right") - 1
+    drawn_kw: dict[tuple[str | None, str], Floats] = defaultdict(lambda: np.zeros(len(slot)))
+    for visit in replay.visits:
+        there = slice(*moments_s.searchsorted((visit.begins_s, visit.ends_s)))
+        drawn_kw[visit.store.circuit, visit.store.wiring][there] += visit.power_kw[
+            slot[there] - visit.first_slot
+        ]
+
+    def at_moments(series: object) -> Floats:
+        return np.broadcast_to(np.asarray(series, dtype=float), problem.slots)[slot]
+
+    def exceeds(what: str, value: Floats, limit: object) -> Iterator[str]:
+        excess = value - at_moments(limit)
+        if excess.max() > TOLERANCE * (1 + np.abs(value).max() / 100):
+            yield f"{what} is {excess.max():g} over its limit in slot {slot[excess.argmax()]}"
+
+    stores_kw = sum(drawn_kw.values(), np.zeros(len(slot)))
+    most_import_kw = np.maximum(problem.import_limit_kw, replay.unmet_kw)
+    yield from exceeds("import", at_moments(replay.grid_kw), most_import_kw)
+    yield from exceeds("export", at_moments(-replay.grid_kw), problem.export_limit_kw)
+    yield from exceeds("curtailment", at_moments(replay.curtailed_kw), problem.generation_kw)
+    yield from exceeds("generation", at_moments(-replay.curtailed_kw), 0)
+    # Within a slot, curtailment follows the cars as they come and go.
+    yield from exceeds("momentary import", stores_kw + at_moments(replay.unmet_kw), most_import_kw)
+    yield from exceeds("momentary export", -stores_kw - at_moments(problem.load_kw), problem.export_limit_kw)
+
+    circuits = {each.id: each for each in problem.circuits}
+    currents = {each: np.zeros((3, len(slot)), dtype=complex) for each in circuits}
+    for (circuit, wiring), power_kw in drawn_kw.items():
+        current = np.outer(_amperes_per_kw(wiring, problem.phase_voltage_v), power_kw)
+        while circuit is not None:
+            currents[circuit] += current
+            circuit = circuits[circuit].parent
+    for name, current in currents.items():
+        yield from exceeds(f"circuit {name}", np.abs(current).max(axis=0), circuits[name].limit_a)
+
+
+def _amperes_per_kw(wiring: str, phase_voltage_v: float) -> list[complex]:
+    """From first principles: a charger's current is in phase with the voltage across it."""
+    volts = [cmath.rect(phase_voltage_v, -2 * math.pi * line / 3) for line in range(3)]
+    lines = [int(name[1]) - 1 for name in wiring.split("-")]
+    currents = [0j, 0j, 0j]
+    if len(lines) == 2:
+        current = 1000 / (volts[lines[0]] - volts[lines[1]]).conjugate()
+        currents[lines[0]], currents[lines[1]] = current, -current
+    else:
+        for line in lines:
+            currents[line] = 1000 / len(lines) / volts[line].conjugate()
+    return currents

@@ -1,0 +1,52 @@
+"""Which integer variables a relaxed solution really leaves undecided.
+
+Most need not be in the relaxation at all. One that says "discharging" can be given its value afterwards,
+unless the store was made to flow both ways at once. Only such a conflict brings its rows in.
+"""
+
+import numpy as np
+
+from controller.planning.arrays import Floats, Ints, Mask
+from controller.planning.milp.matrix import Matrix
+from controller.planning.milp.relaxation import FEASIBLE
+
+
+class Integers:
+    """Its arrays have an element for each integer column."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+        self.columns = np.flatnonzero(matrix.integer)
+        entries = matrix.rows[:, self.columns].tocoo()
+        self._row, self._owner, self._factor = entries.row, entries.col, entries.data
+        starts = [each.start for each in matrix.families.values()]
+        self.family = np.searchsorted(starts, self.columns, side="right")
+
+        # One that has a cost, or shares a row with another, cannot be settled on its own.
+        is_shared = np.bincount(self._row, minlength=len(matrix.lazy))[self._row] > 1
+        self.entangled: Mask = matrix.costs[self.columns] != 0
+        self.entangled[self._owner[is_shared]] = True
+
+    def rows_of(self, chosen: Mask | Ints) -> Mask:
+        is_chosen = np.zeros(len(self.columns), dtype=bool)
+        is_chosen[chosen] = True
+        rows = np.zeros(len(self._matrix.lazy), dtype=bool)
+        rows[self._row[is_chosen[self._owner]]] = True
+        return rows
+
+    def touched_by(self, rows: Mask) -> Mask:
+        return np.bincount(self._owner[rows[self._row]], minlength=len(self.columns)) > 0
+
+    def settle(self, x: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Mask]:
+        """A whole value for each that suits the rest of `x`; or a conflict, and the fraction it leans to."""
+        matrix, row, factor, now = self._matrix, self._row, self._factor, x[self.columns]
+        others = (matrix.rows @ x)[row] - factor * now[self._owner]
+        one = (matrix.row_lower[row] - 10 * FEASIBLE - others) / factor
+        other = (matrix.row_upper[row] + 10 * FEASIBLE - others) / factor
+        least, most = lower[self.columns], upper[self.columns]
+        np.maximum.at(least, self._owner, np.minimum(one, other))
+        np.minimum.at(most, self._owner, np.maximum(one, other))
+        least, most = np.where(self.entangled, [now - FEASIBLE, now + FEASIBLE], [least, most])
+        conflict = np.ceil(least) > most
+        leaning = np.clip((least + most) / 2, lower[self.columns], upper[self.columns])
+        return np.where(conflict, leaning, np.ceil(least)), conflict

@@ -1,0 +1,182 @@
+"""The optimum of a mixed-integer programme, with no more effort than it needs.
+
+Relax; round what conflicts; and branch only if the rounded solution is too far from the relaxation.
+Effort is counted in solves and nodes, so the answer does not depend on the machine or its load.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from controller.planning.arrays import Floats, Ints
+from controller.planning.milp.integers import Integers
+from controller.planning.milp.matrix import Matrix
+from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, broken, load, run
+
+TOLERANCE = 1e-3
+"""The gap that counts as optimal."""
+CAREFUL_WORK = 400_000
+"""Solves times columns, after which a dive rounds all that it can at once."""
+CAREFUL_SOLVES = 150
+MAX_BRANCHING_COLUMNS = 30_000
+MAX_NODES = 1_000
+MAX_BRANCHINGS = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    x: Floats | None
+    gap: float | None
+    timed_out: bool
+
+
+class Search:
+    def __init__(self, matrix: Matrix, priority_scale: float, deadline: float) -> None:
+        """A loss in priorities is judged against `priority_scale`, if they could not all be met anyway."""
+        self._matrix, self._priority_scale, self._deadline = matrix, priority_scale, deadline
+        self._costs = matrix.costs
+        self._integers = integers = Integers(matrix)
+        waiting = matrix.lazy | (
+            integers.rows_of(~integers.entangled) & ~integers.rows_of(integers.entangled)
+        )
+        self._relaxation = Relaxation(matrix, ~waiting, deadline)
+        self._root: Floats | None = None
+        self._best: Floats | None = None
+        self._bound = -np.inf
+
+    def run(self) -> Outcome:
+        timed_out = False
+        try:
+            self._root = self._relax()
+            if self._root is not None:
+                self._dive(self._root)
+                for _ in range(MAX_BRANCHINGS * (len(self._costs) <= MAX_BRANCHING_COLUMNS)):
+                    if (self._best is not None and self._gap(self._best) <= TOLERANCE) or not self._branch():
+                        break
+        except OutOfTimeError:
+            timed_out = True
+        return Outcome(self._best, None if self._best is None else self._gap(self._best), timed_out)
+
+    def _gap(self, x: Floats) -> float:
+        matrix, root = self._matrix, self._root
+        assert root is not None
+        turnover = self._turnover(x)
+        unmet = float(matrix.priorities @ root)
+        scale = max(unmet, self._priority_scale) if unmet > 1 else max(float(matrix.priorities @ x), turnover)
+        from_root = max(matrix.terms @ (x - root) / turnover, matrix.priorities @ (x - root) / scale)
+        return max(float(min(from_root, (self._costs @ x - self._bound) / turnover)), 0)
+
+    def _turnover(self, x: Floats) -> float:
+        return max(float(np.abs(self._matrix.terms * x).sum()), 1)
+
+    def _relax(self) -> Floats | None:
+        """Bring in the rows of conflicting integers for as long as that raises the bound."""
+        relaxation, before = self._relaxation, -np.inf
+        while (x := relaxation.solve()) is not None:
+            _, conflict = self._integers.settle(x, relaxation.lower, relaxation.upper)
+            has_stalled = self._costs @ x - before < TOLERANCE / 10 * self._turnover(x)
+            if has_stalled or not relaxation.activate(self._integers.rows_of(conflict)):
+                break
+            before = self._costs @ x
+        return x
+
+    def _dive(self, x: Floats | None) -> None:
+        """Fix conflicting integers, one family at a time, until none is left."""
+        integers, relaxation, matrix = self._integers, self._relaxation, self._matrix
+        careful_until = relaxation.solves + min(CAREFUL_WORK // len(self._costs), CAREFUL_SOLVES)
+        visits = np.zeros(len(matrix.families) + 1)
+        while x is not None:
+            values, conflict = integers.settle(x, relaxation.lower, relaxation.upper)
+            conflict &= (relaxation.lower < relaxation.upper)[integers.columns]
+            if not conflict.any():
+                x[integers.columns] = values.round()
+                self._keep(x)
+                break
+            family = integers.family[conflict.argmax()]
+            chosen = np.flatnonzero(conflict & (integers.family == family))
+            visits[family] += 1
+            if visits[family] > 3 and not integers.entangled[chosen].any():
+                # What one rounding frees is taken up by the next variable, and so on through them all.
+                is_used = (integers.family == family) & (values > 0)
+                settled = np.flatnonzero(
+                    (is_used if visits[family] < 6 else integers.family == family) & ~conflict
+                )
+                self._fix(settled, values[settled])
+            x = self._round(x, chosen, values[chosen], careful_until)
+        relaxation.bound(integers.columns, matrix.lower[integers.columns], matrix.upper[integers.columns])
+
+    def _fix(self, chosen: Ints, values: Floats) -> None:
+        self._relaxation.activate(self._integers.rows_of(chosen))
+        self._relaxation.bound(self._integers.columns[chosen], values, values)
+
+    def _round(self, x: Floats, chosen: Ints, values: Floats, careful_until: int) -> Floats | None:
+        """Fix these the best of a few ways; or, if every way loses much, only the first half of them."""
+        relaxation, columns = self._relaxation, self._integers.columns[chosen]
+        bounds = relaxation.lower[columns], relaxation.upper[columns]
+        harmless = self._costs @ x + TOLERANCE / 4 * self._turnover(x)
+        tried = []
+        for whole in _roundings(values):
+            self._fix(chosen, whole)
+            if (found := relaxation.solve()) is not None:
+                if self._costs @ found <= harmless:
+                    return found
+                tried.append((self._costs @ found, whole))
+        if len(chosen) > 1 and (not tried or relaxation.solves < careful_until):
+            relaxation.bound(columns, *bounds)
+            half = len(chosen) // 2
+            return self._round(x, chosen[:half], values[:half], careful_until)
+        if not tried:
+            return None
+        self._fix(chosen, min(tried, key=lambda each: each[0])[1])
+        return relaxation.solve()
+
+    def _branch(self) -> bool:
+        """Branch and bound on the rows so far. Whether its answer broke others, so that it is worth repeating."""
+        matrix, relaxation, integers = self._matrix, self._relaxation, self._integers
+        assert self._root is not None
+        highs = load(
+            matrix,
+            np.flatnonzero(relaxation.active),
+            matrix.integer,
+            mip_rel_gap=0.0,
+            mip_abs_gap=0.9 * TOLERANCE * self._turnover(self._root),
+            mip_max_nodes=MAX_NODES,
+        )
+        if self._best is not None:
+            highs.setSolution(len(self._best), np.arange(len(self._best)), self._best)
+        status = run(highs, self._deadline)
+        self._bound = max(self._bound, highs.getInfo().mip_dual_bound)
+        is_incomplete = False
+        if highs.getSolution().value_valid:
+            x = np.array(highs.getSolution().col_value)
+            values, conflict = integers.settle(x, matrix.lower, matrix.upper)
+            # Those in conflict were not branched on. The others keep their values while a dive mends them.
+            kept = np.flatnonzero(~conflict & integers.touched_by(relaxation.active))
+            is_incomplete = relaxation.activate(
+                integers.rows_of(conflict) | (matrix.lazy & broken(matrix, x))
+            )
+            if not is_incomplete:
+                x[integers.columns] = values.round()
+                self._keep(x)
+            elif status != highspy.HighsModelStatus.kTimeLimit:
+                self._fix(kept, values[kept])
+                self._dive(relaxation.solve())
+        if status == highspy.HighsModelStatus.kTimeLimit:
+            raise OutOfTimeError
+        return is_incomplete
+
+    def _keep(self, x: Floats) -> None:
+        if self._best is None or self._costs @ x < self._costs @ self._best:
+            self._best = x
+
+
+def _roundings(values: Floats) -> Iterator[Floats]:
+    """First the one that carries each remainder over to the next, which keeps every running total."""
+    carried = np.diff(np.floor(np.cumsum(values) + 0.5), prepend=0)
+    seen: list[Floats] = []
+    for whole in (carried, np.floor(values), np.ceil(values), values.round()):
+        if not any(np.array_equal(whole, each) for each in seen):
+            seen.append(whole)
+            yield whole

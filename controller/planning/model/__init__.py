@@ -1,0 +1,1 @@
+"""The planning model: its data, its variables, and the constraints and terms that strategies pick from."""

@@ -1,0 +1,241 @@
+"""The constraints that a strategy picks from. Each adds itself, and any variables of its own, to a model."""
+
+from typing import Any
+
+from pyomo.core import Binary, Constraint, NonNegativeIntegers, NonNegativeReals, Set, Var, inequality
+
+from controller.planning.model.variables import Model, grid, power
+
+
+def require(m: Model, over: Set, *, lazy: bool = False, **rules: Any) -> None:
+    """Add each rule, under its name, for every member of a set."""
+    for name, rule in rules.items():
+        m.add_component(name, Constraint(over, rule=rule))
+        if lazy:
+            m.lazy[m.component(name)] = True
+
+
+def power_balance(m: Model) -> None:
+    def balance(m: Model, t: int) -> Any:
+        stores = sum(m.share[k] * power(m, k) for k in m.cells_in[t])
+        return grid(m, t) + m.generation_kw[t] - m.curtailed[t] == m.load_kw[t] + stores
+
+    require(m, m.slots, balance=balance, curtailable=lambda m, t: m.curtailed[t] <= m.generation_kw[t])
+
+
+def grid_limits(m: Model) -> None:
+    """Only other load may take the import above its limit, and that is the first thing to relieve."""
+
+    def import_at_any_moment(m: Model, t: int) -> Any:
+        stores = sum(m.charge[k] - m.whole[k] * m.discharge[k] for k in m.cells_in[t])
+        return m.load_kw[t] - m.generation_kw[t] + stores <= m.import_limit_kw[t] + m.overload[t]
+
+    def export_at_any_moment(m: Model, t: int) -> Any:
+        stores = sum(m.discharge[k] - m.whole[k] * m.charge[k] for k in m.cells_in[t])
+        return stores - m.load_kw[t] <= m.export_limit_kw[t]
+
+    require(
+        m,
+        m.slots,
+        most_bought=lambda m, t: m.bought[t] <= m.most_bought_kw[t],
+        most_sold=lambda m, t: m.sold[t] <= m.most_sold_kw[t],
+        most_overload=lambda m, t: m.overload[t] <= m.most_overload_kw[t],
+    )
+    require(m, m.strained_slots, overloaded=lambda m, t: m.bought[t] <= m.import_limit_kw[t] + m.overload[t])
+    require(m, m.split_slots, lazy=True, import_peak=import_at_any_moment, export_peak=export_at_any_moment)
+
+
+def circuit_limits(m: Model) -> None:
+    def within_facet(m: Model, f: int) -> Any:
+        current = sum(
+            m.a_per_charge_kw[n] * m.charge[m.load_cell[n]]
+            + m.a_per_discharge_kw[n] * m.discharge[m.load_cell[n]]
+            for n in m.loads_on[f]
+        )
+        return current <= m.limit_a[f]
+
+    require(m, m.facets, lazy=True, within_facet=within_facet)
+
+
+def storage(m: Model) -> None:
+    def gain(m: Model, k: int) -> Any:
+        s = m.store[k]
+        return m.hours[k] * (
+            m.charge_efficiency[s] * m.charge[k] - m.discharge[k] / m.discharge_efficiency[s]
+        )
+
+    def energy_balance(m: Model, n: int) -> Any:
+        before = m.opening_kwh[n] + sum(m.energy[p] for p in m.leg_before[n])
+        return m.energy[n] == before + sum(gain(m, k) for k in m.cells_of_leg[n])
+
+    def energy_band(m: Model, n: int) -> Any:
+        return inequality(m.floor_kwh[m.leg_store[n]], m.energy[n], m.ceiling_kwh[m.leg_store[n]])
+
+    require(m, m.legs, energy_balance=energy_balance, energy_band=energy_band)
+    require(
+        m,
+        m.cells,
+        most_charge=lambda m, k: m.charge[k] <= m.most_charge_kw[k],
+        most_discharge=lambda m, k: m.discharge[k] <= m.most_discharge_kw[k],
+    )
+
+
+def one_way_grid(m: Model) -> None:
+    """Where selling pays more than buying, the meter still turns only one way at a time."""
+    m.selling = Var(m.premium_slots, within=Binary)
+    require(
+        m,
+        m.premium_slots,
+        buys_or=lambda m, t: m.bought[t] <= m.most_bought_kw[t] * (1 - m.selling[t]),
+        or_sells=lambda m, t: m.sold[t] <= m.most_sold_kw[t] * m.selling[t],
+    )
+
+
+def one_way_stores(m: Model) -> None:
+    """No store burns energy by flowing both ways at once, and one outside its band only moves back."""
+    m.discharging = Var(m.two_way_cells, within=Binary)
+    m.refilling = Var(m.overfull_cells, within=Binary)
+
+    def discharges_above_minimum(m: Model, k: int) -> Any:
+        s = m.store[k]
+        return m.energy[m.leg[k]] >= m.floor_kwh[s] + (m.min_kwh[s] - m.floor_kwh[s]) * m.discharging[k]
+
+    def refills_below_maximum(m: Model, k: int) -> Any:
+        s = m.store[k]
+        return m.energy[m.leg[k]] <= m.ceiling_kwh[s] - (m.ceiling_kwh[s] - m.max_kwh[s]) * m.refilling[k]
+
+    require(
+        m,
+        m.two_way_cells,
+        charges_or=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * (1 - m.discharging[k]),
+        or_discharges=lambda m, k: m.discharge[k] <= m.most_discharge_kw[k] * m.discharging[k],
+    )
+    require(m, m.underfull_cells, discharges_above_minimum=discharges_above_minimum)
+    require(
+        m,
+        m.overfull_cells,
+        refills=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * m.refilling[k],
+        refills_below_maximum=refills_below_maximum,
+    )
+
+
+def no_interruption(m: Model) -> None:
+    """One unbroken run. Only its last slot may average less than the minimum, as the car fills up."""
+    m.begun = Var(m.unbroken_cells, within=Binary)
+    m.ended = Var(m.unbroken_cells, within=Binary)
+    require(
+        m,
+        m.unbroken_cells,
+        already_begun=lambda m, k: m.begun[k] >= m.running_now[k],
+        only_in_run=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * (m.begun[k] - m.ended[k]),
+    )
+    require(
+        m,
+        m.continued_cells,
+        stays_begun=lambda m, k: m.begun[k] >= m.begun[m.previous[k]],
+        stays_ended=lambda m, k: m.ended[k] >= m.ended[m.previous[k]],
+        keeps_going=lambda m, k: (
+            m.charge[m.previous[k]] >= m.running_kw[m.store[k]] * (m.begun[m.previous[k]] - m.ended[k])
+        ),
+    )
+
+
+def charger_settings(m: Model) -> None:
+    """In the first slot a charger gives nothing, its minimum plus whole steps, or its maximum."""
+    m.on = Var(m.switched_cells, within=Binary)
+    m.flat_out = Var(m.stepped_cells, within=Binary)
+    m.steps = Var(m.stepped_cells, within=NonNegativeIntegers)
+
+    # The offset and the top are what is left of the minimum and the maximum after whole steps: usually nothing.
+    def in_steps(m: Model, k: int) -> Any:
+        odd = m.offset_kw[k] * m.on[k] + m.top_kw[k] * m.flat_out[k]
+        return m.charge[k] == m.step_kw[m.store[k]] * m.steps[k] + odd
+
+    require(
+        m,
+        m.switched_cells,
+        at_least_minimum=lambda m, k: m.charge[k] >= m.min_charge_kw[m.store[k]] * m.on[k],
+        or_off=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * m.on[k],
+    )
+    require(
+        m,
+        m.stepped_cells,
+        in_steps=in_steps,
+        top_exists=lambda m, k: m.flat_out[k] <= m.has_top[k],
+        top_is_last=lambda m, k: m.charge[k] >= m.most_charge_kw[k] * m.flat_out[k],
+    )
+
+
+def ramp_limits(m: Model) -> None:
+    """A ramp gives way only where nothing else can, such as to a jump in other load."""
+    m.store_jump = Var(m.ramped_cells, within=NonNegativeReals)
+    m.grid_jump = Var(m.ramped_slots, within=NonNegativeReals)
+
+    def store_change(m: Model, k: int) -> Any:
+        return power(m, k) - m.power_now_kw[k] - sum(power(m, j) for j in m.cell_before[k])
+
+    def grid_change(m: Model, t: int) -> Any:
+        return grid(m, t) - m.grid_now_kw[t] - sum(grid(m, u) for u in m.slot_before[t])
+
+    require(
+        m,
+        m.ramped_cells,
+        store_ramp_up=lambda m, k: store_change(m, k) <= m.ramp_kw[k] + m.store_jump[k],
+        store_ramp_down=lambda m, k: -store_change(m, k) <= m.ramp_kw[k] + m.store_jump[k],
+    )
+    require(
+        m,
+        m.ramped_slots,
+        grid_ramp_up=lambda m, t: grid_change(m, t) <= m.grid_ramp_kw[t] + m.grid_jump[t],
+        grid_ramp_down=lambda m, t: -grid_change(m, t) <= m.grid_ramp_kw[t] + m.grid_jump[t],
+    )
+
+
+def targets(m: Model) -> None:
+    m.missing = Var(m.tranches, within=NonNegativeReals)
+    m.worst_share = Var(within=NonNegativeReals)
+
+    def target(m: Model, s: int) -> Any:
+        return m.energy[m.last_leg[s]] + sum(m.missing[j] for j in m.tranches_of[s]) >= m.wanted_kwh[s]
+
+    def no_worse_than_worst(m: Model, s: int) -> Any:
+        return sum(m.is_due[j] * m.missing[j] for j in m.tranches_of[s]) <= m.need_kwh[s] * m.worst_share
+
+    require(m, m.stores, target=target)
+    require(m, m.tranches, tranche_size=lambda m, j: m.missing[j] <= m.tranche_kwh[j])
+    require(m, m.needy_stores, lazy=True, no_worse_than_worst=no_worse_than_worst)
+
+
+def metered_peak(m: Model) -> None:
+    m.new_peak = Var(m.months, within=NonNegativeReals)
+
+    def under_peak(m: Model, q: int) -> Any:
+        kwh = m.metered_kwh[q] + sum(m.piece_hours[p] * m.bought[m.piece_slot[p]] for p in m.pieces_of[q])
+        return kwh / m.quarter_hours[q] <= m.peak_so_far_kw[m.month[q]] + m.new_peak[m.month[q]]
+
+    require(m, m.quarters, under_peak=under_peak)
+
+
+def price_bands(m: Model) -> None:
+    m.band = Var(m.bands, within=NonNegativeReals)
+    require(m, m.bands, band_size=lambda m, b: m.band[b] <= m.band_kw[b])
+    require(m, m.banded_slots, in_bands=lambda m, t: m.bought[t] == sum(m.band[b] for b in m.bands_of[t]))
+
+
+def pauses(m: Model) -> None:
+    m.paused = Var(m.going_cells, within=NonNegativeReals)
+    require(m, m.going_cells, pause=lambda m, k: m.charge[k] + m.paused[k] >= m.running_kw[m.store[k]])
+
+
+PHYSICS = (
+    power_balance,
+    grid_limits,
+    circuit_limits,
+    storage,
+    one_way_grid,
+    one_way_stores,
+    no_interruption,
+    charger_settings,
+    ramp_limits,
+)
+"""What every plan must obey to pass the check. Integers are rounded in this order."""

@@ -1,0 +1,198 @@
+"""The values of the model's sets and parameters, for one problem. `variables.py` says what each means."""
+
+from typing import Any
+
+import numpy as np
+
+from controller.planning.arrays import Floats, Ints, ranges, sums
+from controller.planning.milp.template import Groups
+from controller.planning.model.facets import facet_data
+from controller.planning.model.wishes import wish_data
+from controller.planning.stays import Stays, round_down
+
+QUARTER_H = 0.25
+BAND_EDGES = np.concatenate([[0], np.geomspace(0.01, 1, 80)])
+"""As shares of the most that can be bought. Chords 6 % apart are within 0.09 % of a parabola."""
+TRICKLE = 0.05
+"""Of its maximum: the least that counts as still charging, for a charger with no minimum."""
+
+Values = dict[str, Any]
+
+
+def model_data(stays: Stays) -> Values:
+    data = _stores(stays)
+    data |= _cells(stays, data)
+    for section in (_legs, _first_slot, _unbroken, _slots, _quarters, _bands, _ramps, facet_data, wish_data):
+        data |= section(stays, data)
+    return data
+
+
+def _stores(stays: Stays) -> Values:
+    fields = "min_kwh max_kwh min_charge_kw step_kw charge_efficiency discharge_efficiency"
+    prices = "wear_per_kwh compensation_per_kwh value_per_kwh"
+    data = {field: stays.of_stores(field) for field in (fields + " " + prices).split()}
+    initial_kwh = stays.of_stores("energy_kwh")
+    return data | {
+        "stores": np.arange(len(initial_kwh)),
+        "initial_kwh": initial_kwh,
+        "floor_kwh": np.minimum(data["min_kwh"], initial_kwh),
+        "ceiling_kwh": np.maximum(data["max_kwh"], initial_kwh),
+    }
+
+
+def _cells(stays: Stays, data: Values) -> Values:
+    store = stays.store
+    discharge_kw = stays.of_stores("max_discharge_kw") * (stays.of_stores("uninterruptible") == 0)
+    charge_kw = stays.of_stores("max_charge_kw")[store]
+    # What a charger cannot do in the first slot is best ruled out here, where it costs no search.
+    first = np.flatnonzero(stays.slot == 0)
+    its = store[first]
+    room_kwh = np.maximum(data["max_kwh"] - data["initial_kwh"], 0)[its]
+    room_kw = room_kwh / (data["charge_efficiency"][its] * stays.hours[first])
+    charge_kw[first] = round_down(room_kw, data["min_charge_kw"][its], data["step_kw"][its], charge_kw[first])
+    cells = np.arange(len(store))
+    return {
+        "cells": cells,
+        "store": store,
+        "previous": cells - 1,
+        "hours": stays.hours,
+        "share": stays.share,
+        "whole": (stays.share > 1 - 1e-9).astype(float),
+        "most_charge_kw": charge_kw,
+        "most_discharge_kw": discharge_kw[store],
+        "two_way_cells": cells[discharge_kw[store] > 0],
+    }
+
+
+def _legs(stays: Stays, data: Values) -> Values:
+    two_way = stays.per_store(data["most_discharge_kw"]) > 0
+    counts = np.where(two_way, stays.cell_count, 1)
+    owner, nth = ranges(np.zeros_like(counts), counts)
+    legs, last = np.arange(len(owner)), np.cumsum(counts) - 1
+    cell_counts = np.where(two_way[owner], 1, stays.cell_count[owner])
+    cells = data["two_way_cells"]
+    initial_kwh = data["initial_kwh"][stays.store[cells]]
+    return {
+        "legs": legs,
+        "leg_store": owner,
+        "cells_of_leg": Groups(stays.first_cell[owner] + nth, cell_counts, data["cells"]),
+        "leg_before": Groups(legs - 1, np.minimum(nth, 1), legs),
+        "opening_kwh": np.where(nth == 0, data["initial_kwh"][owner], 0),
+        "leg": np.repeat(legs, cell_counts),
+        "last_leg": last,
+        "underfull_cells": cells[initial_kwh < data["min_kwh"][stays.store[cells]]],
+        "overfull_cells": cells[initial_kwh > data["max_kwh"][stays.store[cells]]],
+    }
+
+
+def _first_slot(stays: Stays, data: Values) -> Values:
+    least_kw, step_kw = data["min_charge_kw"][stays.store], data["step_kw"][stays.store]
+    most_kw = data["most_charge_kw"]
+    is_now = (stays.slot == 0) & (most_kw > 0)
+    is_stepped = is_now & (step_kw > 0) & (most_kw > least_kw + 1e-9)
+
+    def rest(power_kw: Floats) -> Floats:
+        size = np.where(is_stepped, step_kw, 1)
+        return np.maximum(power_kw - np.floor(power_kw / size + 1e-7) * size, 0) * is_stepped
+
+    top_kw = rest(most_kw - least_kw)
+    return {
+        "switched_cells": np.flatnonzero(is_stepped | (is_now & (least_kw > 0))),
+        "stepped_cells": np.flatnonzero(is_stepped),
+        "offset_kw": rest(least_kw),
+        "top_kw": top_kw,
+        "has_top": (top_kw > 1e-7).astype(float),
+    }
+
+
+def _unbroken(stays: Stays, data: Values) -> Values:
+    cells = np.flatnonzero(stays.of_stores("uninterruptible")[stays.store])
+    is_running = (stays.of_stores("power_now_kw") > 0)[stays.store] & (stays.slot == 0)
+    least_kw = data["min_charge_kw"]
+    return {
+        "unbroken_cells": cells,
+        "continued_cells": cells[cells > stays.first_cell[stays.store[cells]]],
+        "running_now": is_running.astype(float),
+        "running_kw": np.where(least_kw > 0, least_kw, TRICKLE * stays.of_stores("max_charge_kw")),
+    }
+
+
+def _slots(stays: Stays, data: Values) -> Values:
+    problem, size = stays.problem, stays.problem.slots
+    fields = "buy_per_kwh sell_per_kwh generation_kw load_kw import_limit_kw export_limit_kw"
+    series = {field: stays.per_slot(getattr(problem, field)) for field in fields.split()}
+    unmet_kw = series["load_kw"] - series["generation_kw"]
+    overload_kw = np.maximum(unmet_kw - series["import_limit_kw"], 0)
+    drawn_kw = series["load_kw"] + sums(stays.slot, data["most_charge_kw"] * stays.share, size)
+    spare_kw = sums(stays.slot, data["most_discharge_kw"] * stays.share, size) - unmet_kw
+    return series | {
+        "slots": np.arange(size),
+        "slot_hours": stays.slot_hours,
+        "cells_in": Groups.of(stays.slot, size),
+        "most_overload_kw": overload_kw,
+        "most_bought_kw": np.minimum(series["import_limit_kw"] + overload_kw, drawn_kw),
+        "most_sold_kw": np.clip(spare_kw, 0, series["export_limit_kw"]),
+        "split_slots": np.unique(stays.slot[data["whole"] == 0]),
+        "strained_slots": np.flatnonzero(overload_kw),
+        "premium_slots": np.flatnonzero(series["sell_per_kwh"] > series["buy_per_kwh"]),
+    }
+
+
+def _quarters(stays: Stays, data: Values) -> Values:
+    problem = stays.problem
+    start_s = problem.start.timestamp()
+    # Counted in quarter-hours, from the start of the one that is running.
+    origin_s = (start_s + problem.elapsed_s) // 900 * 900
+    edges = np.round((start_s - origin_s) / 900 + stays.edges_h / QUARTER_H, 9)
+    cuts = np.union1d(edges, np.arange(1, edges[-1]))
+    quarter = cuts[:-1].astype(np.intp)
+    count = quarter[-1] + 1 if problem.demand_charge_per_kw else 0
+    quarters = np.arange(count)
+    month_end = (problem.month_end.timestamp() - origin_s) / 900 if problem.month_end else np.inf
+    return {
+        "quarters": quarters,
+        "pieces": np.arange(len(quarter)),
+        "pieces_of": Groups.of(quarter, count),
+        "piece_slot": np.searchsorted(edges, cuts[:-1], side="right") - 1,
+        "piece_hours": np.diff(cuts) * QUARTER_H,
+        "quarter_hours": np.minimum(edges[-1] - quarters, 1) * QUARTER_H,
+        "metered_kwh": np.where(quarters == 0, problem.quarter_imported_kwh, 0),
+        "month": (quarters >= month_end).astype(np.intp),
+        "months": np.arange(2),
+        "peak_so_far_kw": np.array([problem.peak_so_far_kw, 0]),
+        "demand_charge_per_kw": problem.demand_charge_per_kw,
+    }
+
+
+def _bands(stays: Stays, data: Values) -> Values:
+    rise = stays.problem.buy_rise_per_kwh_per_kw
+    slots: Ints = data["slots"] if rise else data["slots"][:0]
+    edges_kw = np.outer(data["most_bought_kw"][slots], BAND_EDGES)
+    slot = np.repeat(slots, len(BAND_EDGES) - 1)
+    return {
+        "banded_slots": slots,
+        "bands": np.arange(len(slot)),
+        "bands_of": Groups.of(slot, len(slots)),
+        "band_slot": slot,
+        "band_kw": np.diff(edges_kw).ravel(),
+        "band_per_kwh": rise * (edges_kw[:, :-1] + edges_kw[:, 1:]).ravel(),
+    }
+
+
+def _ramps(stays: Stays, data: Values) -> Values:
+    problem, slots, cells = stays.problem, data["slots"], data["cells"]
+    minutes = stays.slot_hours * 60
+    rate = stays.of_stores("ramp_kw_per_minute")[stays.store]
+    now_kw = stays.of_stores("power_now_kw", np.nan)[stays.store]
+    is_known = (stays.slot > 0) | ~np.isnan(now_kw)
+    ramped_slots = slots[int(problem.grid_now_kw is None) :] if problem.grid_ramp_kw_per_minute else slots[:0]
+    return {
+        "ramped_cells": cells[(rate > 0) & is_known],
+        "cell_before": Groups(cells - 1, np.minimum(stays.slot, 1), cells),
+        "power_now_kw": np.where(stays.slot == 0, np.nan_to_num(now_kw), 0),
+        "ramp_kw": rate * minutes[stays.slot],
+        "ramped_slots": ramped_slots,
+        "slot_before": Groups(slots - 1, np.minimum(slots, 1), slots),
+        "grid_now_kw": np.where(slots == 0, problem.grid_now_kw or 0, 0),
+        "grid_ramp_kw": (problem.grid_ramp_kw_per_minute or 0) * minutes,
+    }

@@ -1,0 +1,103 @@
+"""The sets, parameters and variables that every strategy shares. `data.py` gives their values.
+
+A store is a car or a battery. A cell is one slot of one store's stay. A leg is a run of cells after which
+the store's energy is looked at: every cell if it can discharge, and otherwise the whole stay.
+"""
+
+from typing import Any
+
+from pyomo.core import AbstractModel, NonNegativeReals, Param, Reals, Set, Suffix, Var
+
+Model = Any
+"""A Pyomo model, which has no type annotations."""
+
+
+def parameters(m: Model, over: Set | None, names: str) -> None:
+    for name in names.split():
+        m.add_component(name, Param(mutable=True) if over is None else Param(over, within=Reals))
+
+
+def subsets(m: Model, within: Set, names: str) -> None:
+    for name in names.split():
+        m.add_component(name, Set(within=within, dimen=1))
+
+
+def groups(m: Model, over: Set, names: str) -> None:
+    for name in names.split():
+        m.add_component(name, Set(over, dimen=1))
+
+
+def base_model() -> Model:
+    m = AbstractModel()
+    m.lazy = Suffix()
+
+    m.slots = Set(dimen=1)
+    parameters(m, m.slots, "slot_hours buy_per_kwh sell_per_kwh generation_kw load_kw")
+    parameters(m, m.slots, "import_limit_kw export_limit_kw most_bought_kw most_sold_kw most_overload_kw")
+    parameters(m, m.slots, "grid_now_kw grid_ramp_kw")
+    # With a stay that begins or ends inside; other load above the limit; selling dearer than buying.
+    subsets(m, m.slots, "split_slots strained_slots premium_slots banded_slots ramped_slots")
+    groups(m, m.slots, "cells_in slot_before")
+    groups(m, m.banded_slots, "bands_of")
+
+    m.stores = Set(dimen=1)
+    # The floor and ceiling are min_kwh and max_kwh, widened to take in a store that starts outside them.
+    parameters(m, m.stores, "initial_kwh min_kwh max_kwh floor_kwh ceiling_kwh wanted_kwh need_kwh last_leg")
+    parameters(m, m.stores, "charge_efficiency discharge_efficiency min_charge_kw step_kw running_kw")
+    parameters(m, m.stores, "wear_per_kwh compensation_per_kwh value_per_kwh")
+    subsets(m, m.stores, "needy_stores")
+    groups(m, m.stores, "tranches_of")
+
+    m.cells = Set(dimen=1)
+    # `share` is the part of its slot that a cell covers, and `whole` is 1 where that is all of it.
+    parameters(m, m.cells, "store leg previous hours share whole most_charge_kw most_discharge_kw lateness")
+    parameters(m, m.cells, "offset_kw top_kw has_top running_now power_now_kw ramp_kw")
+    subsets(m, m.cells, "two_way_cells underfull_cells overfull_cells ramped_cells")
+    subsets(m, m.cells, "switched_cells stepped_cells going_cells unbroken_cells continued_cells")
+    groups(m, m.cells, "cell_before")
+
+    m.legs = Set(dimen=1)
+    parameters(m, m.legs, "leg_store opening_kwh")
+    groups(m, m.legs, "cells_of_leg leg_before")
+
+    # A tranche is a part of a store's target, with its own price or weight for being missed.
+    m.tranches = Set(dimen=1)
+    parameters(m, m.tranches, "tranche_kwh is_due missing_per_kwh missing_weight")
+
+    # A load is one cell's part in one facet of a circuit's limit.
+    m.facets, m.loads = Set(dimen=1), Set(dimen=1)
+    parameters(m, m.facets, "limit_a")
+    groups(m, m.facets, "loads_on")
+    parameters(m, m.loads, "load_cell a_per_charge_kw a_per_discharge_kw")
+
+    # A piece is where a slot overlaps one of the meter's quarter-hours.
+    m.months, m.quarters, m.pieces = Set(dimen=1), Set(dimen=1), Set(dimen=1)
+    parameters(m, m.months, "peak_so_far_kw")
+    parameters(m, m.quarters, "month quarter_hours metered_kwh")
+    groups(m, m.quarters, "pieces_of")
+    parameters(m, m.pieces, "piece_slot piece_hours")
+
+    # A band is a slice of one slot's import, dearer than the slice below.
+    m.bands = Set(dimen=1)
+    parameters(m, m.bands, "band_slot band_kw band_per_kwh")
+
+    parameters(m, None, "demand_charge_per_kw tie_per_kwh pause_per_kwh")
+    parameters(m, None, "overload_weight ramp_weight unfairness_weight")
+
+    m.charge = Var(m.cells, within=NonNegativeReals)
+    m.discharge = Var(m.cells, within=NonNegativeReals)
+    m.energy = Var(m.legs, within=NonNegativeReals)
+    m.bought = Var(m.slots, within=NonNegativeReals)
+    m.sold = Var(m.slots, within=NonNegativeReals)
+    m.curtailed = Var(m.slots, within=NonNegativeReals)
+    m.overload = Var(m.slots, within=NonNegativeReals)
+    return m
+
+
+def power(m: Model, k: int) -> Any:
+    """Into the store, while the cell lasts."""
+    return m.charge[k] - m.discharge[k]
+
+
+def grid(m: Model, t: int) -> Any:
+    return m.bought[t] - m.sold[t]

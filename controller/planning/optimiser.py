@@ -1,0 +1,68 @@
+"""A strategy that is a choice of constraints and terms, solved to optimality."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from controller.planning.milp.matrix import Matrix
+from controller.planning.milp.search import TOLERANCE, Search
+from controller.planning.milp.template import Data, Template
+from controller.planning.model.data import model_data
+from controller.planning.model.variables import Model, base_model
+from controller.planning.plan import Status
+from controller.planning.stays import Stays
+from controller.planning.strategies.least_laxity import least_laxity
+from controller.planning.strategy import Schedule
+
+Term = Callable[[Model], Any]
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    constraints: tuple[Callable[[Model], None], ...]
+    priorities: tuple[Term, ...]
+    """Terms whose weights put them before all the others."""
+    terms: tuple[Term, ...]
+    data: Callable[[Stays], Data] = model_data
+    """A strategy with sets or parameters of its own adds their values to `model_data`."""
+
+    def model(self) -> Model:
+        model = base_model()
+        for constraint in self.constraints:
+            constraint(model)
+        return model
+
+    @cached_property
+    def template(self) -> Template:
+        return Template(self.model(), _total(self.terms), _total(self.priorities))
+
+    def __call__(self, stays: Stays, deadline: float) -> Schedule:
+        data = self.data(stays)
+        # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
+        unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
+        matrix = self.template.expand(data)
+        matrix = replace(matrix, terms=matrix.terms / unit, priorities=matrix.priorities / unit)
+        outcome = Search(matrix, data["all_needs_weight"] / unit, deadline).run()
+
+        status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE
+        if outcome.x is None:
+            return replace(least_laxity(stays, deadline), status=status)
+        if outcome.gap is not None and outcome.gap <= TOLERANCE:
+            status = Status.OPTIMAL
+        charge, discharge, curtailed = (
+            _values(matrix, outcome.x, name) for name in ("charge", "discharge", "curtailed")
+        )
+        return Schedule(stays.averages(charge - discharge), curtailed, status, outcome.gap)
+
+
+def _total(terms: tuple[Term, ...]) -> Term:
+    return lambda m: sum([term(m) for term in terms])
+
+
+def _values(matrix: Matrix, x: Any, name: str) -> Any:
+    """Without the solver's dust, so that nothing is 0 and a maximum is not a hair above itself."""
+    columns = matrix.families[name]
+    return np.where(x[columns] < 1e-6, 0, np.minimum(x[columns].round(9), matrix.upper[columns]))

@@ -1,0 +1,72 @@
+"""A problem as arrays: its slots, its stores, and a cell for each slot of each store's stay."""
+
+from functools import cached_property
+
+import numpy as np
+
+from controller.planning.arrays import Floats, ranges, sums
+from controller.planning.problem import Limit, Problem
+
+
+class Stays:
+    """Stores are numbered as in `Problem.stores`. Cells are in order of store, then slot.
+
+    Times are in hours from the start of the first slot.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        start, slot_s = problem.start.timestamp(), problem.slot_minutes * 60
+        edges_s = np.arange(problem.slots + 1.0) * slot_s
+        edges_s[0] = problem.elapsed_s
+        self.edges_h = edges_s / 3600
+        self.slot_hours = np.diff(edges_s) / 3600
+
+        always = len(problem.batteries)
+        arrival_s = np.array([0.0] * always + [each.arrival.timestamp() - start for each in problem.vehicles])
+        departure_s = np.array(
+            [edges_s[-1]] * always + [v.departure.timestamp() - start for v in problem.vehicles]
+        )
+        self.is_vehicle = np.arange(len(arrival_s)) >= always
+        self.departure_h = departure_s / 3600
+        self.hours_beyond = np.maximum(departure_s - np.maximum(arrival_s, edges_s[-1]), 0) / 3600
+
+        begins_s, ends_s = np.clip([arrival_s, departure_s], edges_s[0], edges_s[-1])
+        first = (begins_s // slot_s).astype(np.intp)
+        self.cell_count = np.where(ends_s > begins_s, np.ceil(ends_s / slot_s).astype(np.intp) - first, 0)
+        self.first_cell = np.cumsum(self.cell_count) - self.cell_count
+        self.store, self.slot = ranges(first, self.cell_count)
+        leaves_s = np.minimum(ends_s[self.store], edges_s[self.slot + 1])
+        self.hours = (leaves_s - np.maximum(begins_s[self.store], edges_s[self.slot])) / 3600
+        self.share = self.hours / self.slot_hours[self.slot]
+        """How much of its slot a cell covers."""
+
+    def of_stores(self, field: str, default: float = 0.0) -> Floats:
+        """A field of every store, with `default` where a store lacks it."""
+        values = (vars(each).get(field) for each in self.problem.stores)
+        return np.array([default if value is None else value for value in values], dtype=float)
+
+    def per_slot(self, limit: Limit) -> Floats:
+        return np.array(limit) if isinstance(limit, tuple) else np.full(self.problem.slots, float(limit))
+
+    def per_store(self, of_cells: Floats) -> Floats:
+        return sums(self.store, of_cells, len(self.cell_count))
+
+    @cached_property
+    def due_kwh(self) -> Floats:
+        """What each store must hold when it or the horizon ends, for its target to stay within reach."""
+        later_kwh = self.hours_beyond * self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
+        return np.minimum(self.of_stores("target_kwh"), self.of_stores("max_kwh")) - later_kwh
+
+    def averages(self, cell_kw: Floats) -> Floats:
+        """Slot averages, a row for each store, from the power of each cell while it lasts."""
+        table = np.zeros((len(self.cell_count), self.problem.slots))
+        table[self.store, self.slot] = cell_kw * self.share
+        return table
+
+
+def round_down(power_kw: Floats, least_kw: Floats, step_kw: Floats, most_kw: Floats) -> Floats:
+    """The largest power that each charger accepts, up to `power_kw`."""
+    steps = np.floor((power_kw - least_kw) / np.where(step_kw > 0, step_kw, 1) + 1e-7)
+    stepped_kw = np.where(step_kw > 0, least_kw + steps * step_kw, power_kw)
+    return np.where(power_kw >= most_kw - 1e-9, most_kw, np.where(power_kw >= least_kw - 1e-9, stepped_kw, 0))

@@ -1,0 +1,27 @@
+"""Limits first, then cars' targets, then batteries', then the least cost."""
+
+from controller.planning.model import constraints, terms
+from controller.planning.optimiser import Optimiser
+
+STRATEGY = Optimiser(
+    constraints=(
+        *constraints.PHYSICS,
+        constraints.targets,
+        constraints.metered_peak,
+        constraints.price_bands,
+        constraints.pauses,
+    ),
+    priorities=(*terms.LIMITS, terms.firm_shortfall),
+    terms=(
+        terms.energy_cost,
+        terms.rising_price,
+        terms.demand_charge,
+        terms.wear,
+        terms.compensation,
+        terms.priced_shortfall,
+        terms.energy_left,
+        terms.few_pauses,
+        terms.sooner,
+        terms.no_waste,
+    ),
+)
