@@ -86,7 +86,8 @@ def _print_summary(found: Prices, zone: tzinfo) -> None:
     print(f"{len(series):,} intervals of {step}, from {when(series.starts[0])} until {when(series.ends[-1])}")
     print(
         f"{found.currency or 'Unstated currency'} per kWh: lowest {series.values.min():.5f}, "
-        f"mean {series.values.mean():.5f}, highest {series.values.max():.5f}; {(series.values < 0).sum():,} negative"
+        f"mean {series.values.mean():.5f}, highest {series.values.max():.5f}; "
+        f"{(series.values < 0).sum():,} negative"
     )
     gaps = (series.ends[:-1] < series.starts[1:]).nonzero()[0]
     for n in gaps[:5]:

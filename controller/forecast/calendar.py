@@ -13,6 +13,7 @@ from controller.site.tariff import DAYS, Period, Tariff, public_holidays
 
 HOLIDAY = DAYS.index("holidays")
 SATURDAY = DAYS.index("sat")
+SUNDAY = DAYS.index("sun")
 
 _EPOCH = date(1970, 1, 1).toordinal()
 

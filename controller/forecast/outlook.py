@@ -6,29 +6,37 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controller.forecast.history import BIN_S
+from controller.forecast.load import Load
+from controller.forecast.model import Model
 from controller.forecast.prices import PriceBook
-from controller.series.series import Floats, Mask, Series
+from controller.forecast.wind import Wind
+from controller.series.series import Floats, Mask, Series, regroup
+from controller.site.equipment import Generator
+from controller.site.forecasts import LOAD
 from controller.site.model import Site
-
-LOAD = "load"
 
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
+    """One value for each interval."""
+
     buy_per_kwh: Floats
     sell_per_kwh: Floats
     estimated: Mask
+    """Where the price is an estimate."""
     generation_kw: Floats
+    """What is available, before any curtailment."""
     load_kw: Floats
 
 
 class Forecaster:
-    """Persistence, or a given forecast."""
+    """Knows only what it is told: it reads no clock and no file."""
 
     def __init__(self, site: Site) -> None:
         self.prices = PriceBook(site)
-        self._latest = dict.fromkeys([LOAD, *(each.id for each in site.generators)], 0.0)
-        self._given = dict.fromkeys(self._latest, Series())
+        self._load = Load(site)
+        self._generators = {each.id: _model_of(site, each) for each in site.generators}
 
     def observe(
         self,
@@ -37,19 +45,46 @@ class Forecaster:
         generation_kw: Mapping[str, float],
         curtailed: Container[str],
     ) -> None:
-        self._latest |= {id_: kw for id_, kw in generation_kw.items() if id_ not in curtailed}
+        """Take one cycle's readings. Leave out a generator whose power is unknown."""
         if load_kw is not None:
-            self._latest[LOAD] = load_kw
+            self._load.history.observe(time, load_kw)
+        for id_, kw in generation_kw.items():
+            if id_ in curtailed:
+                self._generators[id_].observe_curtailed(time, kw)
+            else:
+                self._generators[id_].history.observe(time, kw)
 
     def learn(self, load: Series | None, generation: Mapping[str, Series]) -> None:
-        self._latest |= {id_: each.values[-1] for id_, each in {LOAD: load, **generation}.items() if each}
+        """Take in the past, with gaps where a generator was curtailed. Unknown ids are ignored."""
+        if load is not None:
+            self._load.history.learn(load)
+        for id_, model in self._generators.items():
+            model.history.learn(generation.get(id_, Series()))
 
-    def set_forecast(self, id_: str, series: Series) -> None:
-        self._given[id_] = self._given[id_].updated(series)
+    def set_forecast(self, id_: str, series: Series, *, from_weather: bool = False) -> None:
+        """Use these kW for a generator, or for "load", in place of any given for the same times.
+
+        Power that was worked out `from_weather` is scaled to fit what the generator has really given.
+        """
+        (self._load if id_ == LOAD else self._generators[id_]).set_forecast(series, from_weather)
 
     def outlook(self, now: float, edges: ArrayLike) -> Outlook:
-        kw = {
-            id_: np.nan_to_num(each.means(edges), nan=self._latest[id_]) for id_, each in self._given.items()
-        }
-        load_kw = kw.pop(LOAD)
-        return Outlook(*self.prices.buy_sell(edges), sum(kw.values(), np.zeros_like(load_kw)), load_kw)
+        edges = np.asarray(edges, dtype=np.float64)
+        cuts = np.union1d(edges, np.arange(edges[0] // BIN_S + 1, edges[-1] / BIN_S) * BIN_S)
+        generation_kw = sum(
+            (each.kw(now, cuts) for each in self._generators.values()), np.zeros(len(cuts) - 1)
+        )
+        load_kw = self._load.kw(now, cuts)
+        return Outlook(
+            *self.prices.buy_sell(edges), regroup(cuts, generation_kw, edges), regroup(cuts, load_kw, edges)
+        )
+
+
+def _model_of(site: Site, generator: Generator) -> Model:
+    if generator.kind == "wind":
+        return Wind(generator.rated_kw)
+    # pvlib is slow to import and large, so only a site with PV pays for it.
+    from controller.forecast.pv import Pv
+    from controller.forecast.sky import Sky
+
+    return Pv(Sky(site, generator), generator.rated_kw)

@@ -97,13 +97,13 @@ class PriceBook:
         alike = (self._calendar.kinds(earlier) >= SATURDAY) == (self._calendar.kinds(wall) >= SATURDAY)
         weights = _WEIGHTS * np.where(alike, 1, _OTHER_KIND_OF_DAY) * ~np.isnan(past)
         totals = weights.sum(axis=0)
-        # Less than a day is known: its mean keeps the level, where the fixed price might be far off.
-        recent = self._market.during(earlier.min(), wall.max())
         level = np.full(len(wall), np.nan)
-        if len(recent) and not totals.all():
+        # Less than a day is known: its mean keeps the level, where the fixed price might be far off.
+        if not totals.all() and len(recent := self._market.during(earlier.min(), wall.max())):
             since_s = wall - to_wall(self._zone, recent.starts[-1:])
             level[(since_s > 0) & (since_s < DAY_S)] = recent.values.mean()
-        return np.divide((weights * np.nan_to_num(past)).sum(axis=0), totals, out=level, where=totals > 0)
+        np.divide((weights * np.nan_to_num(past)).sum(axis=0), totals, out=level, where=totals > 0)
+        return level
 
 
 def _marked_up(market: Floats, markup: Markup, fee_per_kwh: Floats) -> Floats:

@@ -83,8 +83,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def decode(data: bytes, source: Path | str, max_bytes: int, encoding: str | None = None) -> str:
     """Unpack and decode. Every line of the result ends in a plain line feed."""
-    if data.startswith(b"\x1f\x8b"):
-        data = gunzip(data, source, max_bytes)
+    data = gunzip(data, source, max_bytes)
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(source, problem)
@@ -102,6 +101,9 @@ def decode(data: bytes, source: Path | str, max_bytes: int, encoding: str | None
 
 
 def gunzip(data: bytes, source: Path | str, max_bytes: int) -> bytes:
+    """Data that is not gzip is given back as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             data = file.read(max_bytes + 1)
@@ -131,7 +133,7 @@ codecs.register_error("wattyard-western", _stray_bytes_as_western)
 
 
 def _as_western(data: bytes, source: Path | str, position: int) -> str:
-    """Windows-1252, where the bytes look like accents and signs among Latin letters, not like another script."""
+    """Windows-1252, where the bytes look like accents among Latin letters, not like another script."""
     sample = data[max(0, position - 100) : position + _SAMPLE_BYTES].decode("utf-8", "surrogateescape")
     runs = re.findall(r"[^\x00-\x7f]*[\udc80-\udcff][^\x00-\x7f]*", sample[:5000])
     is_western = sum(len(run) == 1 for run in runs) * 2 >= len(runs) and all(len(run) <= 3 for run in runs)

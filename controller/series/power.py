@@ -93,7 +93,8 @@ def _in_kw(reading: Reading, table: Table, rated_kw: float) -> Series:
         unit, other = ("W", "kW") if in_watts else ("kW", "W")
         hint = source.spell("unit", other)
         source.note(
-            f"column {quoted(reading.name)} has no unit and was read as {unit}; if not, give one, such as {hint}"
+            f"column {quoted(reading.name)} has no unit and was read as {unit}; "
+            f"if that is wrong, give one, such as {hint}"
         )
         unit = unit.lower()
     if unit in KW_IN:

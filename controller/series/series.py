@@ -111,4 +111,5 @@ def regroup(cuts: Floats, values: Floats, edges: Floats) -> Floats:
     member = np.full(count, np.nan)
     member[owners] = values[known]
     shares = (values[known] - member[owners]) * lengths / totals[owners]
-    return member + np.bincount(owners, shares, count)
+    member += np.bincount(owners, shares, count)
+    return member

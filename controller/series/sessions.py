@@ -24,7 +24,7 @@ MAX_KWH = 2000
 """More than any vehicle takes in one stay: such numbers are in another unit, or wrong."""
 
 _CAME = "arrival|arrived?|start(ed)?|(start)?plug(ged)?in|connect(ion|ed)?|begin|beginn|ankunft|from"
-_LEFT = "departure|departed|end(ed)?|stop(ped)?|(end)?plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|ende|abfahrt|to"
+_LEFT = "depart(ure|ed)|end(e|ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|abfahrt|to"
 _WHEN = "(date)?(time|timestamp|at|zeit|datum)?(utc|local)?"
 _ENERGY = "(total)?(energy|energie|el|volume|consumption|usage|verbrauch)?(total)?"
 _UNIT = "([km]?wh)?"
@@ -249,11 +249,13 @@ def _check_clock_changes(instants: Instants) -> None:
             raise column.ask(instants.skipped.argmax(), cause, "timezone", "UTC")
         hint = source.spell("timezone", "ZONE")
         source.note(
-            f"{column.places(instants.skipped)}: the time {cause}, and was read as winter time; if the file is in another zone, give {hint}"
+            f"{column.places(instants.skipped)}: the time {cause}, and was read as winter time; "
+            f"if the file is in another zone, give {hint}"
         )
     if instants.repeated.any():
         source.note(
-            f"{column.places(instants.repeated)}: the time is in the hour that autumn repeats, and was read as the first that fits"
+            f"{column.places(instants.repeated)}: the time is in the hour that autumn repeats, "
+            "and was read as the first that fits"
         )
 
 

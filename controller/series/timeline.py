@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.series.choice import Facet, choose
 from controller.series.column import Column, listed, quoted
@@ -241,7 +242,7 @@ def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Ser
         # The last interval of winter time ends on the very moment that the clocks skip.
         misfits[misfits] = to_wall(first.zone, times[misfits] - 1) + 1 != first.stamps.wall[misfits]
     if (misfits & valued).any() and not forgiving:
-        cause = f"does not exist in {first.zone}, where the clocks went forward then, so the file is in another zone"
+        cause = f"does not exist in {first.zone}, where the clocks went forward then"
         raise column.ask((misfits & valued).argmax(), cause, "timezone", "UTC")
 
     rows = np.flatnonzero(~misfits & ~np.isnan(times))
@@ -257,7 +258,7 @@ def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Ser
     if dropped.any():
         source.note(
             f"{column.places(dropped)}: left out, because the file does not follow the clock changes of the "
-            f"site's zone, {first.zone}; its other times were read in that zone, unless you give its own with "
+            f"site's zone, {first.zone}; the rest was read in that zone; give its own with "
             + source.spell("timezone", "ZONE")
         )
 
@@ -303,7 +304,9 @@ def _lengths(starts: Floats) -> Floats:
     return np.append(np.where(spacings <= 1.5 * steps[:-1], spacings, steps[:-1]), steps[-1])
 
 
-def _stated_ends(first: Instants, last: Instants, times: Floats, rows: np.ndarray, valued: Mask) -> Floats:
+def _stated_ends(
+    first: Instants, last: Instants, times: Floats, rows: NDArray[np.intp], valued: Mask
+) -> Floats:
     starts, ends = times[rows], last.first_after(times)[rows]
     following = np.append(starts[1:], np.inf)
     # Inclusive ends: 00:59:59, or 00:59.

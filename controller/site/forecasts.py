@@ -61,6 +61,9 @@ class GeneratorForecast(PowerFeed):
             raise ValueError('provider = "solcast" and solcast_site go together')
         return self
 
+    def facing_deg(self, latitude: float) -> float:
+        return self.azimuth_deg if self.azimuth_deg is not None else 180 if latitude >= 0 else 0
+
 
 def forecast_problems(site: "Site") -> Iterator[str]:
     """The mistakes that only the site as a whole shows."""
@@ -73,6 +76,6 @@ def forecast_problems(site: "Site") -> Iterator[str]:
             if forecast.provider not in (None, "open-meteo"):
                 yield f"{place}.provider: {forecast.provider} forecasts only PV"
             if forecast.model_fields_set & _KEYS_OF_KIND["wind"] and not forecast.has_source:
-                yield f"{place}: hub_height_m and power_curve need a wind forecast; give file, url or provider"
+                yield f"{place}: hub_height_m and power_curve need a file, url or provider of wind"
         if forecast.provider in ("open-meteo", "forecast-solar") and site.forecast.latitude is None:
             yield f"{place}.provider: {forecast.provider} needs latitude and longitude in [forecast]"
