@@ -73,6 +73,8 @@ class Readings:
     generators: Mapping[str, GeneratorReading] = field(default_factory=dict)
     batteries: Mapping[str, BatteryReading] = field(default_factory=dict)
     chargers: Mapping[str, ChargerReading] = field(default_factory=dict)
+    held_s: Mapping[str, float] = field(default_factory=dict)
+    """The age of each polled reading that is held over from an earlier cycle: its device is slow or paced."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,11 +1,108 @@
 """How a device is reached."""
 
-from typing import Literal
+import re
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from controller.inputs.schema import Model
 
+Protocol = Literal["modbus", "opcua"]
+
+EXAMPLE_URLS: dict[Protocol, str] = {"modbus": "modbus://10.0.0.5:502/1", "opcua": "opc.tcp://10.0.0.5:4840"}
+_SCHEMES: dict[str, tuple[Protocol, int]] = {"modbus": ("modbus", 502), "opc.tcp": ("opcua", 4840)}
+_HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+)?", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    protocol: Protocol
+    host: str
+    port: int
+    path: str = ""
+    """Of an OPC UA endpoint."""
+    unit: int | None = None
+    """The Modbus unit id, where the url gives one."""
+
+    @staticmethod
+    def parse(url: str) -> "Address":
+        if "@" in url:
+            raise ValueError("must not hold a user name or password; use `user` and `password_secret`")
+        try:
+            parts = urlsplit(url.strip())
+            port = parts.port
+        except ValueError:
+            raise ValueError(f"{url!r} has no valid host and port") from None
+        if parts.scheme not in _SCHEMES or parts.query or parts.fragment:
+            raise ValueError(f"{url!r} should look like {' or '.join(EXAMPLE_URLS.values())}")
+        if not _HOST.fullmatch(host := parts.hostname or "") or port == 0:
+            raise ValueError(f"{url!r} has no valid host and port")
+        protocol, usual_port = _SCHEMES[parts.scheme]
+        if protocol == "opcua":
+            return Address(protocol, host, port or usual_port, path=parts.path.rstrip("/"))
+        unit = parts.path.strip("/")
+        if unit and not (re.fullmatch(r"[0-9]{1,3}", unit) and int(unit) <= 255):
+            raise ValueError(f"{url!r} should end in a unit id from 0 to 255")
+        return Address(protocol, host, port or usual_port, unit=int(unit) if unit else None)
+
+    @property
+    def endpoint(self) -> str:
+        """Host and port. Devices at one endpoint share one connection."""
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        if self.protocol == "opcua":
+            return f"opc.tcp://{self.endpoint}{self.path}"
+        return f"modbus://{self.endpoint}" + ("" if self.unit is None else f"/{self.unit}")
+
+
+def _urls(given: object) -> object:
+    urls = given if isinstance(given, list | tuple) else [given]
+    if not urls or not all(isinstance(url, str) for url in urls):
+        raise ValueError("should be a url in quotes, or for chargers a list with one for each id")
+    for url in urls:
+        Address.parse(url)
+    return given
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
 
 class Connection(Model):
-    profile: str
-    url: str
-    security: Literal["none", "sign-and-encrypt"] = "sign-and-encrypt"
+    profile: Name
+    """A built-in profile's name, or a file beside the site file."""
+    url: Annotated[str | tuple[str, ...], BeforeValidator(_urls)]
+    """A group of chargers has one url for all, or a list in the order of its ids."""
+    timeout_s: Annotated[float, Field(ge=0.1, le=30, strict=True)] | None = None
+    """How long to wait for an answer, in place of the profile's time."""
+    reverse_power: StrictBool = False
+    """The device reads power with the other sign than its profile expects."""
+    reverse_setpoint: StrictBool = False
+    """A battery takes its setpoint with the other sign than its profile expects."""
+    security: Literal["none", "sign-and-encrypt"] | None = None
+    """OPC UA is signed and encrypted unless this says "none"."""
+    user: Name | None = None
+    password_secret: Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_.-]*$")] | None = None
+    """The name of the systemd credential or environment variable that holds the user's password."""
+    tags: tuple[Name, ...] | None = None
+    """What stands for `{tag}` in an OPC UA profile's node ids, in place of each device's id."""
+
+    @model_validator(mode="after")
+    def _suits_its_protocol(self) -> Self:
+        if any(address.protocol == "modbus" for address in self.addresses):
+            if self.security == "sign-and-encrypt" or self.user or self.password_secret:
+                raise ValueError("Modbus has no security and no users; keep it on a network of its own")
+            if self.tags is not None:
+                raise ValueError("tags are for OPC UA; a Modbus device is told apart by its url")
+        if (self.user is None) != (self.password_secret is None):
+            raise ValueError("user and password_secret go together")
+        if self.user and self.security == "none":
+            raise ValueError('with security = "none" the password could be read or stolen on the network')
+        return self
+
+    @property
+    def addresses(self) -> list[Address]:
+        return [Address.parse(url) for url in ([self.url] if isinstance(self.url, str) else self.url)]

@@ -1,0 +1,132 @@
+"""Getting a cycle's setpoints to the devices: relief first, then load, and nothing late."""
+
+import asyncio
+import math
+from collections.abc import Mapping, Sequence
+
+from controller.clock import Clock
+from controller.devices.driver import Driver, Link, Order
+
+ORDER_LIFE_S = 2
+"""A setpoint that could not be sent within this time is dropped."""
+ACKNOWLEDGE_S = 0.8
+"""How long a cycle's increases wait for its reductions."""
+HOLD_BACK_S = 10
+"""How long one device that does not acknowledge may hold back the others. By then it is in trouble."""
+
+
+class Delivery:
+    def __init__(self, links: Sequence[Link], clock: Clock, *, lockstep: bool) -> None:
+        self._links = {driver.device.id: link for link in links for driver in link.drivers}
+        self._drivers = {driver.device.id: driver for link in links for driver in link.drivers}
+        self._clock = clock
+        self._lockstep = lockstep
+        self._latest: dict[str, tuple[Order, asyncio.Task[None]]] = {}
+        self._owed_since: dict[str, float] = {}
+        self.tasks: set[asyncio.Task[None]] = set()
+        """The writes under way."""
+
+    async def deliver(self, wanted_kw: Mapping[str, float], *, importing: bool, last: bool = False) -> None:
+        """While the site imports, to feed less is an increase like any other, and can be held back."""
+        expires_at = math.inf if self._lockstep else asyncio.get_running_loop().time() + ORDER_LIFE_S
+        reductions, steady, increases = self._sort(wanted_kw, expires_at, hurry=last)
+        sending = self._post(reductions)
+        others = self._post(steady)
+        now = self._clock.monotonic()
+        # A device's time counts from its first reduction that was not acknowledged within a cycle.
+        self._owed_since = {id_: self._owed_since.get(id_, now) for id_ in map(_id, reductions)}
+        awaited = [each for each in reductions if now - self._owed_since[_id(each)] < HOLD_BACK_S]
+        if awaited and increases:
+            tasks = {self._latest[_id(order)][1] for order in awaited}
+            await asyncio.wait(tasks, timeout=None if self._lockstep else ACKNOWLEDGE_S)
+        if not all(map(_is_acknowledged, awaited)):
+            increases = [held for order in increases if (held := _held_back(order, importing and not last))]
+        sending |= others | self._post(increases)
+        if sending:
+            await asyncio.wait(sending)
+
+    def settle(self) -> None:
+        """Before the next cycle: note which reductions were acknowledged after all."""
+        for id_ in [id_ for id_ in self._owed_since if _is_acknowledged(self._latest[id_][0])]:
+            del self._owed_since[id_]
+
+    def _sort(
+        self, wanted_kw: Mapping[str, float], expires_at: float, *, hurry: bool
+    ) -> tuple[list[Order], list[Order], list[Order]]:
+        reductions, steady, increases = [], [], []
+        for id_, power_kw in wanted_kw.items():
+            driver = self._drivers[id_]
+            if id_ in self._latest:
+                self._latest[id_][0].expires_at = -math.inf
+            if (commands := driver.commands) is None:
+                continue
+            power_kw = commands.allow(power_kw, hurry=hurry)
+            if not commands.is_due(power_kw):
+                continue
+            order = Order(driver, commands, power_kw, expires_at)
+            present_kw = _present_kw(order)
+            sign = _load_sign(driver)
+            if present_kw is None:
+                steady.append(order) if sign * power_kw <= 0 else increases.append(order)
+            elif any(sign * power_kw < sign * each for each in (present_kw, *commands.unconfirmed_kw)):
+                reductions.append(order)
+            else:
+                steady.append(order) if power_kw == present_kw else increases.append(order)
+        return reductions, steady, increases
+
+    def _post(self, orders: list[Order]) -> set[asyncio.Task[None]]:
+        """A device has one write under way at most, so that an older one never overtakes a newer."""
+        queues: dict[tuple[Link, asyncio.Task[None] | None], list[Order]] = {}
+        for order in orders:
+            _, before = self._latest.get(_id(order), (None, None))
+            before = before if before and not before.done() else None
+            queues.setdefault((self._links[_id(order)], before), []).append(order)
+        tasks = set()
+        for (link, before), queue in queues.items():
+            for batch in link.batches(queue):
+                task = asyncio.create_task(_send(link, batch, before))
+                task.add_done_callback(self.tasks.discard)
+                tasks.add(task)
+                self._latest |= {_id(order): (order, task) for order in batch}
+        self.tasks |= tasks
+        return tasks
+
+
+async def _send(link: Link, orders: list[Order], before: asyncio.Task[None] | None) -> None:
+    if before:
+        await asyncio.wait([before])
+    await link.write(orders)
+
+
+def _id(order: Order) -> str:
+    return order.driver.device.id
+
+
+def _load_sign(driver: Driver) -> int:
+    return -1 if driver.device.kind == "generator" else 1
+
+
+def _present_kw(order: Order) -> float | None:
+    """Until a device has acknowledged a setpoint, what it does is all that is known."""
+    if order.commands.confirmed_kw is not None:
+        return order.commands.confirmed_kw
+    return order.driver.reading.power_kw if order.driver.reading else None
+
+
+def _is_acknowledged(order: Order) -> bool:
+    return order.commands.confirmed_kw == order.power_kw
+
+
+def _held_back(order: Order, importing: bool) -> Order | None:
+    """What is left of an increase when the room for it may not have been made."""
+    present_kw = order.commands.confirmed_kw
+    sign = _load_sign(order.driver)
+    feeds = sign * (_present_kw(order) or 0) < 0
+    if feeds and not importing:
+        # This may be what holds the export limit.
+        order.power_kw = order.power_kw if sign < 0 else min(order.power_kw, 0.0)
+    elif present_kw is not None:
+        order.power_kw = present_kw
+    else:
+        return None
+    return order if order.commands.is_due(order.power_kw) else None

@@ -1,0 +1,121 @@
+"""A device of the site together with its profile: all that a driver or a simulator needs to know."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from controller.devices.schema import Kind, Profile
+from controller.site.connection import Address, Connection
+from controller.site.model import GRID, Site
+
+Profiles = Mapping[str, Profile]
+"""By the name that the site file uses."""
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """A table of the site file that says how to reach one device, or a group of chargers."""
+
+    place: str
+    kind: Kind
+    ids: tuple[str, ...]
+    connection: Connection
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    id: str
+    place: str
+    profile: Profile
+    connection: Connection
+    address: Address
+    tag: str
+    rated_kw: float
+    """For a meter, the site's larger limit."""
+    absurd_kw: float
+    """No true reading is this large."""
+    failsafe_kw: float
+    kw_per_a: float
+    terminals: int
+    """How many currents of its own it has."""
+    phase_voltage_v: float
+
+    @property
+    def kind(self) -> Kind:
+        return self.profile.kind
+
+    @property
+    def unit(self) -> int:
+        return self.address.unit or 0
+
+    @property
+    def timeout_s(self) -> float:
+        return self.connection.timeout_s or self.profile.timeout_s
+
+    @property
+    def is_encrypted(self) -> bool:
+        return self.address.protocol == "opcua" and self.connection.security != "none"
+
+    @property
+    def may_run_free(self) -> bool:
+        """Whether the site's limits hold if it is left to itself."""
+        return self.kind == "battery" or self.failsafe_kw >= self.rated_kw - 1e-6
+
+
+def entries(site: Site) -> Iterator[Entry]:
+    yield Entry("grid.meter", "meter", (GRID,), site.grid.meter)
+    for n, circuit in enumerate(site.circuits):
+        if circuit.meter:
+            yield Entry(f"circuits[{n}].meter", "meter", (circuit.id,), circuit.meter)
+    for n, generator in enumerate(site.generators):
+        yield Entry(f"generators[{n}]", "generator", (generator.id,), generator)
+    for n, battery in enumerate(site.batteries):
+        yield Entry(f"batteries[{n}]", "battery", (battery.id,), battery)
+    for n, group in enumerate(site.charger_groups):
+        yield Entry(f"chargers[{n}]", "charger", group.ids, group)
+
+
+def devices_of(site: Site, profiles: Profiles) -> list[Device]:
+    rated_kw = {
+        **{each.id: each.rated_kw for each in site.generators},
+        **{each.id: max(each.max_charge_kw, each.max_discharge_kw) for each in site.batteries},
+        **{each.id: max(each.max_kw, each.max_discharge_kw) for each in site.chargers.values()},
+    }
+    failsafe_kw = {
+        **{each.id: site.generator_failsafe_kw(each) for each in site.generators},
+        **{each.id: each.failsafe_kw for each in site.chargers.values()},
+    }
+    limit_kw = max(site.grid.import_limit_kw, site.grid.export_limit_kw)
+    # Wide, since a real overload must never be taken for a bad reading.
+    absurd_meter_kw = max(10 * limit_kw, 2 * sum(rated_kw.values()), 500)
+    devices = []
+    for entry in entries(site):
+        profile = profiles[entry.connection.profile]
+        addresses = entry.connection.addresses
+        for n, id_ in enumerate(entry.ids):
+            address = addresses[n if len(addresses) > 1 else 0]
+            if profile.modbus and address.unit is None:
+                address = replace(address, unit=profile.modbus.unit)
+            charger = site.chargers.get(id_)
+            device = Device(
+                id=id_,
+                place=entry.place,
+                profile=profile,
+                connection=entry.connection,
+                address=address,
+                tag=(entry.connection.tags or entry.ids)[n],
+                rated_kw=rated_kw.get(id_, limit_kw),
+                absurd_kw=5 * rated_kw[id_] + 10 if id_ in rated_kw else absurd_meter_kw,
+                failsafe_kw=failsafe_kw.get(id_, 0.0),
+                kw_per_a=charger.kw_per_a if charger else 1.0,
+                terminals=1 if charger and len(charger.wiring.lines) < 3 else 3,
+                phase_voltage_v=site.grid.phase_voltage_v,
+            )
+            devices.append(device)
+    return devices
+
+
+def by_endpoint(devices: list[Device]) -> list[list[Device]]:
+    groups: dict[str, list[Device]] = {}
+    for device in devices:
+        groups.setdefault(device.address.endpoint, []).append(device)
+    return list(groups.values())

@@ -1,0 +1,118 @@
+"""What is known of one device, whichever protocol brings it."""
+
+import asyncio
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from controller.clock import Clock
+from controller.devices.commands import Commands
+from controller.devices.device import Device
+from controller.devices.field import STALE_AFTER_S, Trouble
+from controller.devices.flash import FlashBudget
+from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
+from controller.devices.schema import Control, Value
+
+LONGEST_NIGHT_S = 18 * 3600
+
+
+class Driver:
+    def __init__(self, device: Device, clock: Clock, state_dir: Path) -> None:
+        self.device = device
+        self.commands: Commands | None = None
+        """None for a meter, and until it is known how the device is commanded."""
+        self.values: Values = {}
+        self.reading: Reading | None = None
+        self.read_at = -math.inf
+        self.stale_after_s: float = STALE_AFTER_S
+        self._clock = clock
+        self._state_dir = state_dir
+        self._echoes: Mapping[int, Value] = {}
+        self._trouble: Trouble | None = None
+        self._asleep_until = -math.inf
+
+    def use(self, control: Control) -> None:
+        if self.commands is None or self.commands.control is not control:
+            device, per_day = self.device, control.flash_writes_per_day
+            flash = None
+            if per_day:
+                flash = FlashBudget(per_day, device.rated_kw, self._clock, self._state_dir, device.id)
+            self.commands = Commands(device, control, self._clock, flash)
+
+    def observe(self, values: Values, echoes: Mapping[int, Value], at: float) -> None:
+        """Take in the device's quantities, and what it shows of each step that we write."""
+        if self.commands:
+            if self._trouble and self._trouble.kind == "unreachable":
+                self.commands.forget()
+            rated_kw = self.device.rated_kw
+            self.commands.base_kw = number(values, "rated_kw", rated_kw / 100, rated_kw * 100) or rated_kw
+        self.values, self._echoes, self.read_at = values, echoes, at
+        try:
+            self.reading, self._trouble = reading_of(self.device, values), None
+        except BadReadingError as error:
+            self.reading, self._trouble = None, Trouble("bad-reading", str(error))
+        if values.get("state") != "asleep":
+            self._asleep_until = -math.inf
+        elif self._asleep_until < at:
+            self._asleep_until = at + LONGEST_NIGHT_S
+
+    def lose(self, cause: str) -> None:
+        self.values, self._echoes, self.reading = {}, {}, None
+        self._trouble = Trouble("unreachable", cause)
+
+    def review(self) -> None:
+        """Once a cycle: let an old reading go, and see whether commands are being followed."""
+        if self.reading and self._clock.monotonic() - self.read_at > self.stale_after_s:
+            self.lose(f"no reading for {self.stale_after_s:g} s")
+        if self.commands:
+            self.commands.watch(self._echoes, self.reading.power_kw if self.reading else None)
+
+    @property
+    def trouble(self) -> Trouble | None:
+        # Many inverters leave the network once they have said that they are going to sleep.
+        if self._clock.monotonic() < self._asleep_until:
+            return None
+        if self._trouble is None and self.commands is None and self.reading and self.device.profile.control:
+            return Trouble("write-failed", "it has none of the controls that its profile knows")
+        return self._trouble or (self.commands.trouble if self.commands else None)
+
+
+@dataclass(slots=True)
+class Order:
+    """A setpoint on its way to a device."""
+
+    driver: Driver
+    commands: Commands
+    power_kw: float
+    expires_at: float
+    """By the event loop's time. A newer order for the device ends it at once."""
+
+    @property
+    def is_current(self) -> bool:
+        return asyncio.get_running_loop().time() < self.expires_at and self.commands.is_due(self.power_kw)
+
+
+class Link(Protocol):
+    """The way to one or more devices. No call raises for a device's fault."""
+
+    @property
+    def drivers(self) -> Sequence[Driver]: ...
+
+    def start(self) -> asyncio.Future[None]:
+        """Begin to connect. The result comes once the first try is over, whichever way it went."""
+
+    def poll(self) -> asyncio.Future[None] | None:
+        """Ask for readings, if they are due. Gives what is worth a short wait."""
+
+    def collect(self) -> None:
+        """Bring the drivers up to date with what has arrived."""
+
+    def batches(self, orders: list[Order]) -> list[list[Order]]:
+        """The orders in groups that each go in one call of `write`."""
+
+    async def write(self, orders: list[Order]) -> None:
+        """Send those that are still current when their turn comes, and tell their `Commands` the outcome."""
+
+    async def close(self) -> None: ...

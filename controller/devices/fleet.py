@@ -1,0 +1,170 @@
+"""All of a site's devices behind one `read` and one `write`."""
+
+import asyncio
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Self
+
+import structlog
+
+from controller.clock import Clock
+from controller.devices.delivery import ORDER_LIFE_S, Delivery
+from controller.devices.device import Profiles, by_endpoint, devices_of
+from controller.devices.driver import Driver, Link
+from controller.devices.field import Trouble
+from controller.devices.modbus.connection import ModbusConnection
+from controller.devices.modbus.link import ModbusLink
+from controller.devices.readings import (
+    BatteryReading,
+    ChargerReading,
+    GeneratorReading,
+    MeterReading,
+    Readings,
+    Setpoints,
+)
+from controller.site.model import GRID, Site
+
+# Real seconds that a cycle waits at most. What takes longer goes on in the background.
+METER_WAIT_S = 0.5
+READ_WAIT_S = 0.1
+WRITE_WAIT_S = 0.1
+FLUSH_WAIT_S = 3
+
+log = structlog.get_logger()
+
+
+class Fleet:
+    """A `Field` of real devices. Use it as an async context manager.
+
+    With `lockstep`, for simulators on a stepped clock, `read` and `write` wait until they are complete.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        profiles: Profiles,
+        clock: Clock,
+        state_dir: Path,
+        *,
+        dry_run: bool = False,
+        lockstep: bool = False,
+    ) -> None:
+        self._clock = clock
+        self._dry_run = dry_run
+        self._lockstep = lockstep
+        self._links: list[Link] = []
+        self.drivers: dict[str, Driver] = {}
+        for devices in by_endpoint(devices_of(site, profiles)):
+            drivers = [Driver(device, clock, state_dir) for device in devices]
+            self.drivers |= {driver.device.id: driver for driver in drivers}
+            if devices[0].address.protocol == "modbus":
+                connection = ModbusConnection(devices, paced=not lockstep)
+                self._links += (ModbusLink(each, connection, clock, lockstep=lockstep) for each in drivers)
+            else:
+                from controller.devices.opcua.link import OpcUaLink
+
+                self._links.append(OpcUaLink(drivers, clock, state_dir, lockstep=lockstep))
+        self._delivery = Delivery(self._links, clock, lockstep=lockstep)
+        self._first_tries: list[asyncio.Future[None]] = []
+        self._delivering: asyncio.Task[None] | None = None
+        self._wanted_kw: dict[str, float] = {}
+        self._wanted_at = -math.inf
+        self._logged: dict[str, str] = {}
+
+    async def __aenter__(self) -> Self:
+        self._first_tries = [link.start() for link in self._links]
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            if asyncio.get_running_loop().time() - self._wanted_at < ORDER_LIFE_S:
+                await _wait([self._deliver(self._wanted_kw, last=True)], FLUSH_WAIT_S)
+        finally:
+            tasks = [*self._delivery.tasks, *filter(None, [self._delivering])]
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await asyncio.gather(*(link.close() for link in self._links))
+
+    async def ready(self, timeout_s: float) -> None:
+        """Wait until every link has had its first try, or the time is up."""
+        await _wait(self._first_tries, timeout_s)
+
+    async def read(self) -> Readings:
+        began = self._clock.monotonic()
+        polls = [(link, poll) for link in self._links if (poll := link.poll())]
+        if self._lockstep:
+            await _wait([poll for _, poll in polls], None)
+        else:
+            await _wait([poll for _, poll in polls], READ_WAIT_S)
+            meters = [poll for link, poll in polls if link.drivers[0].device.kind == "meter"]
+            await _wait(meters, METER_WAIT_S - READ_WAIT_S)
+        for link in self._links:
+            link.collect()
+        meters_, generators, batteries, chargers, held_s = {}, {}, {}, {}, {}
+        for id_, driver in self.drivers.items():
+            driver.review()
+            match reading := driver.reading:
+                case ChargerReading():
+                    chargers[id_] = reading
+                case MeterReading():
+                    meters_[id_] = reading
+                case GeneratorReading():
+                    generators[id_] = reading
+                case BatteryReading():
+                    batteries[id_] = reading
+            if reading and driver.read_at < began and driver.device.profile.modbus:
+                held_s[id_] = began - driver.read_at
+        self._log_changes()
+        return Readings(meters_, generators, batteries, chargers, held_s)
+
+    async def write(self, setpoints: Setpoints) -> None:
+        if self._dry_run:
+            return
+        wanted_kw = {**setpoints.generators_kw, **setpoints.batteries_kw, **setpoints.chargers_kw}
+        if not all(map(math.isfinite, wanted_kw.values())):
+            raise ValueError(f"a setpoint is not a number: {setpoints}")
+        for id_ in self.drivers.keys() - wanted_kw.keys():
+            driver = self.drivers[id_]
+            if driver.commands and driver.commands.is_abandoned:
+                wanted_kw[id_] = driver.device.failsafe_kw
+        self._wanted_kw, self._wanted_at = wanted_kw, asyncio.get_running_loop().time()
+        await _wait([self._deliver(wanted_kw)], None if self._lockstep else WRITE_WAIT_S)
+
+    def troubles(self) -> Mapping[str, Trouble]:
+        return {id_: trouble for id_, driver in self.drivers.items() if (trouble := driver.trouble)}
+
+    def _deliver(self, wanted_kw: Mapping[str, float], *, last: bool = False) -> asyncio.Task[None]:
+        if self._delivering:
+            # Writes under way carry on; increases that still wait are out of date.
+            self._delivering.cancel()
+        self._delivery.settle()
+        grid = self.drivers[GRID].reading
+        importing = grid is not None and grid.power_kw > 0
+        self._delivering = asyncio.create_task(
+            self._delivery.deliver(wanted_kw, importing=importing, last=last)
+        )
+        return self._delivering
+
+    def _log_changes(self) -> None:
+        """A failure once and its recovery once, in one line for all the devices that share it."""
+        troubles = self.troubles()
+        new: dict[Trouble, list[str]] = {}
+        for id_, trouble in troubles.items():
+            if self._logged.get(id_) != trouble.kind:
+                new.setdefault(trouble, []).append(id_)
+        for trouble, ids in new.items():
+            log.warning("device trouble", kind=trouble.kind, detail=trouble.detail, devices=ids)
+        if recovered := [id_ for id_ in self._logged if id_ not in troubles]:
+            log.info("device recovered", devices=recovered)
+        self._logged = {id_: trouble.kind for id_, trouble in troubles.items()}
+
+
+async def _wait(futures: Iterable[asyncio.Future[None]], timeout_s: float | None) -> None:
+    """Unlike `wait_for`, this leaves what is not done running."""
+    if pending := [future for future in futures if not future.done()]:
+        done, _ = await asyncio.wait(pending, timeout=timeout_s)
+        for future in done:
+            if not future.cancelled():
+                future.result()

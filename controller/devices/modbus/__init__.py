@@ -1,0 +1,1 @@
+"""Modbus TCP, with and without SunSpec."""

@@ -1,0 +1,168 @@
+"""A profile's points at their places in a device, and their values as 16-bit words."""
+
+import math
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from controller.devices.modbus import sunspec
+from controller.devices.schema import INTEGER_RANGES, Modbus, Point, Step, Table, Value, whole
+
+Cell = tuple[int, Table, int]
+"""Unit id, table and address."""
+Image = Mapping[Cell, int]
+
+_FORMATS = {
+    "uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q",
+    "float32": "f", "float64": "d",
+}  # fmt: skip
+_LARGEST_FLOAT32 = 3.4e38
+
+
+def size_of(point: Point) -> int:
+    return point.registers or struct.calcsize(">" + _FORMATS[point.type or ""]) // 2
+
+
+def not_available(data_type: str) -> float:
+    """The code that SunSpec and most makers use: the lowest signed value, the highest unsigned, or NaN."""
+    low, high = INTEGER_RANGES.get(data_type, (math.nan, math.nan))
+    return low or high
+
+
+@dataclass(frozen=True, slots=True)
+class Register:
+    point: Point
+    unit: int
+    table: Table
+    address: int
+    size: int
+    type: str
+    swap_words: bool = False
+    swap_bytes: bool = False
+    factor_address: int | None = None
+    """Of its SunSpec scale factor."""
+    fixed_factor: int = 0
+    is_counter: bool = False
+    model: tuple[int, int] | None = None
+    """The address and ID of its SunSpec model."""
+
+    @property
+    def cells(self) -> list[Cell]:
+        return [(self.unit, self.table, self.address + n) for n in range(self.size)]
+
+    def factor(self, image: Image) -> float | None:
+        if self.factor_address is None:
+            return 10.0**self.fixed_factor
+        word = image.get((self.unit, self.table, self.factor_address), 0x8000)
+        exponent = word - 0x10000 if word & 0x8000 else word
+        return 10.0**exponent if -10 <= exponent <= 10 else None
+
+    def read(self, image: Image) -> Value:
+        try:
+            raw = self.decode([image[cell] for cell in self.cells])
+        except KeyError:
+            return None
+        factor = self.factor(image)
+        return None if factor is None else self.point.meaning(raw, factor)
+
+    def decode(self, words: Sequence[int]) -> Value:
+        data = struct.pack(f"{'<' if self.swap_bytes else '>'}{self.size}H", *self._ordered(words))
+        if self.type == "string":
+            return data.split(b"\0")[0].strip(b"\xff ").decode(errors="replace") or None
+        raw: float = struct.unpack(">" + _FORMATS[self.type], data)[0]
+        is_missing = raw == not_available(self.type) or (self.is_counter and raw == 0)
+        return None if is_missing else raw
+
+    def encode(self, raw: Value) -> list[int]:
+        """Unknown becomes the code for "not available", and a number too large the largest that is not."""
+        if self.type == "string":
+            data = str(raw or "").encode().ljust(2 * self.size, b"\0")[: 2 * self.size]
+        else:
+            missing = not_available(self.type)
+            if raw is None or isinstance(raw, str):
+                raw = 0 if self.is_counter else missing
+            elif self.type not in INTEGER_RANGES:
+                raw = max(-_LARGEST_FLOAT32, min(_LARGEST_FLOAT32, raw))
+            elif (raw := whole(raw, self.type)) == missing:
+                raw += 1 if raw < 0 else -1
+            data = struct.pack(">" + _FORMATS[self.type], raw)
+        return self._ordered(struct.unpack(f"{'<' if self.swap_bytes else '>'}{self.size}H", data))
+
+    def _ordered(self, words: Sequence[int]) -> list[int]:
+        return list(words[::-1] if self.swap_words and self.type != "string" else words)
+
+
+def locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec.Place]) -> list[Register]:
+    """The point's register. A SunSpec point has one in each of its models that the device has."""
+    if point.address is not None:
+        register = Register(
+            point,
+            unit if point.unit is None else point.unit,
+            "holding" if isinstance(point, Step) else point.table or modbus.table,
+            point.address,
+            size_of(point),
+            point.type or "",
+            swap_words=(point.word_order or modbus.word_order) == "low-first",
+            swap_bytes=(point.byte_order or modbus.byte_order) == "low-first",
+        )
+        return [register]
+    registers = []
+    for model in point.models:
+        found = sunspec.definition(model, point.point or "")
+        factor = sunspec.definition(model, found.factor) if isinstance(found.factor, str) else None
+        place = models.get(model)
+        if place and max(each.offset + each.size for each in (found, factor or found)) <= place.length:
+            register = Register(
+                point,
+                unit,
+                "holding",
+                place.address + found.offset,
+                found.size,
+                found.type,
+                factor_address=place.address + factor.offset if factor else None,
+                fixed_factor=found.factor if isinstance(found.factor, int) else 0,
+                is_counter=found.is_counter,
+                model=(place.address, model),
+            )
+            registers.append(register)
+    return registers
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One read request."""
+
+    unit: int
+    table: Table
+    address: int
+    count: int
+
+    def holds(self, register: Register) -> bool:
+        same_table = (self.unit, self.table) == (register.unit, register.table)
+        return same_table and self.address <= register.address < self.address + self.count
+
+
+def blocks_for(registers: Sequence[Register], modbus: Modbus) -> list[Block]:
+    """Few requests that cover these registers, each value in the same request as its scale factor."""
+    spans = set()
+    for register in registers:
+        parts = [(register.address, register.address + register.size)]
+        if register.factor_address is not None:
+            parts.append((register.factor_address, register.factor_address + 1))
+        whole_span = (min(parts)[0], max(parts)[1])
+        parts = [whole_span] if whole_span[1] - whole_span[0] <= modbus.max_registers else parts
+        if register.model:
+            # The model's ID comes along, to show that the models have not moved.
+            parts.append((register.model[0], register.model[0] + 1))
+        spans |= {(register.unit, register.table, register.model or (), *part) for part in parts}
+    blocks: list[Block] = []
+    last_group = None
+    for unit, table, model, start, end in sorted(spans):
+        last = blocks[-1] if (unit, table, model) == last_group else None
+        joins = last and (model or start - last.address - last.count <= modbus.max_gap)
+        if last and joins and end - last.address <= modbus.max_registers:
+            blocks[-1] = Block(unit, table, last.address, max(last.count, end - last.address))
+        else:
+            blocks.append(Block(unit, table, start, end - start))
+        last_group = (unit, table, model)
+    return blocks

@@ -1,0 +1,258 @@
+"""All the devices on one OPC UA server: read by subscription, written in batches."""
+
+import asyncio
+from collections.abc import Sequence
+from pathlib import Path
+
+from asyncua import ua
+from asyncua.client.ua_client import UaClientState
+
+from controller.clock import Clock
+from controller.devices.commands import Outcome, Writes
+from controller.devices.driver import Driver, Order
+from controller.devices.field import STALE_AFTER_S
+from controller.devices.opcua.certificates import Keyring
+from controller.devices.opcua.nodes import is_good, raw_of, variant_of
+from controller.devices.opcua.session import Channel, Login, SessionError, Sessions, explain
+from controller.devices.opcua.subscription import Subscription, chunks
+from controller.devices.patience import patience
+from controller.inputs.errors import InputError
+from controller.site.secrets import read_secret
+
+FIRST_RETRY_S = 0.1
+LONGEST_RETRY_S = 3
+WATCH_S = 0.1
+SESSION_IDLE_S = 15
+"""How long the server keeps the session of a controller that was killed."""
+LOCKSTEP_IDLE_S = 3600
+LOCKSTEP_RETRY_WAIT_S = 0.2
+_BATCH_SIZES = (10_000, 32, 4, 1)
+"""By how often in a row a device's write has hung, to single out the one that hangs its batch."""
+
+
+class OpcUaLink:
+    def __init__(self, drivers: Sequence[Driver], clock: Clock, state_dir: Path, *, lockstep: bool) -> None:
+        self.drivers = drivers
+        device = drivers[0].device
+        user, secret = device.connection.user, device.connection.password_secret
+        self._timeout_s = max(driver.device.timeout_s for driver in drivers)
+        self._sessions = Sessions(
+            device.address,
+            Keyring(state_dir) if device.is_encrypted else None,
+            Login(user, read_secret(secret)) if user and secret else None,
+            self._timeout_s,
+            LOCKSTEP_IDLE_S if lockstep else SESSION_IDLE_S,
+        )
+        self._clock = clock
+        self._lockstep = lockstep
+        self._live: tuple[Channel, Subscription] | None = None
+        self._cause: str | None = None
+        self._running: asyncio.Task[None] | None = None
+        self._tried = asyncio.Event()
+        self._retry_now = asyncio.Event()
+        self._hangs = dict.fromkeys((driver.device.id for driver in drivers), 0)
+        for driver in drivers:
+            for control in driver.device.profile.control:
+                driver.use(control)
+
+    def start(self) -> asyncio.Future[None]:
+        self._running = asyncio.create_task(self._run())
+        return asyncio.ensure_future(self._next_try())
+
+    def poll(self) -> asyncio.Future[None] | None:
+        return asyncio.ensure_future(self._catch_up()) if self._lockstep else None
+
+    def collect(self) -> None:
+        subscription = self._live[1] if self._live else None
+        cause = self._failure(*self._live) if self._live else self._cause
+        if subscription and not cause:
+            stale_after_s = max(STALE_AFTER_S, 2 * subscription.keep_alive_s)
+            heard_at = subscription.heard_at
+            if self._clock.monotonic() - heard_at <= stale_after_s:
+                self._update(subscription, heard_at, stale_after_s)
+                return
+            cause = "the server has fallen silent"
+        for driver in self.drivers if cause else ():
+            driver.lose(cause or "")
+
+    def batches(self, orders: list[Order]) -> list[list[Order]]:
+        groups: dict[tuple[int, bool], list[Order]] = {}
+        for order in orders:
+            size = _BATCH_SIZES[min(self._hangs[order.driver.device.id], len(_BATCH_SIZES) - 1)]
+            groups.setdefault((size, order.driver.reading is None), []).append(order)
+        return [list(chunk) for (size, _), group in groups.items() for chunk in chunks(group, size)]
+
+    async def write(self, orders: list[Order]) -> None:
+        live = self._live
+        sending = []
+        for order in orders:
+            if live is None or not live[1].mirrors[order.driver.device.id].step_nodes:
+                order.commands.fail("the device cannot be reached")
+            elif order.is_current:
+                sending.append((order, order.commands.begin(order.power_kw)))
+        if live is None or not sending:
+            return
+        try:
+            async with patience(self._timeout_s):
+                outcomes = await _send(*live, sending)
+        except Exception as error:
+            for order, _ in sending:
+                self._hangs[order.driver.device.id] += isinstance(error, TimeoutError)
+                order.commands.fail(explain(error))
+            return
+        for (order, _), outcome in zip(sending, outcomes, strict=True):
+            self._hangs[order.driver.device.id] = 0
+            order.commands.finish(order.power_kw, outcome)
+
+    async def close(self) -> None:
+        if self._running:
+            self._running.cancel()
+            await asyncio.wait([self._running])
+        self._tried.set()
+
+    def _update(self, subscription: Subscription, heard_at: float, stale_after_s: float) -> None:
+        for driver in self.drivers:
+            mirror = subscription.mirrors[driver.device.id]
+            if mirror.complaints:
+                driver.lose(next(iter(mirror.complaints.values())))
+            elif mirror.has_changed or driver.reading is None:
+                driver.observe(mirror.values, mirror.echoes, heard_at)
+            mirror.has_changed = False
+            driver.read_at, driver.stale_after_s = heard_at, stale_after_s
+
+    async def _next_try(self) -> None:
+        await self._tried.wait()
+
+    async def _catch_up(self) -> None:
+        if self._live is None:
+            # Simulated time passes much faster than the pause between tries.
+            self._tried.clear()
+            self._retry_now.set()
+            waiting = asyncio.ensure_future(self._next_try())
+            await asyncio.wait([waiting], timeout=LOCKSTEP_RETRY_WAIT_S)
+            waiting.cancel()
+        if live := self._live:
+            try:
+                await live[1].catch_up()
+            except Exception as error:
+                self._live, self._cause = None, explain(error)
+
+    async def _run(self) -> None:
+        retry_s = FIRST_RETRY_S
+        loop = asyncio.get_running_loop()
+        while True:
+            began = loop.time()
+            self._retry_now.clear()
+            try:
+                await self._serve()
+            except (SessionError, InputError) as error:
+                self._cause = str(error)
+            except Exception as error:  # The library raises many kinds, AssertionError among them.
+                self._cause = f"cannot subscribe: {explain(error)}"
+            self._tried.set()
+            retry_s = (
+                FIRST_RETRY_S if loop.time() - began > LONGEST_RETRY_S else min(2 * retry_s, LONGEST_RETRY_S)
+            )
+            waiting = asyncio.ensure_future(self._retry_now.wait())
+            try:
+                await asyncio.wait([waiting], timeout=retry_s)
+            finally:
+                waiting.cancel()
+
+    async def _serve(self) -> None:
+        """One session, from its opening until it fails."""
+        channel = await self._sessions.open()
+        try:
+            devices = [driver.device for driver in self.drivers]
+            subscription = Subscription(channel, devices, self._clock, self._timeout_s)
+            await subscription.open(lockstep=self._lockstep)
+            for driver in self.drivers:
+                if driver.commands:
+                    driver.commands.forget()
+            self._live, self._cause = (channel, subscription), None
+            self._hangs = dict.fromkeys(self._hangs, 0)
+            self._tried.set()
+            self._cause = await self._watch(channel, subscription)
+        finally:
+            self._live = None
+            await self._sessions.close(channel)
+
+    async def _watch(self, channel: Channel, subscription: Subscription) -> str:
+        """Renew the channel in time, until something is wrong. Gives the cause."""
+        loop = asyncio.get_running_loop()
+        renewed_at = loop.time()
+        heard = {id_: (count, 0.0) for id_, count in subscription.messages.items()}
+        while not (cause := self._failure(channel, subscription)):
+            await asyncio.sleep(WATCH_S)
+            if self._live is None:
+                return self._cause or "no answer"
+            # Counted in turns of this loop, so that a stall of our own is not blamed on the server.
+            for id_, (count, silent_s) in heard.items():
+                now = subscription.messages[id_]
+                heard[id_] = (now, silent_s + WATCH_S if now == count and not subscription.is_stepped else 0)
+                if silent_s > 2 * subscription.keep_alive_s + self._timeout_s:
+                    return "the server has fallen silent"
+            try:
+                if loop.time() - renewed_at > 0.7 * channel.secure_channel_timeout / 1000:
+                    renewed_at = loop.time()
+                    async with patience(2 * self._timeout_s):
+                        await channel.renew()
+                await subscription.look_for_missing()
+            except Exception as error:
+                return f"the session failed: {explain(error)}"
+        return cause
+
+    @staticmethod
+    def _failure(channel: Channel, subscription: Subscription) -> str | None:
+        return subscription.broken if channel.state is UaClientState.CONNECTED else "the connection was lost"
+
+
+async def _send(
+    channel: Channel, subscription: Subscription, sending: list[tuple[Order, Writes]]
+) -> list[Outcome]:
+    """A server may carry out a request's items in any order, so each device's steps go one request apart.
+
+    Only the steps that arm the failsafe go together.
+    """
+    outcomes = [Outcome({}, {}) for _ in sending]
+    rounds: dict[int, list[tuple[int, int, float, ua.WriteValue]]] = {}
+    for n, (order, writes) in enumerate(sending):
+        control = order.commands.control
+        steps, nodes = control.steps, subscription.mirrors[order.driver.device.id].step_nodes
+        for index, value in writes.items():
+            # The value alone: many PLCs refuse a write that carries a status or a timestamp.
+            data = ua.DataValue(variant_of(steps[index], steps[index].raw(value) or 0), StatusCode=None)
+            shown = steps[index].meaning(raw_of(data))
+            item = ua.WriteValue(nodes[index], ua.AttributeIds.Value, Value=data)
+            turn = max(-1, index - len(control.arm))
+            rounds.setdefault(turn, []).append((n, index, shown if isinstance(shown, float) else value, item))
+    halted: set[int] = set()
+    for turn in sorted(rounds):
+        items = [each for each in rounds[turn] if each[0] not in halted]
+        statuses = await _write(channel, subscription, [item for *_, item in items])
+        for (n, index, shown, item), status in zip(items, statuses, strict=True):
+            if is_good(status):
+                outcomes[n].written[index] = shown
+            else:
+                outcomes[n].refused[index] = f"the server says {status.name} for {item.NodeId.Identifier}"
+                halted |= {n} if turn >= 0 else set()
+    return outcomes
+
+
+async def _write(
+    channel: Channel, subscription: Subscription, items: list[ua.WriteValue]
+) -> list[ua.StatusCode]:
+    statuses: list[ua.StatusCode] = []
+    while chunk := items[len(statuses) : len(statuses) + subscription.max_per_write]:
+        try:
+            answer = await channel.uaclient.write(ua.WriteParameters(chunk))
+        except ua.UaStatusCodeError as error:
+            # Some servers have a limit and do not tell it.
+            if error.code != ua.StatusCodes.BadTooManyOperations or len(chunk) == 1:
+                raise
+            subscription.max_per_write = len(chunk) // 2
+            continue
+        if len(answer or ()) != len(chunk):
+            raise SessionError("the server did not answer for each node")
+        statuses += answer
+    return statuses

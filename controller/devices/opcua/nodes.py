@@ -1,0 +1,61 @@
+"""A profile's points as OPC UA nodes and values."""
+
+from datetime import UTC, datetime
+
+from asyncua import ua
+
+from controller.devices.schema import INTEGER_RANGES, Point, Value, whole
+
+SIMULATOR_NAMESPACE = "urn:wattyard:simulator"
+PUBLISHED = "Published"
+"""A counter that our simulator writes last each time that it shows new readings."""
+
+VARIANT_TYPES = {
+    "uint8": ua.VariantType.Byte,
+    "int8": ua.VariantType.SByte,
+    "uint16": ua.VariantType.UInt16,
+    "int16": ua.VariantType.Int16,
+    "uint32": ua.VariantType.UInt32,
+    "int32": ua.VariantType.Int32,
+    "uint64": ua.VariantType.UInt64,
+    "int64": ua.VariantType.Int64,
+    "float32": ua.VariantType.Float,
+    "float64": ua.VariantType.Double,
+    "bool": ua.VariantType.Boolean,
+    "string": ua.VariantType.String,
+    "datetime": ua.VariantType.DateTime,
+}
+
+
+def node_id(point: Point, tag: str, namespace: int) -> ua.NodeId:
+    kind, _, name = (point.node or "").replace("{tag}", tag).partition("=")
+    return ua.NodeId(ua.Int32(int(name)) if kind == "i" else ua.String(name), ua.Int16(namespace))
+
+
+def is_good(status: ua.StatusCode | None) -> bool:
+    """Uncertain is not good: it usually marks the last value before a device fell silent."""
+    return status is None or not status.value & 0xC000_0000
+
+
+def raw_of(data: ua.DataValue) -> Value:
+    value = data.Value.Value if data.Value and is_good(data.StatusCode) else None
+    if isinstance(value, datetime):
+        return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
+    return value if isinstance(value, int | float | str) else None
+
+
+def variant_of(point: Point, raw: float | str) -> ua.Variant:
+    """Servers take only the exact type."""
+    data_type = point.type or ""
+    value: object = raw
+    if data_type == "string":
+        value = str(raw)
+    elif data_type == "bool":
+        value = bool(raw)
+    elif data_type == "datetime":
+        value = datetime.fromtimestamp(float(raw), UTC)
+    elif data_type in INTEGER_RANGES:
+        value = whole(float(raw), data_type)
+    else:
+        value = float(raw)
+    return ua.Variant(value, VARIANT_TYPES[data_type])

@@ -1,0 +1,198 @@
+"""Finding a site's profiles, and checking them against themselves and against the site."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import device_profiles
+from controller.devices.device import Device, Entry, Profiles, devices_of, entries
+from controller.devices.modbus import sunspec
+from controller.devices.modbus.registers import size_of
+from controller.devices.schema import (
+    FAILSAFES,
+    FLAGS,
+    QUANTITIES,
+    REQUIRED,
+    STATES,
+    Modbus,
+    Point,
+    Profile,
+    Step,
+)
+from controller.inputs.errors import InputError
+from controller.inputs.files import read_toml
+from controller.inputs.schema import MAX_PROBLEMS_SHOWN, suggestion, validate
+from controller.site.connection import EXAMPLE_URLS
+from controller.site.equipment import ChargerGroup
+from controller.site.model import Site
+
+__all__ = ["BUILT_IN", "Profiles", "find_profile", "load_profile", "load_profiles"]
+
+BUILT_IN = {path.stem: path for path in sorted(Path(device_profiles.__file__).parent.glob("*.toml"))}
+
+
+def load_profiles(site: Site, site_path: Path) -> Profiles:
+    profiles: dict[str, Profile] = {}
+    problems: list[str] = []
+    for entry in entries(site):
+        name = entry.connection.profile
+        if name not in profiles and (path := find_profile(name, site_path)):
+            profiles[name] = load_profile(path)
+        if name in profiles:
+            problems += (f"{entry.place}.{problem}" for problem in _misfits(entry, profiles[name]))
+        else:
+            hint = suggestion(name, BUILT_IN) or f"; the built-in ones are {', '.join(BUILT_IN)}"
+            problems.append(
+                f'{entry.place}.profile: unknown profile "{name}", neither built in nor beside this file{hint}'
+            )
+    if problems := problems or list(_clashes(devices_of(site, profiles))):
+        raise InputError(site_path, *problems[:MAX_PROBLEMS_SHOWN])
+    return profiles
+
+
+def find_profile(name: str, site_path: Path) -> Path | None:
+    """A file beside the site file comes before a built-in profile of the same name."""
+    beside = site_path.parent / (name if name.lower().endswith(".toml") else f"{name}.toml")
+    # Unlike Path.is_file, this does not raise for a name that no file could have.
+    return beside if os.path.isfile(beside) and beside != site_path else BUILT_IN.get(name)  # noqa: PTH113
+
+
+def load_profile(path: Path) -> Profile:
+    profile = validate(Profile, read_toml(path), path)
+    if (profile.modbus is None) == (profile.opcua is None):
+        raise InputError(path, "needs either a [modbus] or an [opcua] table")
+    problems = [*_readings(profile), *_controls(profile)]
+    for place, point in profile.points():
+        if (point.node is None) != (profile.opcua is None):
+            problems.append(f"{place}: node goes with [opcua]; address and point go with [modbus]")
+        elif profile.modbus:
+            problems += (f"{place}: {problem}" for problem in _register(point, profile.modbus))
+    for model in profile.modbus.simulated_models if profile.modbus else ():
+        if not sunspec.is_known(model):
+            problems.append(f"modbus.simulated_models: unknown SunSpec model {model}")
+    if problems:
+        raise InputError(path, *problems[:MAX_PROBLEMS_SHOWN])
+    return profile
+
+
+def _readings(profile: Profile) -> Iterator[str]:
+    known = QUANTITIES[profile.kind]
+    given = set(profile.read) | (
+        {"power_kw"} if {"charge_kw", "discharge_kw"} <= set(profile.read) else set()
+    )
+    yield from (f"read.{each}: is required" for each in REQUIRED[profile.kind] if each not in given)
+    if given & {"max_charge_a", "max_discharge_a"} and "voltage_v" not in given:
+        yield "read.voltage_v: is required to turn a limit in amperes into power"
+    for quantity, points in profile.read.items():
+        place = f"read.{quantity}"
+        if quantity not in known:
+            yield f"{place}: a {profile.kind} has no such quantity{suggestion(quantity, known)}"
+            continue
+        if any(point.point is None for point in points[:-1]):
+            yield f"{place}: only SunSpec points can have alternatives"
+        names = STATES[profile.kind] if quantity == "state" else ("yes", "no") if quantity in FLAGS else ()
+        for point in points:
+            if quantity == "state" and not point.codes:
+                yield f"{place}: needs codes, for some of {', '.join(names)}"
+            for name in sorted(set(point.codes) - set(names)):
+                yield f"{place}.codes.{name}: " + (
+                    f"is none of {', '.join(names)}" if names else "takes no codes"
+                )
+            if point.type == "string" and not point.codes and quantity != "session_id":
+                yield f"{place}: must be a number"
+
+
+def _controls(profile: Profile) -> Iterator[str]:
+    if (profile.kind == "meter") == bool(profile.control):
+        yield "control: a meter takes no commands" if profile.control else "control: is required"
+    for n, control in enumerate(profile.control):
+        if n < len(profile.control) - 1 and not any(step.point for step in control.command):
+            yield f"control[{n}]: only SunSpec controls can have alternatives"
+        if profile.kind != "charger" and control.uses("setpoint_a", "failsafe_a"):
+            yield f"control[{n}]: only a charger is set in amperes"
+        if profile.kind != "battery" and control.on_silence == "failsafe" and not control.uses(*FAILSAFES):
+            yield f'control[{n}]: on_silence = "failsafe" needs a step that writes one of {", ".join(FAILSAFES)}'
+
+
+def _register(point: Point, modbus: Modbus) -> Iterator[str]:
+    try:
+        sizes = [sunspec.definition(model, point.point or "").size for model in point.models]
+    except LookupError as error:
+        yield str(error)
+        return
+    size = max(sizes or [size_of(point)])
+    if size > modbus.max_registers:
+        yield f"takes {size} registers, more than modbus.max_registers"
+    if (point.address or 0) + size > 65536:
+        yield "ends beyond the last register, 65535"
+    if isinstance(point, Step) and modbus.write_function == 6 and size > 1:
+        yield "write_function 6 writes only one register"
+
+
+def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
+    connection = entry.connection
+    name = f'"{connection.profile}"'
+    if profile.kind != entry.kind:
+        yield f"profile: {name} is for a {profile.kind}, not a {entry.kind}"
+        return
+    if any(address.protocol != profile.protocol for address in connection.addresses):
+        yield f"url: the profile {name} needs a url like {EXAMPLE_URLS[profile.protocol]}"
+    for key, given in (("url", connection.url), ("tags", connection.tags)):
+        if isinstance(given, tuple) and len(given) != len(entry.ids):
+            yield f"{key}: lists {len(given)}, but needs one for each of {len(entry.ids)} ids"
+    nodes = [point.node for _, point in profile.points() if point.node and "{tag}" in point.node]
+    if connection.tags and not nodes:
+        yield f"tags: no node of {name} has a {{tag}}"
+    tags = connection.tags or entry.ids
+    if any(node.startswith("i=") for node in nodes) and not all(t.isascii() and t.isdigit() for t in tags):
+        yield f"tags: {name} has numeric node ids, so each tag must be a number"
+    if connection.reverse_setpoint and entry.kind != "battery":
+        yield "reverse_setpoint: is only for batteries"
+    if isinstance(connection, ChargerGroup) and any(each.uses("setpoint_a") for each in profile.control):
+        if connection.max_a is None:
+            yield f"max_kw: {name} is set in amperes, so give max_a"
+        if connection.max_discharge_kw:
+            yield f"max_discharge_kw: {name} is set in amperes and cannot discharge"
+
+
+def _clashes(devices: list[Device]) -> Iterator[str]:
+    """Devices may share a server, and even a unit id, as a hybrid inverter and its battery do."""
+    servers: dict[str, Device] = {}
+    owners: dict[object, Device] = {}
+    for device in devices:
+        first = servers.setdefault(device.address.endpoint, device)
+        if _session(first) != _session(device):
+            yield (
+                f"{device.place}.url: shares {device.address.endpoint} with {first.place}, "
+                "so needs the same protocol, path, security and user"
+            )
+            continue
+        for claim in _claims(device):
+            if (owner := owners.setdefault((device.address.endpoint, claim), device)) is not device:
+                cure = "its own tag" if device.profile.opcua else "its own url or unit id"
+                yield (
+                    f'{device.place}.url: "{device.id}" and "{owner.id}" are the same device '
+                    f"at {device.address.url}; give each {cure}"
+                )
+                break
+
+
+def _session(device: Device) -> object:
+    connection, address = device.connection, device.address
+    return address.protocol, address.path, device.is_encrypted, connection.user, connection.password_secret
+
+
+def _claims(device: Device) -> Iterator[object]:
+    """Where its power is read and its commands are written."""
+    profile = device.profile
+    for place, point in profile.points():
+        if place == "read.power_kw" or isinstance(point, Step):
+            if profile.opcua:
+                yield profile.opcua.namespace, (point.node or "").replace("{tag}", device.tag)
+            else:
+                unit = device.unit if point.unit is None else point.unit
+                yield from ((unit, model, point.point) for model in point.models)
+                if point.address is not None:
+                    yield unit, point.address
+    if profile.modbus:
+        yield device.unit, device.kind

@@ -1,0 +1,149 @@
+"""From a device's quantities to its reading. What is absurd becomes unknown; nothing is clamped."""
+
+from collections.abc import Mapping
+
+from controller.devices.device import Device
+from controller.devices.readings import (
+    BatteryReading,
+    ChargerReading,
+    ChargerState,
+    GeneratorReading,
+    MeterReading,
+    PerLine,
+)
+from controller.devices.schema import CURRENTS, POWERS, STATES, VOLTAGES, Value
+
+Reading = MeterReading | GeneratorReading | BatteryReading | ChargerReading
+Values = Mapping[str, Value]
+"""By quantity."""
+
+CHARGER_STATES = dict(zip(STATES["charger"], ChargerState, strict=True))
+_MAX_COUNTER_KWH = 1e10
+_MAX_CAR_KWH = 5000
+_MAX_ID_LENGTH = 200
+# PLCs show a date that was never set as 1601, 1970 or 1990.
+_YEAR_2000, _YEAR_2100 = 946_684_800, 4_102_444_800
+
+
+class BadReadingError(Exception):
+    """A quantity that the reading cannot do without is missing or absurd."""
+
+
+def reading_of(device: Device, values: Values) -> Reading:
+    match device.kind:
+        case "meter":
+            return _meter(device, values)
+        case "generator":
+            asleep = values.get("state") == "asleep" and values.get("power_kw") is None
+            return GeneratorReading(0.0 if asleep else _power(device, values), values.get("state") == "fault")
+        case "battery":
+            return _battery(device, values)
+        case "charger":
+            return _charger(device, values)
+
+
+def number(values: Values, quantity: str, low: float, high: float) -> float | None:
+    value = values.get(quantity)
+    return value if isinstance(value, float) and low <= value <= high else None
+
+
+def _meter(device: Device, values: Values) -> MeterReading:
+    powers_kw = _per_line(values, POWERS, -device.absurd_kw, device.absurd_kw)
+    if powers_kw and device.connection.reverse_power:
+        powers_kw = (-powers_kw[0], -powers_kw[1], -powers_kw[2])
+    import_kwh, export_kwh = _counters(values)
+    if device.connection.reverse_power:
+        import_kwh, export_kwh = export_kwh, import_kwh
+    return MeterReading(
+        power_kw=_power(device, values),
+        currents_a=_currents(device, values),
+        powers_kw=powers_kw,
+        voltages_v=_per_line(values, VOLTAGES, 0, 2 * device.phase_voltage_v),
+        import_kwh=import_kwh,
+        export_kwh=export_kwh,
+    )
+
+
+def _battery(device: Device, values: Values) -> BatteryReading:
+    charge_kw, discharge_kw = values.get("charge_kw"), values.get("discharge_kw")
+    if values.get("power_kw") is None and isinstance(charge_kw, float) and isinstance(discharge_kw, float):
+        values = {**values, "power_kw": charge_kw - discharge_kw}
+
+    def limit_kw(way: str) -> float | None:
+        amperes, volts = number(values, f"max_{way}_a", 0, 1e5), number(values, "voltage_v", 0, 2000)
+        limits = [number(values, f"max_{way}_kw", 0, 1e6)]
+        limits.append(None if amperes is None or volts is None else amperes * volts / 1000)
+        return min((limit for limit in limits if limit is not None), default=None)
+
+    return BatteryReading(
+        power_kw=_power(device, values),
+        soc_percent=_required(values, "soc_percent", 0, 100),
+        max_charge_kw=limit_kw("charge"),
+        max_discharge_kw=limit_kw("discharge"),
+        fault=values.get("state") == "fault",
+    )
+
+
+def _charger(device: Device, values: Values) -> ChargerReading:
+    state = CHARGER_STATES.get(str(values.get("state")))
+    if state is None:
+        raise BadReadingError("state has no value, or a code that the profile does not know")
+    if "plugged" in device.profile.read and state != ChargerState.FAULT:
+        if (plugged := _flag(values, "plugged")) is None:
+            raise BadReadingError("plugged has no value, or a code that the profile does not know")
+        state = state if plugged else ChargerState.FREE
+    session = values.get("session_id")
+    session = f"{session:.0f}" if isinstance(session, float) and session else session
+    import_kwh, export_kwh = _counters(values)
+    return ChargerReading(
+        state=state,
+        power_kw=_power(device, values),
+        import_kwh=import_kwh,
+        export_kwh=export_kwh,
+        session_id=str(session)[:_MAX_ID_LENGTH] if session else None,
+        currents_a=_currents(device, values),
+        soc_percent=number(values, "soc_percent", 0, 100),
+        capacity_kwh=number(values, "capacity_kwh", 0.1, _MAX_CAR_KWH),
+        target_soc_percent=number(values, "target_soc_percent", 0, 100),
+        min_soc_percent=number(values, "min_soc_percent", 0, 100),
+        requested_kwh=number(values, "requested_kwh", 0, _MAX_CAR_KWH),
+        departure=number(values, "departure", _YEAR_2000, _YEAR_2100),
+        discharge_allowed=_flag(values, "discharge_allowed"),
+    )
+
+
+def _required(values: Values, quantity: str, low: float, high: float) -> float:
+    if (value := number(values, quantity, low, high)) is not None:
+        return value
+    given = values.get(quantity)
+    if isinstance(given, float):
+        raise BadReadingError(f"{quantity} reads {given:.6g}, which cannot be true")
+    raise BadReadingError(f"{quantity} has no value" if given is None else f"{quantity} is not a number")
+
+
+def _power(device: Device, values: Values) -> float:
+    power_kw = _required(values, "power_kw", -device.absurd_kw, device.absurd_kw)
+    return 0.0 - power_kw if device.connection.reverse_power else power_kw
+
+
+def _counters(values: Values) -> tuple[float | None, float | None]:
+    return number(values, "import_kwh", 0, _MAX_COUNTER_KWH), number(
+        values, "export_kwh", 0, _MAX_COUNTER_KWH
+    )
+
+
+def _currents(device: Device, values: Values) -> PerLine | None:
+    absurd_a = device.absurd_kw * 1000 / device.phase_voltage_v
+    if missing := [name for name in CURRENTS[device.terminals :] if values.get(name) is None]:
+        values = {**values, **dict.fromkeys(missing, 0.0)}
+    currents = _per_line(values, CURRENTS, -absurd_a, absurd_a)
+    return currents and (abs(currents[0]), abs(currents[1]), abs(currents[2]))
+
+
+def _per_line(values: Values, quantities: tuple[str, str, str], low: float, high: float) -> PerLine | None:
+    first, second, third = (number(values, quantity, low, high) for quantity in quantities)
+    return None if first is None or second is None or third is None else (first, second, third)
+
+
+def _flag(values: Values, quantity: str) -> bool | None:
+    return {"yes": True, 1.0: True, "no": False, 0.0: False}.get(values.get(quantity))

@@ -1,0 +1,274 @@
+"""A device profile: where a device keeps each quantity, and what to write to command it."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from controller.devices.field import FAILSAFE_TIMEOUT_S
+from controller.inputs.schema import Model, suggestion
+from controller.site.connection import Protocol
+
+Kind = Literal["meter", "generator", "battery", "charger"]
+Value = float | str | None
+"""A number in the quantity's unit, a text, the name of a code, or unknown."""
+
+INTEGER_RANGES = {
+    **{f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)},
+    **{f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)},
+}
+DataType = Literal[
+    "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64",
+    "float32", "float64", "bool", "string", "datetime",
+]  # fmt: skip
+Order = Literal["high-first", "low-first"]
+Table = Literal["holding", "input"]
+Unit = Annotated[int, Field(ge=0, le=255, strict=True)]
+Seconds = Annotated[float, Field(ge=0, le=60, strict=True)]
+
+MODES = ("charge", "hold", "discharge")
+SETPOINTS = ("setpoint_kw", "setpoint_a", "setpoint_percent")
+FAILSAFES = ("failsafe_kw", "failsafe_a", "failsafe_percent")
+VARIABLES = (*SETPOINTS, *FAILSAFES, "timeout_s")
+
+CURRENTS = ("current_l1_a", "current_l2_a", "current_l3_a")
+POWERS = ("power_l1_kw", "power_l2_kw", "power_l3_kw")
+VOLTAGES = ("voltage_l1_v", "voltage_l2_v", "voltage_l3_v")
+QUANTITIES: dict[Kind, tuple[str, ...]] = {
+    "meter": ("power_kw", *CURRENTS, *POWERS, *VOLTAGES, "import_kwh", "export_kwh"),
+    "generator": ("power_kw", "state", "rated_kw"),
+    "battery": (
+        "power_kw", "charge_kw", "discharge_kw", "soc_percent", "state", "rated_kw",
+        "max_charge_kw", "max_discharge_kw", "max_charge_a", "max_discharge_a", "voltage_v",
+    ),
+    "charger": (
+        "power_kw", "state", "plugged", *CURRENTS, "import_kwh", "export_kwh", "session_id",
+        "soc_percent", "capacity_kwh", "target_soc_percent", "min_soc_percent",
+        "requested_kwh", "departure", "discharge_allowed", "preset_a",
+    ),
+}  # fmt: skip
+REQUIRED: dict[Kind, tuple[str, ...]] = {
+    "meter": ("power_kw",),
+    "generator": ("power_kw",),
+    "battery": ("power_kw", "soc_percent"),
+    "charger": ("power_kw", "state"),
+}
+STATES: dict[Kind, tuple[str, ...]] = {
+    "generator": ("running", "asleep", "fault"),
+    "battery": ("running", "fault"),
+    "charger": ("free", "plugged-in", "charging", "discharging", "full", "fault"),
+}
+FLAGS = ("plugged", "discharge_allowed")
+
+
+def _listed(given: object) -> object:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _codes(given: object) -> object:
+    codes = given if isinstance(given, list | tuple) else [given]
+    if not codes or not all(isinstance(code, int | str) for code in codes):
+        raise ValueError("should be a list of whole numbers or of texts")
+    return codes
+
+
+class Point(Model):
+    """One value in a device: a Modbus register, a SunSpec point or an OPC UA node."""
+
+    address: Annotated[int, Field(ge=0, le=65535, strict=True)] | None = None
+    unit: Unit | None = None
+    table: Table | None = None
+    word_order: Order | None = None
+    byte_order: Order | None = None
+    registers: Annotated[int, Field(ge=1, le=64)] | None = None
+    """The length of a string."""
+    models: Annotated[tuple[Annotated[int, Field(strict=True)], ...], BeforeValidator(_listed)] = ()
+    point: str | None = None
+    node: Annotated[str, Field(max_length=500)] | None = None
+    type: DataType | None = None
+    scale: Annotated[float, Field(strict=True)] = 1
+    """What one of the device's units is in ours. Negative where its sign is not ours."""
+    no_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
+    codes: dict[str, Annotated[tuple[int | str, ...], BeforeValidator(_codes)]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _is_in_one_place(self) -> Self:
+        if [self.address, self.point, self.node].count(None) != 2 or bool(self.models) != bool(self.point):
+            raise ValueError("give one of: address (Modbus), models with point (SunSpec), node (OPC UA)")
+        if not 1e-12 <= abs(self.scale) <= 1e12:
+            raise ValueError("scale must not be zero, or beyond all reason")
+        if (self.type is None) != bool(self.point):
+            raise ValueError("SunSpec's models give the type" if self.point else "type is required")
+        if self.address is None:
+            for key in ("unit", "table", "word_order", "byte_order", "registers"):
+                if getattr(self, key) is not None:
+                    raise ValueError(f"{key} goes with address")
+        elif self.type in ("uint8", "int8", "bool", "datetime"):
+            raise ValueError(f"a Modbus register cannot hold a {self.type}")
+        elif (self.type == "string") != (self.registers is not None):
+            raise ValueError('type = "string" and its number of registers go together')
+        if self.node is not None and not re.fullmatch(r"s=.+|i=([0-9]{1,9}|[0-9]*\{tag\}[0-9]*)", self.node):
+            raise ValueError(
+                'node should be "s=Name" or "i=27"; the namespace is given by its URI in [opcua]'
+            )
+        codes = [code for each in self.codes.values() for code in each]
+        if len(set(codes)) < len(codes):
+            raise ValueError("codes: one code has two meanings")
+        if any(isinstance(code, str) != (self.type == "string") for code in codes):
+            raise ValueError('codes: texts go with type = "string", and numbers with the other types')
+        return self
+
+    def meaning(self, raw: Value, factor: float = 1) -> Value:
+        """What the device's own value stands for. `factor` is a SunSpec scale factor's power of ten."""
+        if raw is None or raw in self.no_value:
+            return None
+        if self.codes:
+            return next((name for name, codes in self.codes.items() if raw in codes), None)
+        if isinstance(raw, str):
+            return raw
+        value = raw * factor * self.scale
+        return value + 0.0 if math.isfinite(value) else None
+
+    def raw(self, value: Value, factor: float = 1) -> Value:
+        """The reverse of `meaning`."""
+        if isinstance(value, str):
+            return self.codes.get(value, [None])[0] if self.codes else value
+        return None if value is None else round(value / self.scale / factor, 6) + 0.0
+
+
+def whole(raw: float, data_type: str) -> int:
+    """The nearest value of an integer type that is no further from zero, so a setpoint never grows."""
+    low, high = INTEGER_RANGES[data_type]
+    return max(low, min(high, int(raw)))
+
+
+def _step_value(given: object) -> object:
+    if isinstance(given, dict) and set(given) != set(MODES):
+        raise ValueError("give a value for each of charge, hold and discharge, so that none is left over")
+    for each in given.values() if isinstance(given, dict) else [given]:
+        if isinstance(each, str) and each not in VARIABLES:
+            hint = suggestion(each, VARIABLES) or f"; use a number or one of {', '.join(VARIABLES)}"
+            raise ValueError(f"unknown value {each!r:.60}{hint}")
+        if not isinstance(each, str | int | float):
+            raise ValueError("should be a number, a name such as setpoint_kw, or one of those for each mode")
+    return given
+
+
+class Step(Point):
+    """One value to write."""
+
+    value: Annotated[float | str | dict[str, float | str], BeforeValidator(_step_value)]
+    stored: StrictBool = False
+    """It lives in flash: written only on change, and within the daily budget."""
+    verify: StrictBool = True
+    """It can be read back."""
+
+    @model_validator(mode="after")
+    def _can_be_written(self) -> Self:
+        if self.table == "input" or self.type in ("string", "datetime") or self.codes:
+            raise ValueError("only numbers can be written, and on Modbus only to holding registers")
+        return self
+
+    def value_in(self, mode: str) -> float | str:
+        return self.value[mode] if isinstance(self.value, dict) else self.value
+
+    def uses(self, *variables: str) -> bool:
+        return any(self.value_in(mode) in variables for mode in MODES)
+
+
+class Control(Model):
+    """One way to command a device."""
+
+    on_silence: Literal["failsafe", "preset", "release", "keeps"]
+    """Once commands stop, it takes our failsafe value, one set in the device, its own way, or the last."""
+    own_timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
+    """The device's timer, where it is not written."""
+    reads_restart_timer: StrictBool = False
+    keep_alive_s: Annotated[float, Field(ge=1, le=FAILSAFE_TIMEOUT_S / 2)] = FAILSAFE_TIMEOUT_S / 3
+    write_every_s: Seconds = 0
+    flash_writes_per_day: Annotated[int, Field(ge=10, le=10_000)] | None = None
+    repeat_arm: StrictBool = False
+    arm: Annotated[tuple[Step, ...], Field(max_length=20)] = ()
+    command: Annotated[tuple[Step, ...], Field(min_length=1, max_length=20)]
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if not any(step.uses(*SETPOINTS) for step in self.command):
+            raise ValueError(f"command writes none of {', '.join(SETPOINTS)}")
+        if any(step.uses(*SETPOINTS) or isinstance(step.value, dict) for step in self.arm):
+            raise ValueError("what depends on the setpoint belongs in command, not in arm")
+        if any(step.stored for step in self.steps) != (self.flash_writes_per_day is not None):
+            raise ValueError("stored steps and flash_writes_per_day go together")
+        timers = self.uses("timeout_s") + (self.own_timeout_s is not None)
+        if timers != (self.on_silence != "keeps"):
+            raise ValueError(
+                'a device with a timer needs either a step that writes "timeout_s" or own_timeout_s; '
+                'one with on_silence = "keeps" has neither'
+            )
+        if self.own_timeout_s and self.keep_alive_s > self.own_timeout_s / 2:
+            raise ValueError("keep_alive_s must be at most half of own_timeout_s")
+        if self.write_every_s > self.keep_alive_s:
+            raise ValueError("write_every_s must not be above keep_alive_s")
+        if timers and all(step.stored for step in self.command):
+            raise ValueError("a timer cannot be fed by a command that is written only on change")
+        return self
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return self.arm + self.command
+
+    def uses(self, *variables: str) -> bool:
+        return any(step.uses(*variables) for step in self.steps)
+
+
+class Modbus(Model):
+    unit: Unit = 1
+    """Where the url gives none."""
+    table: Table = "holding"
+    word_order: Order = "high-first"
+    byte_order: Order = "high-first"
+    max_registers: Annotated[int, Field(ge=1, le=125)] = 125
+    max_gap: Annotated[int, Field(ge=0, le=123)] = 0
+    """How many unwanted registers a request may span."""
+    write_function: Literal[6, 16] = 16
+    join_writes: StrictBool = False
+    """Steps on consecutive registers go in one request, and so take effect together."""
+    read_every_s: Seconds = 0
+    request_gap_s: Annotated[float, Field(ge=0, le=1)] = 0
+    connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
+    simulated_models: tuple[int, ...] = ()
+    """The SunSpec models that the simulator serves; by default all that the profile names."""
+
+
+class OpcUa(Model):
+    namespace: Annotated[str, Field(min_length=1)]
+    max_per_request: Annotated[int, Field(ge=1, le=10_000)] = 500
+    """For a server that does not tell its limits."""
+
+
+class Profile(Model):
+    title: Annotated[str, Field(min_length=1, max_length=200)]
+    kind: Kind
+    sources: tuple[str, ...] = ()
+    unverified: tuple[str, ...] = ()
+    timeout_s: Annotated[float, Field(ge=0.1, le=30)] = 2
+    modbus: Modbus | None = None
+    opcua: OpcUa | None = None
+    read: dict[str, Annotated[tuple[Point, ...], BeforeValidator(_listed), Field(min_length=1, max_length=9)]]
+    """By quantity. A SunSpec device is read at the first of the points that it has."""
+    control: Annotated[tuple[Control, ...], BeforeValidator(_listed), Field(max_length=9)] = ()
+    """A SunSpec device is commanded in the first of these ways that it has."""
+
+    @property
+    def protocol(self) -> Protocol:
+        return "modbus" if self.modbus else "opcua"
+
+    def points(self) -> Iterator[tuple[str, Point]]:
+        """Every point, with its place in the file."""
+        for quantity, points in self.read.items():
+            yield from ((f"read.{quantity}", point) for point in points)
+        for n, control in enumerate(self.control):
+            yield from ((f"control[{n}].arm[{i}]", step) for i, step in enumerate(control.arm))
+            yield from ((f"control[{n}].command[{i}]", step) for i, step in enumerate(control.command))

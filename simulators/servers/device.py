@@ -1,0 +1,193 @@
+"""One simulated device between its server and its physics: its profile in reverse, and its faults."""
+
+import zlib
+from collections import deque
+from collections.abc import Sequence
+from statistics import fmean
+
+from controller.clock import Clock
+from controller.devices.commands import mode_of
+from controller.devices.device import Device
+from controller.devices.quantities import Reading, Values
+from controller.devices.readings import (
+    BatteryReading,
+    ChargerReading,
+    ChargerState,
+    GeneratorReading,
+    MeterReading,
+)
+from controller.devices.schema import (
+    CURRENTS,
+    FAILSAFES,
+    MODES,
+    POWERS,
+    SETPOINTS,
+    STATES,
+    VOLTAGES,
+    Control,
+    Point,
+    Step,
+    Value,
+)
+from simulators.equipment import Equipment
+from simulators.faults import Fault, FaultKind
+
+ABSURD_KW = 38_000.0
+BATTERY_V = 500.0
+_NEAREST_STATE = {"discharging": "charging", "full": "plugged-in", "free": "plugged-in", "asleep": "running"}
+
+
+class SimulatedDevice:
+    def __init__(self, device: Device, equipment: Equipment, clock: Clock) -> None:
+        self.device = device
+        self.faults: dict[FaultKind, Fault] = {}
+        """Those that are active."""
+        self.reboots = 0
+        self.values: Values = {}
+        """What it shows. Another object only when something has changed."""
+        self._equipment = equipment
+        self._clock = clock
+        self._shown: Reading | None = None
+        self._history: deque[tuple[float, Reading | None]] = deque()
+        self._armed: tuple[float | None, float] | None = None
+        self._is_commanded = self._reads_restart_timer = self._was_garbage = False
+
+    @property
+    def is_silent(self) -> bool:
+        return FaultKind.SILENCE in self.faults or FaultKind.REBOOT in self.faults
+
+    def reboot(self) -> None:
+        self.reboots += 1
+        self._armed, self._is_commanded = None, False
+        if self.device.kind != "meter":
+            self._equipment.reboot(self.device.id)
+
+    def show(self, reading: Reading | None, lag_s: float) -> None:
+        now = self._clock.monotonic()
+        if FaultKind.FROZEN in self.faults and self._shown:
+            reading = self._shown
+        elif lag_s:
+            self._history.append((now, reading))
+            reading = self._shown or reading
+            while self._history and now - self._history[0][0] >= lag_s:
+                reading = self._history.popleft()[1]
+        else:
+            self._history.clear()
+        is_garbage = FaultKind.GARBAGE in self.faults
+        if reading != self._shown or is_garbage or self._was_garbage:
+            values = _values_of(self.device, reading) if reading else {}
+            if is_garbage:
+                values |= dict.fromkeys(("power_kw", "charge_kw"), ABSURD_KW if int(now) % 2 else None)
+                values |= {"state": "running"} if self.device.kind == "generator" else {}
+            self.values, self._shown, self._was_garbage = values, reading, is_garbage
+
+    def was_read(self) -> None:
+        if self._is_commanded and self._reads_restart_timer:
+            self._equipment.command(self.device.id, self._equipment.setpoint_kw(self.device.id))
+
+    def was_written(self, control: Control, held: Sequence[Value], *, commanded: bool) -> None:
+        """Act on what its steps now hold. `commanded` says that a step of the command was written."""
+        steps = list(zip(control.steps, held, strict=True))
+        if control.on_silence != "keeps":
+            timeouts = [
+                value for step, value in steps if step.value == "timeout_s" and isinstance(value, float)
+            ]
+            armed = self._fallback_kw(control, steps), control.own_timeout_s or max([0.0, *timeouts])
+            if armed != self._armed:
+                self._armed = armed
+                self._equipment.arm(self.device.id, *armed)
+        if commanded:
+            self._is_commanded, self._reads_restart_timer = True, control.reads_restart_timer
+            self._equipment.command(self.device.id, self._setpoint_kw(steps[len(control.arm) :]))
+
+    def _fallback_kw(self, control: Control, steps: list[tuple[Step, Value]]) -> float | None:
+        if control.on_silence == "release":
+            return None
+        if control.on_silence == "preset" or not control.uses(*FAILSAFES):
+            return self.device.failsafe_kw
+        if not _constants_hold(steps[: len(control.arm)], "hold"):
+            return None
+        return self._mean_kw(steps, "hold", FAILSAFES)
+
+    def _setpoint_kw(self, steps: list[tuple[Step, Value]]) -> float | None:
+        """None, which releases the device, unless the steps hold one of the modes in full."""
+        for mode in MODES:
+            if _constants_hold(steps, mode):
+                power_kw = self._mean_kw(steps, mode, SETPOINTS) or 0.0
+                if mode_of(power_kw) == mode:
+                    return 0.0 - power_kw if self.device.connection.reverse_setpoint else power_kw
+        return None
+
+    def _mean_kw(
+        self, steps: list[tuple[Step, Value]], mode: str, variables: tuple[str, ...]
+    ) -> float | None:
+        kw_per_unit = dict(zip(variables, (1, self.device.kw_per_a, self.device.rated_kw / 100), strict=True))
+        powers_kw = [
+            value * kw_per_unit[name]
+            for step, value in steps
+            if isinstance(name := step.value_in(mode), str) and name in variables and isinstance(value, float)
+        ]
+        # Rounded, or 6 A that went through a 32-bit float would fall short of a charger's minimum.
+        return round(fmean(powers_kw), 6) if powers_kw else None
+
+
+def raw_of(point: Point, value: Value, factor: float = 1) -> Value:
+    """What a device would hold for this value, given the codes and the type that it has."""
+    if isinstance(value, str):
+        if point.codes:
+            value = value if value in point.codes else _NEAREST_STATE.get(value)
+        elif point.type != "string":
+            return {"yes": 1, "no": 0}.get(value, zlib.crc32(value.encode()) % 32_000 + 1)
+    return point.raw(value, factor)
+
+
+def _constants_hold(steps: list[tuple[Step, Value]], mode: str) -> bool:
+    return all(
+        isinstance(wanted := step.value_in(mode), str)
+        or (isinstance(value, float) and abs(value - wanted) < 1e-6)
+        for step, value in steps
+    )
+
+
+def _values_of(device: Device, reading: Reading) -> dict[str, Value]:
+    sign = -1 if device.connection.reverse_power else 1
+    power_kw = sign * reading.power_kw
+    values: dict[str, Value] = {"power_kw": power_kw, "rated_kw": device.rated_kw}
+    match reading:
+        case MeterReading():
+            counters = (reading.import_kwh, reading.export_kwh)[::sign]
+            values.update(zip(("import_kwh", "export_kwh"), counters, strict=True))
+            values.update(zip(CURRENTS, reading.currents_a or (), strict=False))
+            values.update(zip(POWERS, (sign * each for each in reading.powers_kw or ()), strict=False))
+            values.update(zip(VOLTAGES, reading.voltages_v or (), strict=False))
+        case GeneratorReading():
+            values["state"] = "fault" if reading.fault else "running" if reading.power_kw else "asleep"
+        case BatteryReading():
+            values |= {
+                "charge_kw": max(power_kw, 0.0),
+                "discharge_kw": max(-power_kw, 0.0),
+                "soc_percent": reading.soc_percent,
+                "state": "fault" if reading.fault else "running",
+                "voltage_v": BATTERY_V,
+            }
+            for way, limit_kw in (("charge", reading.max_charge_kw), ("discharge", reading.max_discharge_kw)):
+                values[f"max_{way}_kw"] = limit_kw
+                values[f"max_{way}_a"] = None if limit_kw is None else limit_kw * 1000 / BATTERY_V
+        case ChargerReading():
+            values.update(zip(CURRENTS, reading.currents_a or (), strict=False))
+            values |= {
+                "state": STATES["charger"][reading.state],
+                "plugged": "no" if reading.state == ChargerState.FREE else "yes",
+                "import_kwh": reading.import_kwh,
+                "export_kwh": reading.export_kwh,
+                "session_id": reading.session_id,
+                "soc_percent": reading.soc_percent,
+                "capacity_kwh": reading.capacity_kwh,
+                "target_soc_percent": reading.target_soc_percent,
+                "min_soc_percent": reading.min_soc_percent,
+                "requested_kwh": reading.requested_kwh,
+                "departure": reading.departure,
+                "discharge_allowed": {True: "yes", False: "no", None: None}[reading.discharge_allowed],
+                "preset_a": device.failsafe_kw / device.kw_per_a,
+            }
+    return values

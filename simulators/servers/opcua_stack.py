@@ -1,0 +1,107 @@
+"""asyncua's server, adapted: quick to start, behind our own listener, and strict about who connects."""
+
+import asyncio
+import hmac
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from asyncua import Server, ua
+from asyncua.common.utils import ServiceError
+from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.address_space import AddressSpace, AttributeValue, NodeData, NodeManagementService
+from asyncua.server.binary_server_asyncio import OPCUAProtocol
+from asyncua.server.internal_server import InternalServer
+from asyncua.server.user_managers import UserManager
+
+from controller.devices.opcua.certificates import Identity, application_uri
+from controller.devices.opcua.session import Login
+from controller.site.connection import Address
+
+
+@cache
+def _standard_nodes() -> list[NodeData]:
+    """Building these takes seconds, and copying them a few hundredths."""
+    from asyncua.server.standard_address_space.standard_address_space import fill_address_space
+
+    space = AddressSpace()
+    fill_address_space(NodeManagementService(space))
+    return [space[node] for node in space.keys()]  # noqa: SIM118 - it is no dict
+
+
+class _Core(InternalServer):
+    async def load_standard_address_space(self, shelf_file: Path | None = None) -> None:
+        for standard in _standard_nodes():
+            node = self.aspace[standard.nodeid] = NodeData(standard.nodeid)
+            node.references = list(standard.references)
+            node.attributes = {
+                name: AttributeValue(each.value) for name, each in standard.attributes.items() if each.value
+            }
+
+
+class _Doorkeeper(UserManager):
+    def __init__(self, is_encrypted: bool, login: Login | None, clients: set[bytes]) -> None:
+        self._is_encrypted = is_encrypted
+        self._login = login
+        self._clients = clients
+
+    def get_user(
+        self,
+        iserver: InternalServer,
+        username: str | None = None,
+        password: str | None = None,
+        certificate: Any = None,
+    ) -> User | None:
+        if self._is_encrypted and (not certificate or (self._clients and certificate not in self._clients)):
+            raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+        login = self._login
+        if login and not (
+            username == login.user and hmac.compare_digest((password or "").encode(), login.password.encode())
+        ):
+            return None
+        return User(role=UserRole.User)
+
+
+class Stack(Server):
+    """With an identity it is signed and encrypted only. While `clients` is empty, any certificate will do."""
+
+    def __init__(
+        self, address: Address, identity: Identity | None, login: Login | None, clients: set[bytes]
+    ) -> None:
+        super().__init__(_Core(user_manager=_Doorkeeper(identity is not None, login, clients)))
+        self.name = "Wattyard simulator"
+        self.set_endpoint(address.url)
+        self.set_identity_tokens([ua.UserNameIdentityToken if login else ua.AnonymousIdentityToken])
+        self.iserver.max_lifetime_count = 1_000_000
+        self.iserver.max_session_timeout_ms = 3_600_000
+        self._closing: list[asyncio.Task[Any]] = []
+        self._clients: list[OPCUAProtocol] = []
+        policies = ua.SecurityPolicyType
+        if identity:
+            self._application_uri = application_uri(identity.certificate)
+            self.iserver.certificate, self.iserver.private_key = identity.certificate, identity.key
+            self.set_security_policy(
+                [policies.Basic256Sha256_SignAndEncrypt, policies.Aes256Sha256RsaPss_SignAndEncrypt]
+            )
+        else:
+            self._application_uri = "urn:wattyard:simulator:server"
+            self.set_security_policy([policies.NoSecurity])
+
+    async def start(self) -> None:
+        await self._setup_server_nodes()
+        self.iserver.disabled_clock = True
+        await self.iserver.start()
+
+    async def stop(self) -> None:
+        await asyncio.sleep(0)  # Connections that were just dropped begin to close.
+        await asyncio.gather(*self._closing, return_exceptions=True)
+        await self.end_sessions()
+        await self.iserver.stop()
+
+    async def end_sessions(self) -> None:
+        for session in list(self.iserver._external_sessions.values()):
+            await session.close_session()
+
+    def connection(self) -> asyncio.Protocol:
+        self._closing[:] = [task for task in self._closing if not task.done()]
+        return OPCUAProtocol(self.iserver, self._policies, self._clients, self._closing, self.limits)

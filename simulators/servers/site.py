@@ -1,0 +1,158 @@
+"""Every device of a site, each at the address in its url."""
+
+import ipaddress
+from collections.abc import Iterable, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Protocol, Self
+
+from controller.clock import Clock
+from controller.devices.device import Device, Profiles, by_endpoint, devices_of
+from controller.devices.opcua.certificates import Identity, Keyring, der
+from controller.inputs.errors import InputError
+from controller.inputs.schema import suggestion
+from controller.site.model import Site
+from simulators.equipment import Equipment
+from simulators.faults import Fault, FaultKind
+from simulators.servers.device import SimulatedDevice
+from simulators.servers.listener import Listener
+from simulators.servers.modbus import ModbusServer
+
+
+class _Server(Protocol):
+    devices: Sequence[SimulatedDevice]
+    listener: Listener
+
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None: ...
+
+    def lag_s(self, device: SimulatedDevice) -> float:
+        """How old the device's values are, by its faults."""
+
+    async def refresh(self) -> None:
+        """Show what the devices now show."""
+
+
+class DeviceServers:
+    """Use it as an async context manager.
+
+    Urls must be on loopback, unless `bind` names an interface to listen on in their place. Encrypted
+    servers keep their certificate in `state_dir`, so that they stay trusted; without one it is thrown away.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        profiles: Profiles,
+        equipment: Equipment,
+        clock: Clock,
+        *,
+        faults: Iterable[Fault] = (),
+        bind: str | None = None,
+        state_dir: Path | None = None,
+    ) -> None:
+        devices = devices_of(site, profiles)
+        self._equipment = equipment
+        self._clock = clock
+        self._began = clock.monotonic()
+        self._devices = {device.id: SimulatedDevice(device, equipment, clock) for device in devices}
+        self._coming: list[Fault] = []
+        self._active: list[Fault] = []
+        for fault in faults:
+            self.inject(fault)
+        self._identity: Identity | None = None
+        if any(device.is_encrypted for device in devices):
+            self._identity = (
+                Keyring(state_dir, "simulator").identity() if state_dir else Identity.make("simulator")
+            )
+        self._clients: set[bytes] = set()
+        self._servers = [self._server(group, bind or _loopback(group[0])) for group in by_endpoint(devices)]
+        self._exits = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as exits:
+            for server in self._servers:
+                await server.start()
+                exits.push_async_callback(server.stop)
+                exits.callback(server.listener.close)
+            await self.publish()
+            self._exits = exits.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._exits.aclose()
+
+    async def publish(self) -> None:
+        """Show the equipment's present readings. Faults begin and end here."""
+        self._update_faults()
+        now = self._equipment.readings()
+        readings = {**now.meters, **now.generators, **now.batteries, **now.chargers}
+        for server in self._servers:
+            for each in server.devices:
+                each.show(readings.get(each.device.id), server.lag_s(each))
+            await server.refresh()
+            if self._active and any(FaultKind.OFFLINE in each.faults for each in server.devices):
+                server.listener.close()
+            else:
+                await server.listener.open()
+
+    def inject(self, fault: Fault) -> None:
+        """Add a fault. Its `after_s` counts from now."""
+        if fault.device not in self._devices:
+            raise InputError(
+                "faults", f'unknown device "{fault.device}"{suggestion(fault.device, self._devices)}'
+            )
+        after_s = fault.after_s + self._clock.monotonic() - self._began
+        self._coming.append(fault.model_copy(update={"after_s": after_s}))
+        self._coming.sort(key=lambda each: -each.after_s)
+
+    def mend(self) -> None:
+        """End every fault that has begun."""
+        for fault in self._active:
+            self._devices[fault.device].faults.clear()
+        self._active.clear()
+
+    def introduce(self, controller_state_dir: Path) -> None:
+        """Make the encrypted servers and that controller trust each other. Other clients are then refused."""
+        if self._identity:
+            keyring = Keyring(controller_state_dir)
+            self._clients.add(der(keyring.identity().certificate))
+            for server in self._servers:
+                if (device := server.devices[0].device).is_encrypted:
+                    keyring.trust(device.address, self._identity.certificate)
+
+    def _server(self, group: list[Device], host: str) -> _Server:
+        devices = [self._devices[device.id] for device in group]
+        if group[0].address.protocol == "modbus":
+            return ModbusServer(devices, host, self._clock)
+        from simulators.servers.opcua import OpcUaServer
+
+        identity = self._identity if group[0].is_encrypted else None
+        return OpcUaServer(devices, host, self._clock, identity, self._clients)
+
+    def _update_faults(self) -> None:
+        elapsed_s = self._clock.monotonic() - self._began
+        begun = list(self._active)
+        self.mend()
+        while self._coming and self._coming[-1].after_s <= elapsed_s:
+            begun.append(fault := self._coming.pop())
+            if fault.kind == FaultKind.REBOOT:
+                self._devices[fault.device].reboot()
+        self._active = [fault for fault in begun if fault.is_active(elapsed_s)]
+        for fault in self._active:
+            self._devices[fault.device].faults[fault.kind] = fault
+
+
+def _loopback(device: Device) -> str:
+    host = device.address.host
+    try:
+        is_loopback = host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_loopback = False
+    if not is_loopback:
+        raise InputError(
+            f"{device.place}.url",
+            f"{host} is not a loopback address, and no other interface was named to listen on",
+        )
+    return host
