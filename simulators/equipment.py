@@ -22,4 +22,4 @@ class Equipment(Protocol):
         """What applies now: the last command, or the fallback once the timer has run out."""
 
     def reboot(self, device_id: str) -> None:
-        """Forget the setpoint and the timer. A charger then offers its `failsafe_kw`; the rest are released."""
+        """Forget the setpoint and the timer. A charger then offers its `failsafe_kw`; others are released."""

@@ -32,7 +32,7 @@ def _ids(site: Site) -> Iterator[str]:
     places += [(each.id, f"batteries[{n}].id") for n, each in enumerate(site.batteries)]
     places += [(each.id, f"circuits[{n}].id") for n, each in enumerate(site.circuits)]
     places += [(id_, f"chargers[{n}].ids") for n, each in enumerate(site.charger_groups) for id_ in each.ids]
-    first = {GRID: "the grid meter"}
+    first = {GRID: "the grid meter", "load": "the forecast of other load"}
     for id_, place in places:
         if id_ in first:
             yield f'{place}: duplicate id "{id_}", already used by {first[id_]}'

@@ -7,17 +7,17 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field
 
 from controller.inputs.schema import Model, suggestion
+from controller.planning.strategies import STRATEGIES
+from controller.site.drivers import Drivers
 from controller.site.equipment import (
     Battery,
     Charger,
     ChargerGroup,
     Circuit,
-    Efficiency,
     Generator,
     Id,
     Meter,
     NotNegative,
-    Percent,
     Positive,
 )
 from controller.site.forecasts import SiteForecast
@@ -36,8 +36,14 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _known_strategy(name: str) -> str:
+    if name not in STRATEGIES:
+        raise ValueError(f"unknown strategy {name!r}; there are {', '.join(STRATEGIES)}")
+    return name
+
+
 class Control(Model):
-    strategy: str = "cost"
+    strategy: Annotated[str, AfterValidator(_known_strategy)] = "cost"
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     horizon_hours: Annotated[float, Field(ge=1, le=72)] = 24
     solve_limit_s: Annotated[float, Field(gt=0, le=240)] = 30
@@ -50,19 +56,9 @@ class Grid(Model):
     limit_a: Positive | None = None
     """The main fuse, on each line."""
     reserve_kw: NotNegative | None = None
-    """What other loads are taken to draw while the meter is unknown; by default the whole import limit."""
+    """What other loads are taken to draw while the meter is unknown."""
+    ramp_kw_per_minute: Positive | None = None
     meter: Meter
-
-
-class Drivers(Model):
-    """What is assumed of a car or driver who does not say."""
-
-    energy_kwh: Positive = 20
-    stay_hours: Annotated[float, Field(gt=0, le=72)] = 8
-    target_soc_percent: Percent = 80
-    min_soc_percent: Percent = 30
-    efficiency: Efficiency = 0.93
-    wear_per_kwh: NotNegative = 0.02
 
 
 class Site(Model):
@@ -91,6 +87,13 @@ class Site(Model):
     @cached_property
     def meters(self) -> dict[str, Meter]:
         return {GRID: self.grid.meter} | {each.id: each.meter for each in self.circuits if each.meter}
+
+    @cached_property
+    def reserve_kw(self) -> float:
+        """Unless the site file says, other loads may be drawing all that the failsafes leave."""
+        if self.grid.reserve_kw is not None:
+            return self.grid.reserve_kw
+        return self.grid.import_limit_kw - sum(charger.failsafe_kw for charger in self.chargers.values())
 
     def circuits_above(self, circuit_id: str | None) -> list[Circuit]:
         """That circuit, its parent, and so on up to the grid."""

@@ -1,0 +1,71 @@
+"""What is wrong with the site, as one cycle shows it."""
+
+from collections.abc import Iterator, Mapping
+
+from controller.control.dispatch.decide import Decision
+from controller.control.dispatch.supply import is_astray
+from controller.control.dispatch.uptake import WAKE_ATTEMPTS
+from controller.control.snapshot import Snapshot
+from controller.devices.readings import ChargerState
+from controller.site.model import GRID, Site
+
+Condition = tuple[tuple[str, str], str]
+
+_DISOBEYING_S = 30.0
+"""Dispatch works around a slow device within seconds; a person is told when it lasts."""
+_OVER_S = 10.0
+
+
+def of_readings(site: Site, snapshot: Snapshot, frozen: frozenset[str]) -> Iterator[Condition]:
+    readings = snapshot.readings
+    for id_ in site.meters:
+        if id_ in frozen:
+            yield ("meter-frozen", id_), "its values have stopped changing; running on the reserve"
+        elif id_ not in readings.meters:
+            yield ("meter-unknown", id_), "no reading; running on the reserve"
+    for id_, generator in readings.generators.items():
+        if generator.fault:
+            yield ("device-fault", id_), "the generator reports a fault"
+    for id_, battery in readings.batteries.items():
+        if battery.fault:
+            yield ("device-fault", id_), "the battery reports a fault"
+    for id_, charger in readings.chargers.items():
+        if charger.state is ChargerState.FAULT:
+            yield ("device-fault", id_), "the charger reports a fault"
+
+
+def of_decision(snapshot: Snapshot, decision: Decision) -> Iterator[Condition]:
+    tick = snapshot.tick
+    for id_, uptake in decision.memory.chargers.items():
+        if id_ not in snapshot.readings.chargers:
+            continue
+        if uptake.is_stuck(tick - _DISOBEYING_S):
+            yield ("not-obeying", id_), f"{uptake.drawn_kw:.1f} kW on a setpoint of {uptake.offer_kw:.1f} kW"
+        elif uptake.is_asleep(tick):
+            yield ("car-asleep", id_), f"the car takes nothing, after {WAKE_ATTEMPTS} attempts to wake it"
+    for id_, command in decision.memory.commands.items():
+        if is_astray(command, tick - _DISOBEYING_S):
+            yield ("not-obeying", id_), f"it does not follow its setpoint of {command.setpoint_kw:.1f} kW"
+
+
+class Overloads:
+    """Limits that the meters show exceeded for longer than dispatch needs to answer."""
+
+    def __init__(self, site: Site) -> None:
+        self._ratings_a = {each.id: each.limit_a for each in site.circuits} | {GRID: site.grid.limit_a}
+        self._since: Mapping[str, float] = {}
+
+    def check(self, snapshot: Snapshot) -> list[Condition]:
+        over = {}
+        for id_, meter in snapshot.readings.meters.items():
+            rating_a = self._ratings_a[id_]
+            if rating_a and meter.currents_a and max(meter.currents_a) > 1.01 * rating_a:
+                over[id_] = f"{max(meter.currents_a):.1f} A on a limit of {rating_a:g} A"
+            limit_kw = snapshot.import_limit_kw if meter.power_kw > 0 else snapshot.export_limit_kw
+            if id_ == GRID and abs(meter.power_kw) > 1.01 * limit_kw + 0.1:
+                way = "importing" if meter.power_kw > 0 else "exporting"
+                over[id_] = f"{way} {abs(meter.power_kw):.1f} kW on a limit of {limit_kw:g} kW"
+        self._since = {id_: self._since.get(id_, snapshot.tick) for id_ in over}
+        return [
+            (("over-limit", id_), over[id_]) for id_ in over if snapshot.tick - self._since[id_] >= _OVER_S
+        ]

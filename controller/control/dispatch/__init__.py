@@ -1,0 +1,1 @@
+"""From a snapshot and a plan to setpoints that hold every limit. Pure: no clock, no I/O."""

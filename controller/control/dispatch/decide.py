@@ -1,0 +1,250 @@
+"""One cycle's decision.
+
+Cars are served first, from all that the grid, generation and batteries could give. The batteries then
+take up the difference, and generation is curtailed last. Whatever rises waits until there is room for it.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from controller.control.dispatch import supply
+from controller.control.dispatch.ledger import Ledger, Network
+from controller.control.dispatch.loads import SURELY_SAFE_S, Load, survey
+from controller.control.dispatch.meters import MeterMemory, Room, measure
+from controller.control.dispatch.reasons import Reason, Why, why_not
+from controller.control.dispatch.shares import Shares, admit, by_urgency
+from controller.control.dispatch.supply import Command, Pack
+from controller.control.dispatch.uptake import Uptake
+from controller.control.dispatch.wishes import Budgets, share
+from controller.control.snapshot import Snapshot, Targets
+from controller.devices.readings import ChargerState, Setpoints
+from controller.site.model import GRID
+
+_FREE, _UNKNOWN = Reason(Why.FREE), Reason(Why.UNKNOWN)
+
+
+@dataclass(frozen=True, slots=True)
+class Memory:
+    """All that dispatch carries from one cycle to the next."""
+
+    tick: float | None = None
+    chargers: Mapping[str, Uptake] = field(default_factory=dict)
+    commands: Mapping[str, Command] = field(default_factory=dict)
+    meters: MeterMemory = field(default_factory=MeterMemory)
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    setpoints: Setpoints
+    reasons: Mapping[str, Reason]
+    memory: Memory
+    room: Room
+    available: frozenset[str]
+    """The chargers that answer, with no fault."""
+    curtailed: frozenset[str]
+    """The generators that are at their ceiling, and so may have more to give."""
+    is_settled: bool
+    """False while a rise waits for something else to move first."""
+
+
+def dispatch(network: Network, snapshot: Snapshot, targets: Targets | None, before: Memory) -> Decision:
+    return _Cycle(network, snapshot, targets, before).decide()
+
+
+@dataclass(frozen=True, slots=True)
+class _Draw:
+    """What the chargers draw together."""
+
+    wanted_kw: float
+    """Once every car has followed its share."""
+    most_kw: float
+    """Until then, if those that are raised follow first."""
+    least_kw: float
+    """And if those that are cut follow first, discharging included."""
+
+
+class _Cycle:
+    def __init__(self, network: Network, snapshot: Snapshot, targets: Targets | None, before: Memory) -> None:
+        self.network, self.site = network, network.site
+        self.snapshot, self.targets, self.before = snapshot, targets, before
+        self.loads, self.silent = survey(network, snapshot, before.chargers, before.meters.known)
+        self.stuck = [load for load in self.loads if load.uptake.is_stuck(snapshot.tick)]
+        self.obedient = [load for load in self.loads if not load.uptake.is_stuck(snapshot.tick)]
+        self.room, self.meters = measure(network, snapshot, self.loads, before.meters)
+        self.packs = supply.packs(self.site, snapshot, targets, before.commands)
+        self.generation_kw = sum(each.power_kw for each in snapshot.readings.generators.values())
+        self.givers = self._discharges()
+        self.given_kw = sum(min(-kw, max(0.0, -load.uptake.drawn_kw)) for load, kw in self.givers.items())
+        self.fed_kw = self.generation_kw + self.given_kw
+
+    def decide(self) -> Decision:
+        site, snapshot, givers = self.site, self.snapshot, self.givers
+        takers = by_urgency(
+            (each for each in self.obedient if each.can_charge and each not in givers), snapshot.time
+        )
+        backup_kw = sum(pack.can(-math.inf) for pack in self.packs)
+        wanted = Shares(self.network, self._committed(backup_kw), snapshot.time)
+        whys = share(wanted, takers, snapshot, self.targets, self._budgets(backup_kw))
+
+        draw = self._draw(wanted)
+        batteries_kw = self._batteries(self.packs, draw, wanted.ledger)
+        storing_kw = sum(max(pack.power_kw, batteries_kw[pack.battery.id]) for pack in self.packs)
+        gate = Shares(self.network, self._committed(storing_kw), snapshot.time)
+        # The meter shows what a silent charger draws, but not what it may still begin to.
+        doubt_kw = sum(
+            max(0.0, each.worst_kw)
+            for each in self.silent
+            if snapshot.tick - each.uptake.seen_at < SURELY_SAFE_S
+        )
+        others = [load for load in self.obedient if not load.can_charge or load in givers]
+        admit(gate, wanted.kw, takers + others, self.room.import_kw + self.fed_kw - storing_kw, doubt_kw)
+        ceilings = self._ceilings(batteries_kw, draw)
+
+        if any(pack.is_astray for pack in self.packs):
+            # The rest make up for a battery that does not follow, but it is still told what it should do.
+            asked_kw = self._batteries(
+                [replace(pack, is_astray=False) for pack in self.packs], draw, wanted.ledger
+            )
+            batteries_kw |= {
+                pack.battery.id: asked_kw[pack.battery.id] for pack in self.packs if pack.is_astray
+            }
+        commands = {
+            pack.battery.id: Command(batteries_kw[pack.battery.id], pack.before.astray_since)
+            for pack in self.packs
+        }
+
+        chargers_kw = dict.fromkeys(site.chargers, 0.0) | {
+            each.charger.id: each.offer_kw for each in self.silent
+        }
+        reasons = dict.fromkeys(site.chargers, _FREE) | {each.charger.id: _UNKNOWN for each in self.silent}
+        for load in self.loads:
+            if load in givers:
+                offer_kw, share_kw, reason = givers[load], givers[load], Reason(Why.DISCHARGING)
+            elif load.uptake.is_stuck(snapshot.tick):
+                offer_kw = load.charger.round_down(max(0.0, load.uptake.offer_kw)) if load.can_charge else 0.0
+                share_kw, reason = offer_kw * load.uptake.scale, Reason(Why.DISOBEYING)
+            else:
+                offer_kw, share_kw = load.quantise(gate.kw.get(load, 0.0))
+                reason = (
+                    wanted.held.get(load) or gate.held.get(load) or Reason(whys.get(load) or why_not(load))
+                )
+            load.uptake.offer(snapshot.tick, offer_kw, share_kw)
+            chargers_kw[load.charger.id], reasons[load.charger.id] = offer_kw, reason
+
+        curtailed = supply.curtailed(site, snapshot, self.before.commands)
+        is_rising = any(
+            ceilings[id_].setpoint_kw > self.before.commands[id_].setpoint_kw for id_ in curtailed
+        )
+        uptakes = {each.charger.id: each.uptake for group in (self.loads, self.silent) for each in group}
+        return Decision(
+            Setpoints(
+                {id_: ceiling.setpoint_kw for id_, ceiling in ceilings.items()},
+                {each.id: 0.0 for each in site.batteries} | batteries_kw,
+                chargers_kw,
+            ),
+            reasons,
+            Memory(snapshot.tick, uptakes, commands | ceilings, self.meters),
+            self.room,
+            frozenset(load.charger.id for load in self.loads if load.state is not ChargerState.FAULT),
+            curtailed,
+            is_settled=not gate.held and not is_rising,
+        )
+
+    def _committed(self, batteries_kw: float) -> Ledger:
+        """A ledger that holds what dispatch cannot change, with the batteries at this power."""
+        limits_a = list(self.room.charging_a)
+        for index, amperes in self.network.balanced:
+            limits_a[index] -= amperes.real * batteries_kw
+        ledger = Ledger(limits_a)
+        for load in self.loads:
+            if load.hidden_kw:
+                ledger.add_to_lines(load.terms, load.hidden_kw)
+        for load in self.stuck:
+            ledger.add(load.terms, max(0.0, load.uptake.drawn_kw))
+        for each in self.silent:
+            power_kw = max(each.worst_kw, each.charger.failsafe_kw)
+            ledger.add_to_lines(
+                tuple(term for term in each.terms if term[0] not in self.room.metered), power_kw
+            )
+            ledger.total_kw += 0.0 if GRID in self.snapshot.readings.meters else power_kw
+        return ledger
+
+    def _budgets(self, backup_kw: float) -> Budgets:
+        room, targets = self.room, self.targets
+        limit_kw = room.import_kw + self.fed_kw - backup_kw
+        if targets is None:
+            return Budgets(limit_kw, limit_kw, 0.0)
+        cap_kw = math.inf if targets.grid_cap_kw is None else targets.grid_cap_kw
+        peak_kw = min(limit_kw, cap_kw - room.other_kw + self.fed_kw - backup_kw)
+        stored_kw = sum(max(0.0, pack.can(pack.planned_kw)) for pack in self.packs)
+        surplus_kw = self.fed_kw - room.other_kw - stored_kw + min(0.0, targets.grid_kw)
+        return Budgets(limit_kw, peak_kw, min(peak_kw, surplus_kw))
+
+    def _draw(self, wanted: Shares) -> _Draw:
+        most_kw = wanted_kw = wanted.ledger.total_kw
+        least_kw = sum(load.uptake.drawn_kw for load in self.stuck)
+        for load in self.obedient:
+            share_kw = wanted.kw.get(load, 0.0)
+            most_kw += max(0.0, load.uptake.drawn_kw - share_kw)
+            least_kw += min(load.uptake.drawn_kw, self.givers.get(load, share_kw))
+        return _Draw(wanted_kw, most_kw, least_kw)
+
+    def _discharges(self) -> dict[Load, float]:
+        """The planned discharges, as far as consent, the circuits and the export limit allow."""
+        planned_kw = self.targets.cars_kw if self.targets else {}
+        planned = {
+            load: -planned_kw[load.car.session_id]
+            for load in self.loads
+            if load.car
+            and planned_kw.get(load.car.session_id, 0.0) < -1e-3
+            and load.can_discharge(self.snapshot.tick)
+        }
+        if not planned:
+            return {}
+        ledger = Ledger(self.room.discharging_a)
+        others = [load for load in self.loads if load not in planned]
+        for load in others:
+            ledger.add(load.terms, max(0.0, -load.uptake.drawn_kw))
+        for each in self.silent:
+            ledger.add_to_lines(each.terms, max(0.0, -each.worst_kw))
+        taken_kw = sum(max(0.0, min(load.uptake.drawn_kw, load.uptake.share_kw)) for load in others)
+        stored_kw = sum(pack.power_kw for pack in self.packs)
+        budget_kw = self.room.export_kw + taken_kw + stored_kw - self.generation_kw
+        discharges = {}
+        for load, wanted_kw in planned.items():
+            fits_kw, _ = ledger.room(load.terms, max(0.0, min(wanted_kw + 1e-6, budget_kw - ledger.total_kw)))
+            discharges[load] = load.charger.round_down(-fits_kw)
+            ledger.add(load.terms, max(-discharges[load], -load.uptake.drawn_kw))
+        return discharges
+
+    def _batteries(self, packs: list[Pack], draw: _Draw, cars: Ledger) -> dict[str, float]:
+        """Each bound below outranks those before it."""
+        if not packs:
+            return {}
+        room, targets = self.room, self.targets
+        elapsed_s = 0.0 if self.before.tick is None else self.snapshot.tick - self.before.tick
+        gap_kw = min(supply.headroom_kw(self.site), max(0.0, self.generation_kw))
+        rest_kw = room.other_kw + draw.least_kw - self.generation_kw
+        power_kw = supply.thrifty_kw(packs, targets, rest_kw, room.other_kw - room.export_kw + gap_kw)
+        if targets is not None and targets.grid_cap_kw is not None:
+            power_kw = min(power_kw, targets.grid_cap_kw - room.other_kw - draw.wanted_kw + self.fed_kw)
+        power_kw = supply.ramped_kw(packs, power_kw, elapsed_s)
+        power_kw = min(power_kw, room.import_kw - draw.most_kw + self.fed_kw)
+        for index, amperes in self.network.balanced:
+            power_kw = min(power_kw, (room.charging_a[index] - abs(cars.currents_a[index])) / amperes.real)
+        power_kw = max(power_kw, min(0.0, self.generation_kw - draw.least_kw - room.export_kw))
+        return supply.split(packs, power_kw, elapsed_s)
+
+    def _ceilings(self, batteries_kw: Mapping[str, float], draw: _Draw) -> dict[str, Command]:
+        room, targets = self.room, self.targets
+        stored_kw = sum(min(pack.power_kw, batteries_kw[pack.battery.id]) for pack in self.packs)
+        allowed_kw = room.export_kw + draw.least_kw + stored_kw
+        # At dawn there is no generation yet for a discharging battery to make way for.
+        allowed_kw = max(allowed_kw, min(allowed_kw - stored_kw, supply.headroom_kw(self.site)))
+        if targets is not None and targets.grid_floor_kw is not None:
+            # The plan's imports may be at the limit, and curtailing must not take the site past it.
+            needed_kw = draw.wanted_kw + sum(batteries_kw.values()) - self.given_kw - room.import_kw
+            thrifty_kw = room.other_kw + draw.least_kw + stored_kw - targets.grid_floor_kw
+            allowed_kw = min(allowed_kw, max(thrifty_kw, needed_kw))
+        return supply.ceilings(self.site, self.snapshot, allowed_kw, self.before.commands)

@@ -1,0 +1,21 @@
+"""The connection's limits, with those set from outside."""
+
+from collections.abc import Iterable
+
+from controller.site.model import Grid
+from controller.store.records import OutsideLimit
+
+LEAD_S = 10.0
+"""Dispatch obeys an outside limit this early, so that the cars have followed when it starts."""
+
+
+def grid_limits_kw(
+    grid: Grid, limits: Iterable[OutsideLimit], start: float, end: float
+) -> tuple[float, float]:
+    """The lowest limits on import and export at any time from `start` until `end`."""
+    import_kw, export_kw = grid.import_limit_kw, grid.export_limit_kw
+    for limit in limits:
+        if limit.start < end and start < limit.end:
+            import_kw = import_kw if limit.import_kw is None else min(import_kw, limit.import_kw)
+            export_kw = export_kw if limit.export_kw is None else min(export_kw, limit.export_kw)
+    return import_kw, export_kw

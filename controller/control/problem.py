@@ -1,0 +1,181 @@
+"""Putting the site as it is now into a problem for the planner."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from controller.clock import as_datetime
+from controller.control.demand import Demand, month_of
+from controller.control.dispatch.decide import Decision
+from controller.control.dispatch.meters import MARGIN
+from controller.control.dispatch.uptake import Uptake
+from controller.control.limits import grid_limits_kw
+from controller.control.snapshot import Car, Snapshot
+from controller.forecast.outlook import Forecaster, Outlook
+from controller.planning.problem import Battery, Circuit, Problem, Vehicle
+from controller.site.equipment import Charger
+from controller.site.model import GRID, Site
+from controller.store.records import OutsideLimit
+from controller.wiring import LINES
+
+_LONGEST_STAY_S = 30 * 86_400
+_LARGEST_KWH = 1e5
+
+
+def cars_to_plan(snapshot: Snapshot, decision: Decision) -> dict[str, Car]:
+    """By charger id: those that can take or give power now."""
+    uptakes = decision.memory.chargers
+    return {
+        id_: car
+        for id_, car in snapshot.cars.items()
+        if id_ in decision.available
+        and (car.needed_kwh > 0 or car.spare_kwh is not None)
+        and not uptakes[id_].is_idle(snapshot.tick)
+    }
+
+
+def build_problem(
+    site: Site,
+    snapshot: Snapshot,
+    decision: Decision,
+    forecaster: Forecaster,
+    demand: Demand,
+    limits: Sequence[OutsideLimit],
+) -> Problem:
+    time, slot_s = snapshot.time, 60 * site.control.slot_minutes
+    start = time // slot_s * slot_s
+    edges = start + slot_s * np.arange(math.ceil(site.control.horizon_hours * 3600 / slot_s) + 1.0)
+    outlook = forecaster.outlook(time, edges)
+    meter = snapshot.readings.meters.get(GRID)
+    load_kw, generation_kw = outlook.load_kw.copy(), outlook.generation_kw.copy()
+    if meter is None:
+        load_kw[0] = max(load_kw[0], decision.room.other_kw)
+    # Generation that we do not read shows as negative load.
+    generation_kw += np.maximum(0.0, -load_kw)
+    bounds = [
+        grid_limits_kw(site.grid, limits, max(edge, time), edge + slot_s) for edge in edges[:-1].tolist()
+    ]
+    import_kw, export_kw = (_series([each[way] * (1 - MARGIN) for each in bounds]) for way in (0, 1))
+    month_end = month_of(time, site.zone)[1]
+    uptakes = decision.memory.chargers
+    return Problem(
+        start=as_datetime(start),
+        slot_minutes=site.control.slot_minutes,
+        elapsed_s=time - start,
+        buy_per_kwh=tuple(outlook.buy_per_kwh.tolist()),
+        sell_per_kwh=tuple(outlook.sell_per_kwh.tolist()),
+        generation_kw=tuple(np.maximum(0.0, generation_kw).round(4).tolist()),
+        load_kw=tuple(np.maximum(0.0, load_kw).round(4).tolist()),
+        import_limit_kw=import_kw,
+        export_limit_kw=export_kw,
+        grid_ramp_kw_per_minute=site.grid.ramp_kw_per_minute,
+        grid_now_kw=meter.power_kw if meter else None,
+        demand_charge_per_kw=site.tariff.demand_charge_per_kw,
+        peak_so_far_kw=demand.peak_kw,
+        quarter_imported_kwh=demand.imported_kwh(time, 0.0),
+        month_end=as_datetime(month_end) if month_end < edges[-1] else None,
+        phase_voltage_v=site.grid.phase_voltage_v,
+        circuits=_circuits(site, decision, load_kw - generation_kw),
+        batteries=_batteries(site, snapshot, outlook),
+        vehicles=tuple(
+            _vehicle(site, site.chargers[id_], car, uptakes[id_], time)
+            for id_, car in cars_to_plan(snapshot, decision).items()
+        ),
+    )
+
+
+def _series(values: Sequence[float]) -> float | tuple[float, ...]:
+    return values[0] if len(set(values)) == 1 else tuple(values)
+
+
+def _root(site: Site) -> str | None:
+    return GRID if site.grid.limit_a else None
+
+
+def _circuits(site: Site, decision: Decision, net_load_kw: np.ndarray) -> tuple[Circuit, ...]:
+    """Other load on a circuit is taken to stay as it is now."""
+    room_a: Mapping[str, float] = decision.room.circuits_a
+    circuits = [
+        Circuit(id=each.id, parent=each.parent or _root(site), limit_a=max(0.0, room_a[each.id]))
+        for each in site.circuits
+    ]
+    if site.grid.limit_a:
+        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / site.grid.phase_voltage_v
+        limits_a = np.clip(room_a[GRID] - change_a, 0.0, None).round(3).tolist()
+        circuits.append(Circuit(id=GRID, limit_a=_series(limits_a)))
+    return tuple(circuits)
+
+
+def _batteries(site: Site, snapshot: Snapshot, outlook: Outlook) -> tuple[Battery, ...]:
+    batteries = []
+    for battery in site.batteries:
+        reading = snapshot.readings.batteries.get(battery.id)
+        if reading is None or reading.fault:
+            continue
+        kwh_per_percent = battery.capacity_kwh / 100
+        # What is left at the end will at least spare buying in the cheaper hours.
+        spared = float(np.quantile(outlook.buy_per_kwh, 0.25)) * battery.discharge_efficiency
+        batteries.append(
+            Battery(
+                id=battery.id,
+                energy_kwh=max(0.0, reading.soc_percent) * kwh_per_percent,
+                min_kwh=battery.min_soc_percent * kwh_per_percent,
+                max_kwh=battery.max_soc_percent * kwh_per_percent,
+                max_charge_kw=_allowed(
+                    battery.max_charge_kw, reading.max_charge_kw, reading.soc_percent > 85
+                ),
+                max_discharge_kw=_allowed(
+                    battery.max_discharge_kw, reading.max_discharge_kw, reading.soc_percent < 15
+                ),
+                charge_efficiency=battery.charge_efficiency,
+                discharge_efficiency=battery.discharge_efficiency,
+                wear_per_kwh=battery.wear_per_kwh,
+                value_per_kwh=max(0.0, 0.98 * (spared - battery.wear_per_kwh)),
+                ramp_kw_per_minute=battery.ramp_kw_per_minute,
+                power_now_kw=reading.power_kw,
+                circuit=_root(site),
+            )
+        )
+    return tuple(batteries)
+
+
+def _allowed(rated_kw: float, bms_kw: float | None, is_near_end: bool) -> float:
+    """A BMS's limit is taken to last, unless it only guards the end that the battery is near now."""
+    return rated_kw if bms_kw is None or is_near_end else min(rated_kw, max(0.0, bms_kw))
+
+
+def _vehicle(site: Site, charger: Charger, car: Car, uptake: Uptake, time: float) -> Vehicle:
+    """Energies are as the charger counts them, so that in a shortage no car's losses count against it."""
+    round_trip = site.drivers.efficiency**2
+    above_floor_kwh = min((car.spare_kwh or 0.0) / round_trip, _LARGEST_KWH)
+    energy_kwh = max(0.0, above_floor_kwh)
+    target_kwh = energy_kwh + min(car.needed_kwh, _LARGEST_KWH)
+    part = uptake.scale / uptake.gain
+    max_kw = min(charger.max_kw * part, uptake.appetite_kw)
+    min_kw = min(charger.min_kw * part, max_kw)
+    departure = min(car.departure, time + _LONGEST_STAY_S)
+    if car.charge_now:
+        departure = min(departure, time + 3600 * car.needed_kwh / max_kw)
+    lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
+    return Vehicle(
+        id=car.session_id,
+        arrival=as_datetime(min(car.arrival, time)),
+        departure=as_datetime(max(departure, time + 1)),
+        energy_kwh=energy_kwh,
+        min_kwh=min(max(0.0, -above_floor_kwh), target_kwh),
+        target_kwh=target_kwh,
+        # Dispatch stops at the target, but a plan needs room for a whole slot at the least power.
+        max_kwh=target_kwh + (min_kw * site.control.slot_minutes / 60 if car.needed_kwh else 0.0),
+        min_charge_kw=min_kw,
+        max_charge_kw=max_kw,
+        step_kw=charger.step_kw * part,
+        max_discharge_kw=0.0 if car.spare_kwh is None or car.charge_now else charger.max_discharge_kw,
+        discharge_efficiency=round_trip,
+        wear_per_kwh=site.drivers.wear_per_kwh,
+        compensation_per_kwh=site.tariff.v2g_reward_per_kwh,
+        uninterruptible=not charger.interruptible,
+        circuit=charger.circuit or _root(site),
+        wiring=LINES[lines[0]] if len(lines) == 1 else "-".join(LINES[line] for line in charger.wiring.lines),
+        power_now_kw=uptake.share_kw,
+    )

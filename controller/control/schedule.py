@@ -1,0 +1,188 @@
+"""The plan in force: when a new one is due, and what it asks of this moment."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import structlog
+
+from controller.control.cars import Cars
+from controller.control.demand import Demand
+from controller.control.dispatch.decide import Decision
+from controller.control.problem import build_problem, cars_to_plan
+from controller.control.snapshot import Snapshot, Targets
+from controller.forecast.outlook import Forecaster
+from controller.planning.plan import Plan, Status
+from controller.planning.problem import Problem
+from controller.site.model import GRID, Site
+from controller.store.batch import Batch
+from controller.store.records import OutsideLimit, StoredPlan
+
+log = structlog.get_logger()
+
+PLAN_LASTS_S = 3 * 3600.0
+"""While no new plan can be had, the last is followed for this long."""
+_APART_S = 3.0
+_RETRY_S = 30.0
+_SURPRISE_APART_S = 120.0
+_SURPRISE = 0.15
+"""A change of other load or generation by this part of the import limit calls for a new plan."""
+_SHORT_KWH = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Premises:
+    """What a plan was made on."""
+
+    tick: float
+    site: tuple[object, ...]
+    cars: Mapping[str, Hashable]
+    net_load_kw: float
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """A problem on its way to the planner."""
+
+    time: float
+    problem: Problem
+
+
+class Schedule:
+    def __init__(
+        self, site: Site, forecaster: Forecaster, demand: Demand, cars: Cars, *, is_stored: bool
+    ) -> None:
+        self._site, self._forecaster, self._demand = site, forecaster, demand
+        self._is_stored = is_stored
+        self.current: tuple[Order, Plan] | None = None
+        self.trouble: str | None = None
+        self._premises: Premises | None = None
+        self._has_failed = False
+        self._targets: tuple[int, Targets] | None = None
+        self._reported: set[str] = set()
+        self._unsaved = Batch().plans
+
+    def order(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> Order | None:
+        """The problem to solve now, if one is due."""
+        old = self._premises
+        if old is not None and snapshot.tick - old.tick < _APART_S:
+            return None
+        new = self._premises_of(snapshot, decision, limits)
+        if old is not None and not self._is_outdated(old, new):
+            return None
+        self._premises = new
+        if not (new.cars or snapshot.readings.batteries or snapshot.readings.generators):
+            self.current, self._targets, self.trouble, self._has_failed = None, None, None, False
+            return None
+        problem = build_problem(self._site, snapshot, decision, self._forecaster, self._demand, limits)
+        return Order(snapshot.time, problem)
+
+    def adopt(self, order: Order, plan: Plan) -> None:
+        self.current, self._targets, self._has_failed = (order, plan), None, False
+        self.trouble = (
+            "the solver ran out of time; following its best plan"
+            if plan.status is Status.TIME_LIMIT
+            else None
+        )
+        if self._is_stored:
+            self._unsaved.append(
+                StoredPlan(order.time, plan.status, order.problem.model_dump_json(), plan.model_dump_json())
+            )
+        log.info(
+            "planned",
+            status=plan.status.value,
+            cars=len(order.problem.vehicles),
+            seconds=round(plan.solve_time_s, 2),
+        )
+        self._reported &= plan.power_kw.keys()
+        for id_ in sorted(_short(order.problem, plan) - self._reported):
+            self._reported.add(id_)
+            log.warning("car will be short", session=id_, shortfall_kwh=round(plan.shortfall_kwh[id_], 2))
+
+    def fail(self, order: Order, cause: str) -> None:
+        self.trouble, self._has_failed = cause, True
+        if self._is_stored:
+            self._unsaved.append(StoredPlan(order.time, "failed", order.problem.model_dump_json(), None))
+
+    def targets(self, time: float) -> Targets | None:
+        if self.current is None:
+            # An empty site needs no plan, and its first car waits for one like any other.
+            return None if self._has_failed else Targets()
+        order, plan = self.current
+        slot = plan.slot_at(time)
+        if slot is None or time - order.time > PLAN_LASTS_S:
+            return None
+        if self._targets is None or self._targets[0] != slot:
+            self._targets = slot, _targets(order.problem, plan, slot, time)
+        if not self._site.tariff.demand_charge_per_kw:
+            return self._targets[1]
+        month_end = order.problem.month_end
+        peak_kw = plan.next_peak_kw if month_end and time >= month_end.timestamp() else plan.peak_kw
+        cap_kw = self._demand.cap_kw(time, max(peak_kw, self._demand.peak_kw))
+        return replace(self._targets[1], grid_cap_kw=cap_kw)
+
+    def drain(self, batch: Batch) -> None:
+        batch.plans += self._unsaved
+        self._unsaved.clear()
+
+    def _premises_of(
+        self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]
+    ) -> Premises:
+        site, readings, uptakes = self._site, snapshot.readings, decision.memory.chargers
+        batteries = tuple(
+            (
+                reading.fault,
+                _fifths(reading.max_charge_kw, each.max_charge_kw),
+                _fifths(reading.max_discharge_kw, each.max_discharge_kw),
+            )
+            if (reading := readings.batteries.get(each.id))
+            else None
+            for each in site.batteries
+        )
+        slot = snapshot.time // (60 * site.control.slot_minutes)
+        cars = {
+            car.session_id: (car.asked, _fifths(uptakes[id_].appetite_kw, site.chargers[id_].max_kw))
+            for id_, car in cars_to_plan(snapshot, decision).items()
+        }
+        return Premises(
+            snapshot.tick,
+            (slot, tuple(limits), batteries, GRID in readings.meters, self._forecaster.prices.market),
+            cars,
+            decision.room.other_kw - sum(each.power_kw for each in readings.generators.values()),
+        )
+
+    def _is_outdated(self, old: Premises, new: Premises) -> bool:
+        if old.site != new.site or not new.cars.items() <= old.cars.items():
+            return True
+        age_s = new.tick - old.tick
+        if self._has_failed:
+            return age_s >= _RETRY_S
+        # A car that is gone matters at once only if it leaves power unused.
+        planned_kw = self._targets[1].cars_kw if self._targets else {}
+        if any(planned_kw.get(id_) for id_ in old.cars.keys() - new.cars.keys()):
+            return True
+        surprise_kw = abs(new.net_load_kw - old.net_load_kw)
+        return age_s >= _SURPRISE_APART_S and surprise_kw > _SURPRISE * self._site.grid.import_limit_kw
+
+
+def _fifths(limit_kw: float | None, rated_kw: float) -> int:
+    """A limit, coarsely enough that its noise calls for no new plan."""
+    return 5 if limit_kw is None or limit_kw >= rated_kw else round(5 * limit_kw / rated_kw)
+
+
+def _short(problem: Problem, plan: Plan) -> frozenset[str]:
+    return frozenset(each.id for each in problem.vehicles if plan.shortfall_kwh.get(each.id, 0) > _SHORT_KWH)
+
+
+def _targets(problem: Problem, plan: Plan, slot: int, time: float) -> Targets:
+    floor_kw = None
+    if problem.buy_per_kwh[slot] < 0 and plan.curtailed_kw[slot] > 0.01:
+        floor_kw = plan.grid_kw[slot]
+    elif problem.sell_per_kwh[slot] < 0:
+        floor_kw = min(0.0, plan.grid_kw[slot])
+    return Targets(
+        {each.id: plan.power_at(each.id, time) or 0.0 for each in problem.vehicles},
+        {each.id: plan.power_kw[each.id][slot] for each in problem.batteries},
+        plan.grid_kw[slot],
+        _short(problem, plan),
+        floor_kw,
+    )

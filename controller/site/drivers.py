@@ -1,0 +1,19 @@
+"""The `[drivers]` table."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from controller.inputs.schema import Model
+from controller.site.equipment import Efficiency, NotNegative, Percent, Positive
+
+
+class Drivers(Model):
+    """What is assumed of a car or driver who does not say."""
+
+    energy_kwh: Positive = 20
+    stay_hours: Annotated[float, Field(gt=0, le=72)] = 8
+    target_soc_percent: Percent = 80
+    min_soc_percent: Percent = 30
+    efficiency: Efficiency = 0.93
+    wear_per_kwh: NotNegative = 0.02

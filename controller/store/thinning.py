@@ -1,0 +1,38 @@
+"""Keeping the database from growing without end. Charging records and quarter-hours are never removed."""
+
+import sqlite3
+
+_DAY_S = 86_400
+FINE_READINGS_DAYS = 7
+READINGS_DAYS = 730
+PLANS_DAYS = 90
+PLANS_BYTES = 500_000_000
+ALARMS_KEPT = 100_000
+
+
+def thin(db: sqlite3.Connection, now: float) -> None:
+    coarse_before = (now - FINE_READINGS_DAYS * _DAY_S) // 900 * 900
+    with db:
+        db.execute(
+            """INSERT OR REPLACE INTO readings (name, start, seconds, value)
+               SELECT name, CAST(start / 900 AS INTEGER) * 900 AS quarter, 900, avg(value)
+               FROM readings WHERE seconds < 900 AND start < ? GROUP BY name, quarter""",
+            (coarse_before,),
+        )
+        db.execute("DELETE FROM readings WHERE seconds < 900 AND start < ?", (coarse_before,))
+        db.execute("DELETE FROM readings WHERE start < ?", (now - READINGS_DAYS * _DAY_S,))
+        db.execute("DELETE FROM plans WHERE made_at < ?", (now - PLANS_DAYS * _DAY_S,))
+        db.execute(
+            """DELETE FROM plans WHERE id <= (
+                   SELECT max(id) FROM (
+                       SELECT id, sum(length(problem) + ifnull(length(plan), 0)) OVER (ORDER BY id DESC) size
+                       FROM plans
+                   ) WHERE size > ?
+               )""",
+            (PLANS_BYTES,),
+        )
+        db.execute(
+            """DELETE FROM alarms WHERE "end" IS NOT NULL
+               AND start <= (SELECT start FROM alarms ORDER BY start DESC LIMIT 1 OFFSET ?)""",
+            (ALARMS_KEPT,),
+        )

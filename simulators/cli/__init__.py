@@ -1,0 +1,1 @@
+"""The simulators' commands, added to `wattyard` through entry points."""

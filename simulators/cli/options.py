@@ -1,0 +1,62 @@
+"""The arguments that say which scenario to simulate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import parse_time
+from controller.inputs.errors import InputError
+from controller.series.series import DAY_S
+from controller.site.model import Site
+from simulators.invented import invent
+from simulators.replay import Drivers, SeriesFiles, replay, with_series
+from simulators.scenario import Scenario
+from simulators.setting import with_site_prices
+
+LONGEST_DAYS = 800
+
+SessionFiles = Annotated[
+    list[str] | None,
+    typer.Option("--sessions", metavar="FILE", help="Charging records to replay; repeatable."),
+]
+From = Annotated[
+    str | None, typer.Option("--from", metavar="DATE", help="The first day, in the site's zone.")
+]
+To = Annotated[str | None, typer.Option("--to", metavar="DATE", help="The day after the last.")]
+Prices = Annotated[str | None, typer.Option("--prices", metavar="FILE", help="Market prices.")]
+Pv = Annotated[str | None, typer.Option("--pv", metavar="FILE", help="Recorded PV power.")]
+Wind = Annotated[str | None, typer.Option("--wind", metavar="FILE", help="Recorded wind power.")]
+Load = Annotated[str | None, typer.Option("--load", metavar="FILE", help="Recorded other load.")]
+Seed = Annotated[int, typer.Option(min=0, help="For whatever is invented: cars, weather, load.")]
+EventsFile = Annotated[
+    Path | None, typer.Option("--scenario", metavar="FILE", help="Faults and sudden loads to add, in TOML.")
+]
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    sessions: list[str] | None
+    first: str | None
+    last: str | None
+    files: SeriesFiles
+    seed: int
+    drivers: Drivers = Drivers.STATED
+
+    def scenario(self, site: Site, default_start: float, default_s: float) -> Scenario:
+        """A replay where there are records; else the built-in scenario, by default for `default_s`."""
+        if self.sessions and not (self.first and self.last):
+            raise InputError("--sessions", "needs --from and --to")
+        start = parse_time(self.first, site.zone, "--from") if self.first else default_start
+        end = parse_time(self.last, site.zone, "--to") if self.last else start + default_s
+        if end <= start:
+            raise InputError("--to", "must be after --from; it is the day after the last")
+        if end - start > LONGEST_DAYS * DAY_S:
+            raise InputError("--to", f"a simulation may last {LONGEST_DAYS} days at the most")
+        scenario = (
+            replay(site, self.sessions, start, end, self.drivers, self.seed)
+            if self.sessions
+            else invent(site, start, end, self.seed)
+        )
+        return with_site_prices(site, with_series(site, scenario, self.files))

@@ -1,0 +1,1 @@
+"""The physics behind the simulated devices, and the judge of what happened."""

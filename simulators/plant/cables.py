@@ -1,0 +1,42 @@
+"""Currents in the site's cables, from Kirchhoff's law. It shares no arithmetic with the controller."""
+
+import cmath
+import math
+
+from controller.site.model import GRID, Site
+
+
+class Cables:
+    """Every load is resistive, and the supply is symmetrical and stiff."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._volts = [cmath.rect(site.grid.phase_voltage_v, -2 * math.pi * line / 3) for line in range(3)]
+        self._paths: dict[str | None, list[str]] = {}
+        names = [GRID, *(circuit.id for circuit in site.circuits)]
+        self._amperes = {name: [0j, 0j, 0j] for name in names}
+
+    def draw(self, circuit: str | None, lines: tuple[int, ...], power_kw: float, *, to_neutral: bool) -> None:
+        """Add a load: across two lines, or shared evenly from each of `lines` to neutral."""
+        if to_neutral:
+            changes = [(line, 1000 * power_kw / len(lines) / self._volts[line].conjugate()) for line in lines]
+        else:
+            first, second = lines
+            current = 1000 * power_kw / (self._volts[first] - self._volts[second]).conjugate()
+            changes = [(first, current), (second, -current)]
+        if circuit not in self._paths:
+            self._paths[circuit] = [GRID, *(each.id for each in self._site.circuits_above(circuit))]
+        for name in self._paths[circuit]:
+            for line, change in changes:
+                self._amperes[name][line] += change
+
+    def currents_a(self, name: str) -> tuple[float, float, float]:
+        first, second, third = self._amperes[name]
+        return abs(first), abs(second), abs(third)
+
+    def powers_kw(self, name: str) -> tuple[float, float, float]:
+        first, second, third = (
+            round((volts * amperes.conjugate()).real / 1000, 9)
+            for volts, amperes in zip(self._volts, self._amperes[name], strict=True)
+        )
+        return first, second, third

@@ -1,0 +1,43 @@
+"""The one definition of a limit violation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+REACTION_TIME_S = 15.0
+"""Ten seconds to notice the worst, a lost meter, and the five that IEC 61851 gives a car to follow."""
+TOLERANCE = 0.005
+SMALLEST_EXCESS = 0.05
+"""In kW or A. With the tolerance, it is what a meter could not tell from the limit itself."""
+
+
+@dataclass(slots=True)
+class Excess:
+    """One unbroken spell above a limit. Longer than the reaction time, it is a violation."""
+
+    limit: str
+    """`import`, `export`, or a circuit and line such as `row-b, L2`."""
+    start: float
+    seconds: float = 0.0
+    worst: float = 0.0
+    """In kW or A above the limit."""
+
+
+def is_over(value: float, limit: float) -> bool:
+    return value > limit * (1 + TOLERANCE) + SMALLEST_EXCESS
+
+
+class Judge:
+    def __init__(self) -> None:
+        self.violations: list[Excess] = []
+        self.longest_s = 0.0
+        self._open: dict[str, Excess] = {}
+
+    def record(self, time: float, seconds: float, above: Mapping[str, float]) -> None:
+        """For `seconds` from `time`, these limits and no others were exceeded, each by this much."""
+        self._open = {limit: self._open.get(limit) or Excess(limit, time) for limit in above}
+        for limit, excess in self._open.items():
+            if excess.seconds <= REACTION_TIME_S < excess.seconds + seconds:
+                self.violations.append(excess)
+            excess.seconds += seconds
+            excess.worst = max(excess.worst, above[limit])
+            self.longest_s = max(self.longest_s, excess.seconds)

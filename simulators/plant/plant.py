@@ -1,0 +1,271 @@
+"""One site's physics, in which power always balances: the grid gives or takes the difference."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from controller.devices.readings import MeterReading, Readings
+from controller.series.series import Series
+from controller.site.model import GRID, Site
+from controller.wiring import LINES, Wiring
+from simulators.plant.cables import Cables
+from simulators.plant.judge import Judge, is_over
+from simulators.plant.units import BatteryUnit, ChargerUnit, GeneratorUnit, Steps, Unit
+from simulators.scenario import Scenario, Visit
+
+MARK_S = 300
+"""The plant notes its counters this often. Slots and the meter's quarter-hours are multiples of it."""
+_LONGEST_HOLD_S = 60.0
+"""Tapering and derating are worked out again at least this often."""
+_ALL_LINES = (0, 1, 2)
+
+
+@dataclass(frozen=True, slots=True)
+class Mark:
+    """The plant's counters at one moment."""
+
+    time: float
+    imported_kwh: float
+    exported_kwh: float
+    load_kwh: float
+    generated_kwh: float
+    curtailed_kwh: float
+    battery_in_kwh: float
+    battery_out_kwh: float
+    soc_percent: tuple[float, ...]
+    chargers_kwh: tuple[float, ...]
+    """Into the cars less out of them, by charger."""
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    visit: Visit
+    delivered_kwh: float
+    """Towards the car's need, so without what only replaced a discharge."""
+    import_kwh: float
+    export_kwh: float
+
+
+class Plant:
+    """It is the `Equipment` behind the simulated devices, and the `Clock` of a simulation."""
+
+    def __init__(self, site: Site, scenario: Scenario) -> None:
+        self.site, self.scenario = site, scenario
+        self.judge = Judge()
+        self.chargers = {
+            # Counters that have run before, as on a real site.
+            id_: ChargerUnit(each, 1000.0 + 10 * n)
+            for n, (id_, each) in enumerate(site.chargers.items())
+        }
+        self.batteries = [
+            BatteryUnit(each, scenario.soc_percent, scenario.bms_share.get(each.id, Series()))
+            for each in site.batteries
+        ]
+        self.generators = [
+            GeneratorUnit(each, scenario.generation_kw.get(each.id, Series())) for each in site.generators
+        ]
+        self.limits = list(scenario.limits)
+        self.grid_kw = self.load_kw = 0.0
+        self.above: dict[str, float] = {}
+        """The limits that are exceeded now, and by how much."""
+        self._time = scenario.start
+        self._units: dict[str, Unit] = {each.id: each for each in (*self.batteries, *self.generators)}
+        self._units |= self.chargers
+        self._due = dict.fromkeys(self._units, self._time)
+        self._flowing: dict[str, Unit] = {}
+        self._cables = Cables(site)
+        self._ratings_a = {each.id: each.limit_a for each in site.circuits}
+        if site.grid.limit_a:
+            self._ratings_a[GRID] = site.grid.limit_a
+        self._loads = [
+            (each, Wiring.parse(each.wiring).lines, Steps(each.power_kw, 0.0)) for each in scenario.loads
+        ]
+        self._arrivals = deque(scenario.visits)
+        self._parked: dict[str, tuple[Visit, float, float]] = {}
+        self._gone: list[Outcome] = []
+        self._imported_kwh = self._exported_kwh = self._load_kwh = 0.0
+        self._next_event = self._time
+        self._update()
+        self._marks = [self._mark()]
+
+    def now(self) -> float:
+        return self._time
+
+    def monotonic(self) -> float:
+        return self._time - self.scenario.start
+
+    def command(self, device_id: str, power_kw: float | None) -> None:
+        self._units[device_id].command(self._time, power_kw)
+        self._touch(device_id)
+
+    def arm(self, device_id: str, fallback_kw: float | None, timeout_s: float) -> None:
+        self._units[device_id].arm(self._time, fallback_kw, timeout_s)
+        self._touch(device_id)
+
+    def setpoint_kw(self, device_id: str) -> float | None:
+        return self._units[device_id].setpoint_kw
+
+    def reboot(self, device_id: str) -> None:
+        if device_id in self._units:
+            self._units[device_id].reboot(self._time)
+            self._touch(device_id)
+
+    def release_all(self) -> None:
+        """As if there were no controller: every car charges on arrival."""
+        for device_id in self._units:
+            self.command(device_id, None)
+
+    def readings(self) -> Readings:
+        return Readings(
+            {name: self._meter(name) for name in self.site.meters},
+            {each.id: each.reading() for each in self.generators},
+            {each.id: each.reading() for each in self.batteries},
+            {id_: each.reading() for id_, each in self.chargers.items()},
+        )
+
+    def advance_to(self, end: float, *, stop_for_news: bool = False) -> None:
+        """With `stop_for_news`, stop at the next whole second once a car arrives or a limit is crossed."""
+        while self._time < end:
+            waiting = len(self._arrivals)
+            mark = (self._time // MARK_S + 1) * MARK_S
+            until = min(end, mark, self._next_event)
+            self._flow(until - self._time)
+            self._time = until
+            if until >= self._next_event:
+                self._update()
+            if until == mark:
+                self._marks.append(self._mark())
+            if stop_for_news and (self.above or len(self._arrivals) < waiting):
+                end = min(end, math.floor(self._time) + 1)
+
+    def marks(self) -> list[Mark]:
+        """From the start until now."""
+        return [*self._marks, self._mark()] if self._time > self._marks[-1].time else list(self._marks)
+
+    def outcomes(self) -> list[Outcome]:
+        """For every car that has arrived, whether or not it has left."""
+        return [*self._gone, *map(self._outcome, self._parked)]
+
+    def grid_limits_kw(self) -> tuple[float, float]:
+        """For import and export, now."""
+        active = [each for each in self.limits if each.start <= self._time < each.end]
+        grid = self.site.grid
+        return (
+            min([grid.import_limit_kw, *(each.import_kw for each in active if each.import_kw is not None)]),
+            min([grid.export_limit_kw, *(each.export_kw for each in active if each.export_kw is not None)]),
+        )
+
+    def currents_a(self, circuit_id: str) -> tuple[float, float, float]:
+        return self._cables.currents_a(circuit_id)
+
+    def _touch(self, device_id: str) -> None:
+        self._refresh(self._units[device_id])
+        self._next_event = min(self._next_event, self._due[device_id])
+
+    def _flow(self, seconds: float) -> None:
+        if seconds <= 0:
+            return
+        hours = seconds / 3600
+        for unit in self._flowing.values():
+            unit.run(hours)
+        self._imported_kwh += max(0.0, self.grid_kw) * hours
+        self._exported_kwh += max(0.0, -self.grid_kw) * hours
+        self._load_kwh += self.load_kw * hours
+        self.judge.record(self._time, seconds, self.above)
+
+    def _update(self) -> None:
+        time = self._time
+        for charger_id in [id_ for id_, (visit, _, _) in self._parked.items() if visit.departure <= time]:
+            self._gone.append(self._outcome(charger_id))
+            del self._parked[charger_id]
+            self._plug(self.chargers[charger_id], None)
+        while self._arrivals and self._arrivals[0].arrival <= time:
+            visit = self._arrivals.popleft()
+            unit = self.chargers[visit.charger_id]
+            self._parked[unit.id] = (visit, unit.import_kwh, unit.export_kwh)
+            self._plug(unit, visit)
+        for device_id in [id_ for id_, due in self._due.items() if due <= time]:
+            self._refresh(self._units[device_id])
+        for load, lines, steps in self._loads:
+            change_kw = -steps.value + steps.at(time)
+            self._cables.draw(load.circuit, lines, change_kw, to_neutral=len(lines) != 2)
+        self.load_kw = sum(steps.value for _, _, steps in self._loads)
+        self.grid_kw = self.load_kw + sum(unit.power_kw for unit in self._flowing.values())
+        self.above = self._above()
+        self._next_event = min(
+            *self._due.values(),
+            *(steps.until for _, _, steps in self._loads),
+            *(visit.departure for visit, _, _ in self._parked.values()),
+            *(edge for each in self.limits for edge in (each.start, each.end) if edge > time),
+            self._arrivals[0].arrival if self._arrivals else math.inf,
+            (time // _LONGEST_HOLD_S + 1) * _LONGEST_HOLD_S,
+        )
+
+    def _plug(self, unit: ChargerUnit, visit: Visit | None) -> None:
+        self._draw(unit, -unit.power_kw)
+        unit.plug(self._time, visit)
+        self._due[unit.id] = self._time
+
+    def _refresh(self, unit: Unit) -> None:
+        before_kw = unit.power_kw
+        due = unit.update(self._time)
+        if unit.power_kw or isinstance(unit, GeneratorUnit):
+            self._flowing[unit.id] = unit
+            due = min(due, (self._time // _LONGEST_HOLD_S + 1) * _LONGEST_HOLD_S)
+        else:
+            self._flowing.pop(unit.id, None)
+        self._due[unit.id] = max(due, self._time + 1e-5)
+        if unit.power_kw != before_kw:
+            self._draw(unit, unit.power_kw - before_kw)
+            self._next_event = self._time
+
+    def _draw(self, unit: Unit, power_kw: float) -> None:
+        if isinstance(unit, ChargerUnit):
+            lines = unit.charger.wiring.lines
+            self._cables.draw(
+                unit.charger.circuit, lines[: unit.phases], power_kw, to_neutral=len(lines) != 2
+            )
+        else:
+            self._cables.draw(None, _ALL_LINES, power_kw, to_neutral=True)
+
+    def _above(self) -> dict[str, float]:
+        import_kw, export_kw = self.grid_limits_kw()
+        above = {
+            name: power_kw - limit_kw
+            for name, power_kw, limit_kw in (
+                ("import", self.grid_kw, import_kw),
+                ("export", -self.grid_kw, export_kw),
+            )
+            if is_over(power_kw, limit_kw)
+        }
+        for name, limit_a in self._ratings_a.items():
+            for line, amperes in zip(LINES, self._cables.currents_a(name), strict=True):
+                if amperes > limit_a and is_over(amperes, limit_a):
+                    above[f"{name}, {line}"] = amperes - limit_a
+        return above
+
+    def _meter(self, name: str) -> MeterReading:
+        powers_kw = self._cables.powers_kw(name)
+        # A live meter's voltage never stands still, which is how a frozen one is told from it.
+        volts = self.site.grid.phase_voltage_v * (1 + 0.002 * math.sin(self._time))
+        counters = (self._imported_kwh, self._exported_kwh) if name == GRID else (None, None)
+        return MeterReading(sum(powers_kw), self._cables.currents_a(name), powers_kw, (volts,) * 3, *counters)
+
+    def _outcome(self, charger_id: str) -> Outcome:
+        unit = self.chargers[charger_id]
+        visit, import_kwh, export_kwh = self._parked[charger_id]
+        return Outcome(visit, unit.gained_kwh, unit.import_kwh - import_kwh, unit.export_kwh - export_kwh)
+
+    def _mark(self) -> Mark:
+        return Mark(
+            self._time,
+            self._imported_kwh,
+            self._exported_kwh,
+            self._load_kwh,
+            sum(each.generated_kwh for each in self.generators),
+            sum(each.curtailed_kwh for each in self.generators),
+            sum(each.charged_kwh for each in self.batteries),
+            sum(each.discharged_kwh for each in self.batteries),
+            tuple(each.soc_percent for each in self.batteries),
+            tuple(each.import_kwh - each.export_kwh for each in self.chargers.values()),
+        )

@@ -1,0 +1,246 @@
+"""Chargers with their cars, batteries and generators. Between two events every power is constant."""
+
+import math
+from abc import ABC, abstractmethod
+
+from controller.devices.readings import BatteryReading, ChargerReading, ChargerState, GeneratorReading
+from controller.series.series import Series
+from controller.site.equipment import Battery, Charger, Generator
+from simulators.scenario import Visit
+
+CAR_DELAY_S = 2.0
+INVERTER_DELAY_S = 0.5
+_TAPER_FROM_PERCENT = 80
+_DERATE_PERCENT = 10
+_EMPTY_KWH = 1e-6
+
+
+class Steps:
+    """A series read in time order."""
+
+    def __init__(self, series: Series, default: float) -> None:
+        self._series, self._default = series, default
+        self.value, self.until = default, -math.inf
+
+    def at(self, time: float) -> float:
+        if time >= self.until:
+            series = self._series
+            step = int(series.ends.searchsorted(time, "right"))
+            if step < len(series) and series.starts[step] <= time:
+                self.value, self.until = float(series.values[step]), float(series.ends[step])
+            else:
+                self.value = self._default
+                self.until = float(series.starts[step]) if step < len(series) else math.inf
+        return self.value
+
+
+class Unit(ABC):
+    """What every controlled device has: a setpoint that is followed late, and a failsafe timer."""
+
+    def __init__(self, id_: str, default_kw: float | None) -> None:
+        self.id = id_
+        self.power_kw = 0.0
+        self.setpoint_kw = self._followed_kw = self._default_kw = default_kw
+        self._pending: list[tuple[float, float | None]] = []
+        self._fallback_kw: float | None = None
+        self._timeout_s = 0.0
+        self._expires = math.inf
+
+    def command(self, time: float, power_kw: float | None) -> None:
+        self._expires = time + self._timeout_s if self._timeout_s else math.inf
+        self._set(time, power_kw)
+
+    def arm(self, time: float, fallback_kw: float | None, timeout_s: float) -> None:
+        if timeout_s != self._timeout_s:
+            self._expires = time + timeout_s if timeout_s else math.inf
+        self._fallback_kw, self._timeout_s = fallback_kw, timeout_s
+
+    def reboot(self, time: float) -> None:
+        self.arm(time, None, 0)
+        self._set(time, self._default_kw)
+
+    def update(self, time: float) -> float:
+        """Work out the power from now on, and say when it may next change by itself."""
+        if time >= self._expires:
+            self._expires = math.inf
+            self._set(time, self._fallback_kw)
+        while self._pending and self._pending[0][0] <= time:
+            self._followed_kw = self._pending.pop(0)[1]
+        until = min(self._settle(time), self._expires)
+        return min(until, self._pending[0][0]) if self._pending else until
+
+    @abstractmethod
+    def run(self, hours: float) -> None:
+        """Let the present power flow."""
+
+    @abstractmethod
+    def _settle(self, time: float) -> float:
+        """Set `power_kw`, and say until when it holds."""
+
+    def _delay_s(self, power_kw: float | None) -> float:
+        return INVERTER_DELAY_S
+
+    def _set(self, time: float, power_kw: float | None) -> None:
+        if power_kw != self.setpoint_kw:
+            due = time + self._delay_s(power_kw)
+            self._pending = [*(each for each in self._pending if each[0] < due), (due, power_kw)]
+            self.setpoint_kw = power_kw
+
+
+class ChargerUnit(Unit):
+    def __init__(self, charger: Charger, counter_kwh: float) -> None:
+        super().__init__(charger.id, charger.failsafe_kw)
+        self.charger = charger
+        self.import_kwh, self.export_kwh = counter_kwh, 0.0
+        self.visit: Visit | None = None
+        self.gained_kwh = 0.0
+        """What this car has had towards its need: all that went in, less what it takes to refill it."""
+        self.phases = len(charger.wiring.lines)
+        self._naps = 0
+        self._ready_at = 0.0
+
+    def plug(self, time: float, visit: Visit | None) -> None:
+        self.visit, self.gained_kwh, self._naps, self.power_kw = visit, 0.0, 0, 0.0
+        wired = len(self.charger.wiring.lines)
+        self.phases = visit.phases if visit and wired == 3 and not self.charger.is_dc else wired
+        self._ready_at = time + visit.start_delay_s if visit else time
+
+    @property
+    def soc_percent(self) -> float | None:
+        if self.visit is None or (pack := self.visit.pack) is None:
+            return None
+        return pack.soc_percent + 100 * self.gained_kwh * pack.efficiency / pack.capacity_kwh
+
+    def run(self, hours: float) -> None:
+        energy_kwh = self.power_kw * hours
+        if energy_kwh >= 0:
+            self.import_kwh += energy_kwh
+            self.gained_kwh += energy_kwh
+        elif self.visit and self.visit.pack:
+            self.export_kwh -= energy_kwh
+            self.gained_kwh += energy_kwh / self.visit.pack.efficiency**2
+
+    def reading(self) -> ChargerReading:
+        visit = self.visit
+        if visit is None:
+            return ChargerReading(ChargerState.FREE, 0.0, self.import_kwh, self.export_kwh, None, (0, 0, 0))
+        if self.power_kw:
+            state = ChargerState.CHARGING if self.power_kw > 0 else ChargerState.DISCHARGING
+        else:
+            full = visit.need_kwh - self.gained_kwh <= _EMPTY_KWH
+            state = ChargerState.FULL if full else ChargerState.PLUGGED_IN
+        amperes = abs(self.power_kw) / self.charger.kw_per_a * len(self.charger.wiring.lines) / self.phases
+        pack = visit.pack if visit.pack and visit.pack.is_reported else None
+        return ChargerReading(
+            state,
+            self.power_kw,
+            self.import_kwh,
+            self.export_kwh,
+            visit.session_id,
+            (amperes, amperes * (self.phases > 1), amperes * (self.phases > 2)),
+            self.soc_percent if pack else None,
+            pack.capacity_kwh if pack else None,
+            visit.target_soc_percent,
+            visit.min_soc_percent,
+            visit.requested_kwh,
+            visit.stated_departure,
+            visit.discharge_allowed,
+        )
+
+    def _delay_s(self, power_kw: float | None) -> float:
+        starts = self.visit is not None and self._followed_kw == 0 and power_kw != 0
+        return self.visit.start_delay_s if self.visit and starts else CAR_DELAY_S
+
+    def _set(self, time: float, power_kw: float | None) -> None:
+        if self.visit and power_kw == 0 != self.setpoint_kw:
+            self._naps = self.visit.sleeps_for if self.power_kw else max(0, self._naps - 1)
+        super()._set(time, power_kw)
+
+    def _settle(self, time: float) -> float:
+        visit, charger = self.visit, self.charger
+        self.power_kw = 0.0
+        if visit is None or self._naps:
+            return math.inf
+        if time < self._ready_at:
+            return self._ready_at
+        # A setpoint that went through a 32-bit float may fall a hair short of a step.
+        asked_kw = charger.max_kw if self._followed_kw is None else self._followed_kw
+        offer_kw = min(charger.round_down(asked_kw * 1.00001), asked_kw, key=abs)
+        soc_percent = self.soc_percent
+        if offer_kw < 0:
+            # Only the controller keeps the driver's floor and consent: the car gives until it is empty.
+            if visit.pack is None or soc_percent is None or soc_percent <= 1e-6:
+                return math.inf
+            self.power_kw = offer_kw
+            return (
+                time + 3600 * soc_percent / 100 * visit.pack.capacity_kwh * visit.pack.efficiency / -offer_kw
+            )
+        missing_kwh = visit.need_kwh - self.gained_kwh
+        if missing_kwh <= _EMPTY_KWH or offer_kw == 0:
+            return math.inf
+        power_kw = offer_kw * visit.uptake
+        if visit.pack and visit.pack.tapers and soc_percent is not None:
+            left = (100 - soc_percent) / (100 - _TAPER_FROM_PERCENT)
+            power_kw = min(power_kw, charger.max_kw * max(0.1, left))
+        self.power_kw = power_kw * self.phases / len(charger.wiring.lines)
+        return time + 3600 * missing_kwh / self.power_kw
+
+
+class BatteryUnit(Unit):
+    def __init__(self, battery: Battery, soc_percent: float, bms_share: Series) -> None:
+        super().__init__(battery.id, None)
+        self.battery = battery
+        self.soc_percent = soc_percent
+        self.charged_kwh = self.discharged_kwh = 0.0
+        self._bms = Steps(bms_share, 1.0)
+
+    def run(self, hours: float) -> None:
+        battery, energy_kwh = self.battery, self.power_kw * hours
+        if energy_kwh >= 0:
+            self.charged_kwh += energy_kwh
+            self.soc_percent += 100 * energy_kwh * battery.charge_efficiency / battery.capacity_kwh
+        else:
+            self.discharged_kwh -= energy_kwh
+            self.soc_percent += 100 * energy_kwh / battery.discharge_efficiency / battery.capacity_kwh
+
+    def reading(self) -> BatteryReading:
+        return BatteryReading(self.power_kw, self.soc_percent, *self._limits_kw(), fault=self._bms.value == 0)
+
+    def _limits_kw(self) -> tuple[float, float]:
+        """The BMS lowers each limit to zero over the last stretch before full and empty."""
+        to_full = min(1.0, max(0.0, (100 - self.soc_percent) / _DERATE_PERCENT))
+        to_empty = min(1.0, max(0.0, self.soc_percent / _DERATE_PERCENT))
+        share = self._bms.value
+        return self.battery.max_charge_kw * min(share, to_full), self.battery.max_discharge_kw * min(
+            share, to_empty
+        )
+
+    def _settle(self, time: float) -> float:
+        self._bms.at(time)
+        charge_kw, discharge_kw = self._limits_kw()
+        self.power_kw = min(max(self._followed_kw or 0.0, -discharge_kw), charge_kw)
+        return self._bms.until
+
+
+class GeneratorUnit(Unit):
+    """Its `power_kw` is negative: like every unit's, it is what it draws."""
+
+    def __init__(self, generator: Generator, available_kw: Series) -> None:
+        super().__init__(generator.id, None)
+        self.generator = generator
+        self.generated_kwh = self.curtailed_kwh = 0.0
+        self._weather = Steps(available_kw, 0.0)
+        self._available_kw = 0.0
+
+    def run(self, hours: float) -> None:
+        self.generated_kwh -= self.power_kw * hours
+        self.curtailed_kwh += (self._available_kw + self.power_kw) * hours
+
+    def reading(self) -> GeneratorReading:
+        return GeneratorReading(0.0 - self.power_kw)
+
+    def _settle(self, time: float) -> float:
+        self._available_kw = min(max(0.0, self._weather.at(time)), self.generator.rated_kw)
+        ceiling_kw = math.inf if self._followed_kw is None else max(0.0, self._followed_kw)
+        self.power_kw = -min(self._available_kw, ceiling_kw)
+        return self._weather.until
