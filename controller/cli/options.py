@@ -1,5 +1,7 @@
 """Arguments that several commands share."""
 
+import os
+import zlib
 from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +12,24 @@ from controller.inputs.errors import InputError
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+StateDir = Annotated[
+    Path | None,
+    typer.Option(
+        "--state-dir",
+        metavar="DIR",
+        envvar="WATTYARD_STATE_DIR",
+        help="Where the database and certificates are kept. By default each site file has its own, "
+        "under ~/.local/state/wattyard.",
+    ),
+]
+
+
+def state_dir_for(site_file: Path, given: Path | None) -> Path:
+    """The default goes by the site file's whole path, so that two sites' records never mix."""
+    if given is not None:
+        return given
+    home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+    return home / "wattyard" / f"{site_file.stem}-{zlib.crc32(bytes(site_file.resolve())):08x}"
 
 
 def parse_time(text: str, zone: tzinfo, flag: str) -> float:

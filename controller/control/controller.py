@@ -48,6 +48,9 @@ class Controller:
         self.network = Network(site, without_timer)
         self.last: tuple[Snapshot, Decision] | None = None
         """The latest cycle."""
+        self.paused = False
+        """While paused it reads and records, and gives every device its failsafe."""
+        self._was_written = False
         self._dry_run = dry_run
         self._history = History()
         self._overloads = conditions.Overloads(site)
@@ -69,8 +72,12 @@ class Controller:
         snapshot = Snapshot(
             time, tick, readings, cars, *grid_limits_kw(site.grid, self.limits, time, time + LEAD_S)
         )
-        memory = self.last[1].memory if self.last else Memory()
+        # Setpoints that were never written must not be remembered as in force.
+        memory = self.last[1].memory if self.last and self._was_written else Memory()
+        self._was_written = not (self.paused or self._dry_run)
         decision = dispatch(self.network, snapshot, self.schedule.targets(time), memory)
+        if self.paused:
+            decision = replace(decision, setpoints=self.failsafes())
         self.last = snapshot, decision
 
         # A device that does not answer would be learned as other load.
@@ -87,8 +94,9 @@ class Controller:
         wrong |= {(trouble.kind, id_): trouble.detail for id_, trouble in troubles.items()}
         wrong.update(conditions.of_readings(site, snapshot, frozen))
         wrong.update(self._overloads.check(snapshot))
-        if not self._dry_run:
-            wrong.update(conditions.of_decision(snapshot, decision))
+        wrong.update(conditions.of_decision(snapshot, decision))
+        if self.paused:
+            wrong["paused", "controller"] = "control is paused, and every device is at its failsafe"
         if self.schedule.trouble:
             wrong["planner", "planner"] = self.schedule.trouble
         self.alarms.update(time, wrong)

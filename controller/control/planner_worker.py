@@ -10,6 +10,7 @@ import sys
 
 from controller.planning.problem import Problem
 from controller.planning.solver import solve
+from controller.planning.strategies import load_strategy
 
 
 def main(strategy: str, time_limit_s: float) -> None:
@@ -17,6 +18,7 @@ def main(strategy: str, time_limit_s: float) -> None:
     os.nice(5)
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "w", encoding="utf-8")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    load_strategy(strategy)
     with contextlib.suppress(BrokenPipeError), answers:
         for line in sys.stdin.buffer:
             try:

@@ -6,6 +6,7 @@ from pathlib import Path
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
 from controller.inputs.schema import suggestion, validate
+from controller.site.forecasts import forecast_problems
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
@@ -15,7 +16,7 @@ MAX_CHARGERS = 2000
 def load_site(path: Path) -> Site:
     site = validate(Site, read_toml(path), path)
     # Each check may rely on those before it.
-    for check in (_size, _ids, _circuits, _failsafes):
+    for check in (_size, _ids, _circuits, _failsafes, forecast_problems):
         if problems := list(check(site)):
             raise InputError(path, *problems)
     return site

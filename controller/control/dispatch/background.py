@@ -72,10 +72,10 @@ def observe(before: Background | None, tick: float, metered: float, own: Own, la
     past = [(at, total + own.joined) for at, total in before.own if at >= tick - LONGEST_LAG_S]
     echo = _listen(before.echo, tick, metered, own.total, past)
     past.append((tick, own.total))
-    reach_s = SKEW_S + (lag_s or (LONGEST_LAG_S if echo.is_late else 0))
+    reach_s = SKEW_S + max(lag_s, LONGEST_LAG_S if echo.is_late and lag_s < SKEW_S else 0)
     likely = [total for at, total in past if at >= tick - reach_s]
     # Until a meter has shown itself prompt, room that lag could explain is not taken for real.
-    possible = likely if lag_s or echo.is_prompt else [total for _, total in past]
+    possible = likely if lag_s >= SKEW_S or echo.is_prompt else [total for _, total in past]
 
     high = min(before.high - own.joined, metered - min(possible))
     low = min(max(before.low - own.joined, metered - max(possible)), metered - min(likely))

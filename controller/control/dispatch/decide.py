@@ -71,8 +71,11 @@ class _Cycle:
         self.loads, self.silent = survey(network, snapshot, before.chargers, before.meters.known)
         self.stuck = [load for load in self.loads if load.uptake.is_stuck(snapshot.tick)]
         self.obedient = [load for load in self.loads if not load.uptake.is_stuck(snapshot.tick)]
-        self.room, self.meters = measure(network, snapshot, self.loads, before.meters)
         self.packs = supply.packs(self.site, snapshot, targets, before.commands)
+        is_settling = any(pack.is_settling(snapshot.tick) for pack in self.packs)
+        self.room, self.meters = measure(
+            network, snapshot, self.loads, before.meters, is_settling=is_settling
+        )
         self.generation_kw = sum(each.power_kw for each in snapshot.readings.generators.values())
         self.givers = self._discharges()
         self.given_kw = sum(min(-kw, max(0.0, -load.uptake.drawn_kw)) for load, kw in self.givers.items())

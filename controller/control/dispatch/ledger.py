@@ -16,7 +16,7 @@ class Network:
     def __init__(self, site: Site, without_timer: frozenset[str] = frozenset()) -> None:
         self.site = site
         self.without_timer = without_timer
-        """The devices that keep their last setpoint when we fall silent."""
+        """The chargers that do not fall back to their failsafe when we fall silent."""
         ratings = {circuit.id: circuit.limit_a for circuit in site.circuits}
         if site.grid.limit_a:
             ratings[GRID] = site.grid.limit_a

@@ -117,7 +117,9 @@ def _silent(
         uptake = Uptake(None, snapshot.tick, share_kw=0.0 if was_free else charger.max_kw)
     silent_s = snapshot.tick - uptake.seen_at
     worst_kw = max(uptake.offer_kw, uptake.share_kw, uptake.drawn_kw, key=abs)
-    if silent_s >= SURELY_SAFE_S and charger.id not in network.without_timer:
+    if charger.id in network.without_timer:
+        worst_kw = charger.max_kw
+    elif silent_s >= SURELY_SAFE_S:
         worst_kw = uptake.offer_kw = uptake.share_kw = 0.0
     offer_kw = uptake.offer_kw if silent_s < HOLD_S else min(max(uptake.offer_kw, 0.0), charger.failsafe_kw)
     terms = network.terms(charger.circuit, charger.wiring)

@@ -24,6 +24,7 @@ class MeterMemory:
     flows: Mapping[str, _Flow] = field(default_factory=dict)
     """Each known device's power in the last cycle."""
     known: frozenset[str] = frozenset()
+    other_kw: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +44,7 @@ class Room:
 
 
 def measure(
-    network: Network, snapshot: Snapshot, loads: list[Load], before: MeterMemory
+    network: Network, snapshot: Snapshot, loads: list[Load], before: MeterMemory, *, is_settling: bool
 ) -> tuple[Room, MeterMemory]:
     site, readings = network.site, snapshot.readings
     flows: dict[str, _Flow] = {load.charger.id: (load.uptake.drawn_kw, load.terms) for load in loads}
@@ -66,8 +67,10 @@ def measure(
     grid = before.grid
     if meter := readings.meters.get(GRID):
         own = Own(drawn.total_kw, joined.total_kw, granted.total_kw)
-        grid = observe(grid, snapshot.tick, meter.power_kw, own, site.grid.meter.lag_s)
-        high_kw, low_kw, other_kw = grid.high, grid.low, grid.middle
+        grid = observe(grid, snapshot.tick, meter.power_kw, own, _lag_s(network, snapshot, GRID))
+        high_kw, low_kw = grid.high, grid.low
+        # A battery that reports late would otherwise chase its own effect on the meter.
+        other_kw = before.other_kw if is_settling and before.other_kw is not None else grid.middle
     else:
         # Losing the meter never makes room: the last estimate stands where it is the worse one.
         high_kw = other_kw = max(site.reserve_kw, grid.high if grid else 0.0)
@@ -87,7 +90,7 @@ def measure(
                     joined.currents_a[index].real,
                     abs(granted.currents_a[index]),
                 )
-                lag_s = site.meters[circuit_id].lag_s
+                lag_s = _lag_s(network, snapshot, circuit_id)
                 line = observe(lines.get(index), snapshot.tick, currents_a[index - first], own, lag_s)
                 lines[index] = line
                 metered.add(index)
@@ -109,7 +112,11 @@ def measure(
     import_kw = snapshot.import_limit_kw * (1 - MARGIN) - high_kw
     circuits_a = {id_: min(charging_a[first : first + 3]) for id_, first in network.first.items()}
     room = Room(import_kw, export_kw, other_kw, charging_a, discharging_a, circuits_a, frozenset(metered))
-    return room, MeterMemory(grid, lines, flows, known)
+    return room, MeterMemory(grid, lines, flows, known, other_kw)
+
+
+def _lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
+    return network.site.meters[meter_id].lag_s + snapshot.readings.held_s.get(meter_id, 0.0)
 
 
 def _signed_currents(meter: MeterReading | None) -> list[float] | None:

@@ -9,6 +9,8 @@ from controller.site.model import Site
 
 FOLLOW_S = 4.0
 """A battery or generator that is off its setpoint for this long is taken as it is."""
+_SLOWEST_S = 25.0
+"""Some batteries take a command every ten seconds, and show its effect ten seconds later."""
 _RUN_OUT_H = 1 / 60
 """A battery nears the end of its band over at least this long, so that the rest can follow."""
 _NO_EXCHANGE_KW = 0.05
@@ -35,6 +37,9 @@ class Pack:
     planned_kw: float
     before: Command
     is_astray: bool
+
+    def is_settling(self, tick: float) -> bool:
+        return self.before.astray_since is not None and tick - self.before.astray_since < _SLOWEST_S
 
     def can(self, power_kw: float) -> float:
         """The nearest power that it can be counted on for."""

@@ -1,0 +1,56 @@
+"""`wattyard limit`"""
+
+import math
+import time
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import SiteFile, StateDir, parse_time, state_dir_for
+from controller.clock import as_datetime
+from controller.inputs.errors import InputError
+from controller.site.loading import load_site
+from controller.store.records import OutsideLimit
+from controller.store.store import Store
+
+
+def limit(
+    site_file: SiteFile,
+    state_dir: StateDir = None,
+    import_kw: Annotated[float | None, typer.Option(min=0, help="The most to import.")] = None,
+    export_kw: Annotated[float | None, typer.Option(min=0, help="The most to export.")] = None,
+    first: Annotated[str | None, typer.Option("--from", metavar="TIME", help="By default, now.")] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="TIME", help="When it ends.")] = None,
+    source: Annotated[str | None, typer.Option(help="Who asked for it.")] = None,
+    cancel: Annotated[
+        int | None, typer.Option(metavar="ID", min=0, max=2**62, help="End this limit now.")
+    ] = None,
+) -> None:
+    """Set, cancel or list limits from outside, such as a grid operator's request."""
+    site, now = load_site(site_file), time.time()
+    new = None
+    if any(each is not None for each in (import_kw, export_kw, first, last, source)):
+        if (import_kw is None and export_kw is None) or last is None or not source:
+            raise InputError("a new limit", "needs --import-kw or --export-kw, and --to and --source")
+        if not math.isfinite((import_kw or 0) + (export_kw or 0)):
+            raise InputError("a new limit", "--import-kw and --export-kw must be numbers")
+        start = parse_time(first, site.zone, "--from") if first else now
+        new = OutsideLimit(start, parse_time(last, site.zone, "--to"), source, import_kw, export_kw)
+        if new.end <= max(start, now):
+            raise InputError("--to", "must be in the future, and after --from")
+
+    with Store(state_dir_for(site_file, state_dir)) as store:
+        if cancel is not None and not store.end_limit(cancel, now):
+            raise InputError("--cancel", f"no limit {cancel} applies now or later")
+        if new:
+            store.add_limit(new)
+        limits = store.limits(now)
+    for each in limits:
+        start_at, end_at = (
+            as_datetime(at, site.zone).isoformat(timespec="seconds") for at in (each.start, each.end)
+        )
+        ways = (("import", each.import_kw), ("export", each.export_kw))
+        sizes = ", ".join(f"{way} {kw:g} kW" for way, kw in ways if kw is not None)
+        print(f"{each.id}: {sizes} from {start_at} to {end_at}, by {each.source!r}")
+    if not limits:
+        print("No outside limit applies now or later.")

@@ -1,0 +1,27 @@
+"""`wattyard problem`"""
+
+import math
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import SiteFile, StateDir, parse_time, state_dir_for
+from controller.inputs.errors import InputError
+from controller.site.loading import load_site
+from controller.store.store import Store
+
+
+def problem(
+    site_file: SiteFile,
+    state_dir: StateDir = None,
+    at: Annotated[str | None, typer.Option(metavar="TIME", help="By default, the latest.")] = None,
+) -> None:
+    """Print the planning problem that was in force at some time, for `wattyard plan`."""
+    site, folder = load_site(site_file), state_dir_for(site_file, state_dir)
+    with Store(folder) as store:
+        stored = store.plan_at(parse_time(at, site.zone, "--at") if at else math.inf)
+    if stored is None:
+        raise InputError(
+            folder, f"--at: no problem is kept from {at} or before" if at else "holds no problem yet"
+        )
+    print(stored.problem_json)

@@ -1,0 +1,81 @@
+"""Putting a service together on real connections, and taking it apart safely."""
+
+import asyncio
+import signal
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+
+import structlog
+
+from controller.clock import Clock
+from controller.control.controller import Controller
+from controller.control.past import Past, recall
+from controller.control.planners import PlannerProcess
+from controller.control.recorder import Recorder
+from controller.control.service import Service
+from controller.devices.device import Profiles
+from controller.devices.fleet import Fleet
+from controller.forecast.feeds import Feeds
+from controller.site.model import Site
+from controller.store.lock import exclusive
+
+log = structlog.get_logger()
+
+CONNECT_S = 5.0
+"""How long the first cycle waits for devices. Those that are slower are taken in when they answer."""
+
+
+@asynccontextmanager
+async def service_for(
+    site: Site,
+    profiles: Profiles,
+    clock: Clock,
+    state_dir: Path,
+    *,
+    dry_run: bool = False,
+    simulated_past: Past | None = None,
+) -> AsyncIterator[Service]:
+    """With `simulated_past`, the service runs in lockstep with simulators, and polls no feed."""
+    lockstep = simulated_past is not None
+    async with AsyncExitStack() as exits:
+        exits.enter_context(exclusive(state_dir))
+        recorder = Recorder(state_dir)
+        exits.push_async_callback(recorder.close)
+        past = simulated_past or await _recall(recorder, site, clock)
+        planner = PlannerProcess(site.control)
+        exits.push_async_callback(planner.stop)
+        await planner.start()
+
+        fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
+        without_timer = frozenset(
+            id_
+            for id_, driver in fleet.drivers.items()
+            if any(way.on_silence in ("release", "keeps") for way in driver.device.profile.control)
+        )
+        controller = Controller(site, clock, past, without_timer=without_timer, dry_run=dry_run)
+        feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)
+        await exits.enter_async_context(fleet)
+        service = Service(controller, fleet, planner, feeds, recorder)
+        exits.push_async_callback(service.shut_down)
+        if feeds:
+            exits.callback(asyncio.create_task(feeds.run()).cancel)
+        await fleet.ready(60 if lockstep else CONNECT_S)
+        yield service
+
+
+def stop_on_signals() -> asyncio.Event:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+async def _recall(recorder: Recorder, site: Site, clock: Clock) -> Past:
+    try:
+        return await recorder.call(lambda store: recall(store, site, clock.now()))
+    except sqlite3.OperationalError as error:
+        log.error("starting without the database", error=str(error))
+        return Past()

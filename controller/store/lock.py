@@ -1,0 +1,29 @@
+"""One controller to a state directory."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from controller.inputs.errors import InputError
+
+
+@contextmanager
+def exclusive(state_dir: Path) -> Iterator[None]:
+    """The lock is on the directory itself, so it needs no disk space, and it dies with the process."""
+    try:
+        state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
+        handle = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise InputError(state_dir, f"--state-dir: cannot be used: {error.strerror}") from None
+    try:
+        if not os.access(state_dir, os.W_OK):
+            raise InputError(state_dir, "--state-dir: this user may not write there")
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(state_dir, "--state-dir: another controller is already running on it") from None
+        yield
+    finally:
+        os.close(handle)

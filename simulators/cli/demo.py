@@ -1,0 +1,116 @@
+"""`wattyard demo`"""
+
+import asyncio
+import json
+import logging
+import math
+import time
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.live import Live
+
+from controller.cli.options import AsJson
+from controller.control.service import Service
+from controller.control.startup import stop_on_signals
+from controller.devices.profiles import load_profiles
+from controller.inputs.errors import InputError
+from controller.logs import configure_logs
+from controller.series.series import DAY_S, HOUR_S
+from controller.site.loading import load_site
+from simulators.cli import view
+from simulators.cli.options import (
+    LONGEST_DAYS,
+    Choice,
+    EventsFile,
+    From,
+    Load,
+    Prices,
+    Pv,
+    Seed,
+    SessionFiles,
+    To,
+    Wind,
+)
+from simulators.demo import run_demo
+from simulators.events import with_events
+from simulators.plant.plant import Plant
+from simulators.plant.results import results
+from simulators.replay import SeriesFiles
+from simulators.setting import on_arrival
+
+DEMO_SITE = Path(__file__).parent.parent / "demo_site.toml"
+_FIRST_MORNING = (2026, 6, 9, 6)
+_ENDLESS_DAYS = 30
+_WATCHING_SPEED = 120.0
+_REDRAW_S = 0.25
+
+
+def demo(
+    site_file: Annotated[
+        Path, typer.Argument(metavar="[SITE]", help="By default, a built-in site.", show_default=False)
+    ] = DEMO_SITE,
+    sessions: SessionFiles = None,
+    first: From = None,
+    last: To = None,
+    prices: Prices = None,
+    pv: Pv = None,
+    wind: Wind = None,
+    load: Load = None,
+    hours: Annotated[
+        float | None, typer.Option(metavar="H", help="End after this many simulated hours.")
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Times real time. By default 120, or with --hours or --json as fast as it goes."
+        ),
+    ] = None,
+    seed: Seed = 0,
+    events_file: EventsFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run simulators and controller together, over real sockets, on a fast clock."""
+    if hours is not None and not 0 < hours <= 24 * LONGEST_DAYS:
+        raise InputError("--hours", f"must be above 0, and at most {24 * LONGEST_DAYS}")
+    if speed is not None and not 0 < speed < math.inf:
+        raise InputError("--speed", "must be a number above 0")
+    if speed is None and hours is None and not as_json:
+        speed = _WATCHING_SPEED
+    site = load_site(site_file)
+    profiles = load_profiles(site, site_file)
+    morning = datetime(*_FIRST_MORNING, tzinfo=site.zone).timestamp()
+    choice = Choice(sessions, first, last, SeriesFiles(prices, pv, wind, load), seed)
+    scenario = choice.scenario(site, morning, hours * HOUR_S if hours else _ENDLESS_DAYS * DAY_S)
+    scenario = with_events(site, scenario, events_file) if events_file else scenario
+    end = scenario.start + hours * HOUR_S if hours else scenario.end
+
+    plant, console = Plant(site, scenario), Console()
+    is_live = console.is_terminal and not as_json
+    if is_live:
+        configure_logs(logging.ERROR)
+    live, drawn_at = Live(console=console, auto_refresh=False, transient=True), 0.0
+
+    def draw(service: Service) -> None:
+        nonlocal drawn_at
+        if is_live and time.monotonic() - drawn_at >= _REDRAW_S:
+            drawn_at = time.monotonic()
+            live.start()
+            live.update(view.live(plant, service.controller), refresh=True)
+
+    async def run() -> None:
+        await run_demo(plant, profiles, end, speed, stop_on_signals(), draw)
+
+    try:
+        asyncio.run(run())
+    finally:
+        live.stop()
+    baseline = on_arrival(site, scenario, plant.now())
+    if as_json:
+        print(json.dumps(asdict(results(plant)) | {"on_arrival": asdict(results(baseline))}, indent=2))
+    else:
+        console.print(view.summary(plant, baseline))

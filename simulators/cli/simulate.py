@@ -1,0 +1,69 @@
+"""`wattyard simulate`"""
+
+import asyncio
+import math
+import time
+from dataclasses import asdict, replace
+from typing import Annotated
+
+import structlog
+import typer
+
+from controller.cli.options import SiteFile, StateDir, state_dir_for
+from controller.control.startup import stop_on_signals
+from controller.devices.profiles import load_profiles
+from controller.series.series import DAY_S
+from controller.site.loading import load_site
+from simulators.cli.options import Choice, EventsFile, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
+from simulators.events import with_events
+from simulators.plant.plant import Plant
+from simulators.plant.results import results
+from simulators.realtime import follow_the_clock
+from simulators.replay import SeriesFiles, shifted
+from simulators.servers import DeviceServers
+
+log = structlog.get_logger()
+
+_DAYS = 30
+
+
+def simulate(
+    site_file: SiteFile,
+    sessions: SessionFiles = None,
+    first: From = None,
+    last: To = None,
+    prices: Prices = None,
+    pv: Pv = None,
+    wind: Wind = None,
+    load: Load = None,
+    seed: Seed = 0,
+    events_file: EventsFile = None,
+    bind: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Listen on this interface, and not on loopback.")
+    ] = None,
+    state_dir: StateDir = None,
+) -> None:
+    """Serve the site's devices at the addresses in its file, in real time.
+
+    A replay is moved in time, so that its first car arrives now.
+    """
+    site, now = load_site(site_file), math.floor(time.time())
+    profiles = load_profiles(site, site_file)
+    choice = Choice(sessions, first, last, SeriesFiles(prices, pv, wind, load), seed)
+    scenario = choice.scenario(site, now, _DAYS * DAY_S)
+    begin = scenario.visits[0].arrival if sessions else scenario.start
+    scenario = replace(shifted(scenario, now - begin), start=now)
+    plant = Plant(site, with_events(site, scenario, events_file) if events_file else scenario)
+    folder = state_dir_for(site_file, state_dir)
+
+    async def serve() -> None:
+        stop = stop_on_signals()
+        faults = plant.scenario.faults
+        async with DeviceServers(
+            site, profiles, plant, plant, faults=faults, bind=bind, state_dir=folder
+        ) as servers:
+            log.info("serving", site=site.name, chargers=len(site.chargers))
+            await follow_the_clock(plant, servers, stop)
+
+    asyncio.run(serve())
+    log.info("stopped", **asdict(results(plant)))
