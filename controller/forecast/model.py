@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from controller.forecast.history import BIN_S, BINS_PER_DAY, History
-from controller.series.series import HOUR_S, Floats, Series
+from controller.series.series import HOUR_S, Floats, Series, regroup
 
 LAST_DAY_AGES_S = np.arange(BINS_PER_DAY, 0, -1.0) * BIN_S
 """How long ago each quarter-hour of the last day began, the oldest first."""
@@ -39,20 +39,22 @@ class Model(ABC):
     def set_forecast(self, series: Series, from_weather: bool) -> None:
         self._given, self._from_weather = self._given.updated(series), from_weather
 
-    def kw(self, now: float, cuts: Floats) -> Floats:
-        """The mean power between `cuts`, which lie at most a quarter-hour apart."""
+    def kw(self, now: float, edges: Floats) -> Floats:
+        """The mean power between `edges`, which lie at most a quarter-hour apart."""
+        cuts = self._given.cut(edges) if len(self._given) else edges
         middles = (cuts[:-1] + cuts[1:]) / 2
         kw = self._own_kw(now, middles)
         if len(self._given):
             gain = self._gain(now) if self._from_weather else 1.0
-            given = self._given.means(cuts) * gain
+            given = self._given.sample(middles) * gain
             if (then := self._given.at(self.history.latest_time)) is not None:
                 given = self._corrected(given, then * gain, middles - self.history.latest_time)
             kw = np.where(np.isnan(given), kw, given)
         time, at_least_kw = self._curtailed
         if time > self.history.latest_time and abs(now - time) < BIN_S:
             kw = kw + np.maximum(at_least_kw - kw, 0) * fading(middles - time - BIN_S, _CURTAILED_FADES_H)
-        return kw.clip(self._lowest_kw, self._highest_kw)
+        kw = kw.clip(self._lowest_kw, self._highest_kw)
+        return kw if len(cuts) == len(edges) else regroup(cuts, kw, edges)
 
     @abstractmethod
     def _own_kw(self, now: float, times: Floats) -> Floats:

@@ -73,7 +73,7 @@ def zone_in_name(name: str) -> ZoneInfo | float | None:
             return find_zone(key)
         except ValueError:
             continue
-    parts = {*words(name), *(["utc"] if squashed(name).endswith("utc") else [])}
+    parts = {*words(name), *(["utc"] if re.search("^utc|utc$", squashed(name)) else [])}
     return next((ZoneInfo(key) for label, key in _ZONES_BY_LABEL.items() if label in parts), None)
 
 

@@ -18,7 +18,10 @@ def with_conventions(table: Table) -> Table:
         area = next((name for name in table.names if name.upper().startswith("BZN|")), None)
         return replace(table, dates="day-first", area=area)
     if any(
-        re.search("originalaufl|berechneteaufl|(original|calculated)resolution", name) for name in names
+        re.search(
+            "originalaufl|berechneteaufl|deutschlandluxemburg€mwh|(original|calculated)resolution", name
+        )
+        for name in names
     ):  # SMARD
         in_german = any(name.startswith("datum") for name in names)
         return replace(table, zone=ZoneInfo("Europe/Berlin"), decimal="," if in_german else ".")

@@ -314,6 +314,7 @@ def _texts(column: Column) -> list[str | None]:
             raise column.error(cell, "cannot be read")
         # Exports put an apostrophe before text that a spreadsheet would take for a formula.
         text = re.sub(r"^'(?=[=+@-])", "", " ".join(unicodedata.normalize("NFC", cell).split()))
+        text = re.sub(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f-\x9f]", "", text)
         return None if is_missing(text) else text
 
     cleaned = {cell: clean(cell) for cell in dict.fromkeys(column.cells)}

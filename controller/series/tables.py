@@ -157,8 +157,8 @@ def find_table(text: str, source: Source) -> Table:
             separator, (first, time_column) = found[0]
             return _table(text, source, separator, heads[separator], first, time_column)
     raise source.error(
-        f"no row among the first {_HEAD_ROWS} has a date and time beside other values, "
-        "separated by commas, semicolons or tabs"
+        f"has no rows of data: none of its first {_HEAD_ROWS} lines has a date beside other values, "
+        "with commas, semicolons or tabs between"
     )
 
 

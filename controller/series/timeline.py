@@ -159,7 +159,7 @@ def _spans(table: Table, layout: Layout, columns: dict[int, Column]) -> tuple[Co
         ends = (
             None
             if layout.end_clock is None
-            else _with_clock(ends or days, columns[layout.end_clock], "24:00")
+            else _with_clock(ends or days, columns[layout.end_clock], ends is None)
         )
     if ends is None and any(split_span(cell)[1] for cell in starts.cells[:100]):
         pairs = [split_span(cell) for cell in starts.cells]
@@ -169,7 +169,7 @@ def _spans(table: Table, layout: Layout, columns: dict[int, Column]) -> tuple[Co
     return starts, ends
 
 
-def _with_clock(days: Column, clocks: Column, midnight: str | None = None) -> Column:
+def _with_clock(days: Column, clocks: Column, ends_the_day: bool = False) -> Column:
     distinct = set(clocks.cells)
     spelled = {cell: re.sub(r"^(\d\d(?::\d\d)?) ?[-–] ?", r"\1 - ", cell) for cell in distinct}
     if all(cell.isdecimal() and len(cell) < 3 for cell in distinct):
@@ -182,12 +182,8 @@ def _with_clock(days: Column, clocks: Column, midnight: str | None = None) -> Co
             raise clocks.ask(0, "may be the hour that starts or that ends then", "stamps", "start", "end")
         first = {cell: int(cell) - (counted == "end") for cell in distinct}
         spelled = {cell: f"{hour}:00 - {hour + 1}:00" for cell, hour in first.items()}
-    elif midnight:
-        spelled |= {
-            cell: midnight
-            for cell in distinct
-            if re.fullmatch("0?0(:00)+", cell) and days.name != clocks.name
-        }
+    elif ends_the_day:
+        spelled |= {cell: "24:00" for cell in distinct if re.fullmatch("0?0(:00)+", cell)}
     cells = [f"{day} {spelled[clock]}" for day, clock in zip(days.cells, clocks.cells, strict=True)]
     return replace(days, name=f"{days.name} {clocks.name}", cells=cells)
 

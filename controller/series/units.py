@@ -83,12 +83,12 @@ class PriceUnit:
     @classmethod
     def parse(cls, text: str) -> "PriceUnit":
         parts = words(text)
-        # A lone "p" or "c" means money only right before the unit of energy.
+        # A lone "p" or "c" means money only right before the unit of energy, or in "c€".
         joined = [word for word in parts if word not in ("per", "pro")]
         small = [
             word
             for word, following in zip(joined, [*joined[1:], ""], strict=False)
-            if word in _HUNDREDTHS and (len(word) > 1 or word == "¢" or following in KWH_IN)
+            if word in _HUNDREDTHS and (len(word) > 1 or word == "¢" or following in (*KWH_IN, "€", "eur"))
         ]
         named = [
             _CURRENCY_NAMES.get(word, word.upper())
@@ -97,7 +97,8 @@ class PriceUnit:
         ]
         currency = named[-1] if named else _HUNDREDTHS[small[-1]] if small else None
         names_money = bool(named or small or {"$", "kr"} & set(parts))
-        return cls(currency, unit_among(text, KWH_IN), bool(small), names_money)
+        per_many = re.search(r"\b10+ [km]?wh", " ".join(parts))
+        return cls(currency, None if per_many else unit_among(text, KWH_IN), bool(small), names_money)
 
     @property
     def divisor(self) -> float:

@@ -26,7 +26,8 @@ def _web_address(url: str) -> str:
 
 
 def _secret_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z_][\w.-]{0,29}", name):
+    looks_random = len(name) >= 24 and "_" not in name and sum(map(str.isdigit, name)) >= 3
+    if looks_random or not re.fullmatch(r"[A-Za-z_][\w.-]{0,99}", name):
         raise ValueError("should be the name of a credential or environment variable, not the token itself")
     return name
 

@@ -1,0 +1,63 @@
+import gzip
+
+import pytest
+
+from controller.inputs.errors import InputError
+from controller.inputs.files import read_text, read_toml
+
+TEXT = 'name = "Café Größe"\nlimit = 5\n'
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(
+            TEXT.encode(name)
+            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        ),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.encode().replace("é".encode(), b"\xe9"),
+        gzip.compress(TEXT.encode("utf-16")),
+    ],
+)
+def test_text_as_editors_save_it(tmp_path, data):
+    (tmp_path / "file").write_bytes(data)
+    assert read_text(tmp_path / "file", 1000) == TEXT
+
+
+@pytest.mark.parametrize(("words", "encoding"), [("Парковка у порта", "cp1251"), ("港口停车场", "gbk")])
+def test_another_code_page_matters_only_outside_comments(tmp_path, words, encoding):
+    path = tmp_path / "site.toml"
+    path.write_bytes(f"# {words}\nlimit = 5\n".encode(encoding))
+    assert read_toml(path) == {"limit": 5}
+    path.write_bytes(f'limit = 5\nname = "{words}"\n'.encode(encoding))
+    with pytest.raises(InputError, match="line 2: is not UTF-8; save"):
+        read_toml(path)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (b" " * 2_000_001, "larger than the limit of 2 MB"),
+        (gzip.compress(b" " * 2_000_001), "unpacks to more than the limit of 2 MB"),
+        (gzip.compress(b"a = 1")[:-6], "damaged or cut short"),
+        (b"PK\x03\x04", "save the sheet as CSV"),
+        (TEXT.encode("utf-16")[:-1], "is not utf-16"),
+        ("a\N{NO-BREAK SPACE}= 1".encode(), "line 1.*no-break space"),
+        ("a = “b”".encode(), "curly quotes"),
+        (rb'file = "C:\prices.csv"', "single quotes"),
+        (b"a = " + b"[" * 100_000, "nested too deeply"),
+    ],
+    ids=range(9),
+)
+def test_refusals(tmp_path, data, message):
+    (tmp_path / "site.toml").write_bytes(data)
+    with pytest.raises(InputError, match=f"site.toml: .*{message}"):
+        read_toml(tmp_path / "site.toml")
+
+
+def test_a_missing_file_and_a_folder(tmp_path):
+    for path, cause in [(tmp_path / "none", "No such file"), (tmp_path, "Is a directory")]:
+        with pytest.raises(InputError, match=cause):
+            read_text(path, 1_000_000)
