@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.search import TOLERANCE, Search
+from controller.planning.milp.optimise import Weights, optimise
+from controller.planning.milp.search import TOLERANCE
 from controller.planning.milp.template import Data, Template
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, base_model
@@ -26,6 +27,8 @@ class Optimiser:
     priorities: tuple[Term, ...]
     """Terms whose weights put them before all the others."""
     terms: tuple[Term, ...]
+    ties: tuple[Term, ...] = ()
+    """Terms so light that they only choose between plans of equal cost."""
     data: Callable[[Stays], Data] = model_data
     """A strategy with sets or parameters of its own adds their values to `model_data`."""
 
@@ -37,15 +40,16 @@ class Optimiser:
 
     @cached_property
     def template(self) -> Template:
-        return Template(self.model(), _total(self.terms), _total(self.priorities))
+        return Template(self.model(), *map(total, (self.priorities, self.terms, self.ties)))
 
     def __call__(self, stays: Stays, deadline: float) -> Schedule:
         data = self.data(stays)
         # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
         unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
-        matrix = self.template.expand(data)
-        matrix = replace(matrix, terms=matrix.terms / unit, priorities=matrix.priorities / unit)
-        outcome = Search(matrix, data["all_needs_weight"] / unit, deadline).run()
+        matrix = self.template.expand(data, unit)
+        outcome = optimise(
+            matrix, Weights(data["least_weight"] / unit, data["total_weight"] / unit), deadline
+        )
 
         status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE
         if outcome.x is None:
@@ -58,7 +62,7 @@ class Optimiser:
         return Schedule(stays.averages(charge - discharge), curtailed, status, outcome.gap)
 
 
-def _total(terms: tuple[Term, ...]) -> Term:
+def total(terms: tuple[Term, ...]) -> Term:
     return lambda m: sum([term(m) for term in terms])
 
 

@@ -27,6 +27,10 @@ class Integers:
         self.entangled: Mask = matrix.costs[self.columns] != 0
         self.entangled[self._owner[is_shared]] = True
 
+    def first_rows(self) -> Mask:
+        """The rows that a relaxation starts with."""
+        return ~(self._matrix.lazy | self.rows_of(~self.entangled)) | self.rows_of(self.entangled)
+
     def rows_of(self, chosen: Mask | Ints) -> Mask:
         is_chosen = np.zeros(len(self.columns), dtype=bool)
         is_chosen[chosen] = True
@@ -37,12 +41,14 @@ class Integers:
     def touched_by(self, rows: Mask) -> Mask:
         return np.bincount(self._owner[rows[self._row]], minlength=len(self.columns)) > 0
 
-    def settle(self, x: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Mask]:
+    def settle(
+        self, x: Floats, lower: Floats, upper: Floats, slack: float = 10 * FEASIBLE
+    ) -> tuple[Floats, Mask]:
         """A whole value for each that suits the rest of `x`; or a conflict, and the fraction it leans to."""
         matrix, row, factor, now = self._matrix, self._row, self._factor, x[self.columns]
         others = (matrix.rows @ x)[row] - factor * now[self._owner]
-        one = (matrix.row_lower[row] - 10 * FEASIBLE - others) / factor
-        other = (matrix.row_upper[row] + 10 * FEASIBLE - others) / factor
+        one = (matrix.row_lower[row] - slack - others) / factor
+        other = (matrix.row_upper[row] + slack - others) / factor
         least, most = lower[self.columns], upper[self.columns]
         np.maximum.at(least, self._owner, np.minimum(one, other))
         np.minimum.at(most, self._owner, np.maximum(one, other))

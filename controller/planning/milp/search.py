@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from controller.planning.arrays import Floats, Ints
+from controller.planning.arrays import Floats, Ints, Mask
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, broken, load, run
@@ -33,50 +33,46 @@ class Outcome:
 
 
 class Search:
-    def __init__(self, matrix: Matrix, priority_scale: float, deadline: float) -> None:
+    def __init__(
+        self, matrix: Matrix, integers: Integers, rows: Mask, priority_scale: float, deadline: float
+    ) -> None:
         """A loss in priorities is judged against `priority_scale`, if they could not all be met anyway."""
-        self._matrix, self._priority_scale, self._deadline = matrix, priority_scale, deadline
-        self._costs = matrix.costs
-        self._integers = integers = Integers(matrix)
-        waiting = matrix.lazy | (
-            integers.rows_of(~integers.entangled) & ~integers.rows_of(integers.entangled)
-        )
-        self._relaxation = Relaxation(matrix, ~waiting, deadline)
+        self._matrix, self._integers, self._costs = matrix, integers, matrix.costs
+        self._priority_scale, self._deadline = priority_scale, deadline
+        self._relaxation = Relaxation(matrix, rows, deadline)
         self._root: Floats | None = None
         self._best: Floats | None = None
         self._bound = -np.inf
 
-    def run(self) -> Outcome:
-        timed_out = False
+    def run(self, known: Floats | None, *, branch: bool = True) -> Outcome:
+        self._best, timed_out = known, False
         try:
             self._root = self._relax()
             if self._root is not None:
-                self._dive(self._root)
-                for _ in range(MAX_BRANCHINGS * (len(self._costs) <= MAX_BRANCHING_COLUMNS)):
-                    if (self._best is not None and self._gap(self._best) <= TOLERANCE) or not self._branch():
+                self._dive(self._root.copy())
+                for _ in range(MAX_BRANCHINGS if branch and len(self._costs) <= MAX_BRANCHING_COLUMNS else 0):
+                    if ((gap := self._gap()) is not None and gap <= TOLERANCE) or not self._branch():
                         break
         except OutOfTimeError:
             timed_out = True
-        return Outcome(self._best, None if self._best is None else self._gap(self._best), timed_out)
+        return Outcome(self._best, self._gap(), timed_out)
 
-    def _gap(self, x: Floats) -> float:
-        matrix, root = self._matrix, self._root
-        assert root is not None
-        turnover = self._turnover(x)
-        unmet = float(matrix.priorities @ root)
+    def _gap(self) -> float | None:
+        matrix, root, x = self._matrix, self._root, self._best
+        if root is None or x is None:
+            return None
+        turnover, unmet = matrix.turnover(x), float(matrix.priorities @ root)
         scale = max(unmet, self._priority_scale) if unmet > 1 else max(float(matrix.priorities @ x), turnover)
-        from_root = max(matrix.terms @ (x - root) / turnover, matrix.priorities @ (x - root) / scale)
+        lost = matrix.priorities @ (x - root)
+        from_root = max((self._costs @ (x - root) - lost) / turnover, lost / scale)
         return max(float(min(from_root, (self._costs @ x - self._bound) / turnover)), 0)
-
-    def _turnover(self, x: Floats) -> float:
-        return max(float(np.abs(self._matrix.terms * x).sum()), 1)
 
     def _relax(self) -> Floats | None:
         """Bring in the rows of conflicting integers for as long as that raises the bound."""
         relaxation, before = self._relaxation, -np.inf
         while (x := relaxation.solve()) is not None:
             _, conflict = self._integers.settle(x, relaxation.lower, relaxation.upper)
-            has_stalled = self._costs @ x - before < TOLERANCE / 10 * self._turnover(x)
+            has_stalled = self._costs @ x - before < TOLERANCE / 10 * self._matrix.turnover(x)
             if has_stalled or not relaxation.activate(self._integers.rows_of(conflict)):
                 break
             before = self._costs @ x
@@ -115,7 +111,7 @@ class Search:
         """Fix these the best of a few ways; or, if every way loses much, only the first half of them."""
         relaxation, columns = self._relaxation, self._integers.columns[chosen]
         bounds = relaxation.lower[columns], relaxation.upper[columns]
-        harmless = self._costs @ x + TOLERANCE / 4 * self._turnover(x)
+        harmless = self._costs @ x + TOLERANCE / 4 * self._matrix.turnover(x)
         tried = []
         for whole in _roundings(values):
             self._fix(chosen, whole)
@@ -141,7 +137,7 @@ class Search:
             np.flatnonzero(relaxation.active),
             matrix.integer,
             mip_rel_gap=0.0,
-            mip_abs_gap=0.9 * TOLERANCE * self._turnover(self._root),
+            mip_abs_gap=0.9 * TOLERANCE * self._matrix.turnover(self._root),
             mip_max_nodes=MAX_NODES,
         )
         if self._best is not None:

@@ -19,8 +19,9 @@ from pyomo.core.expr.template_expr import (
     templatize_constraint,
     templatize_rule,
 )
+from scipy.sparse import csr_array
 
-from controller.planning.arrays import Floats, Ints, ranges, sums
+from controller.planning.arrays import Floats, Ints, Mask, ranges, sums
 from controller.planning.milp.matrix import Matrix
 
 
@@ -48,65 +49,72 @@ Data = Mapping[str, Any]
 class Template:
     """A model's rules as expressions. It holds no data, so one serves every problem.
 
-    The objective is `terms` plus `priorities`, whose weights are so large that they come first.
     Constraints in the model's `lazy` suffix seldom bind, and go to the solver only once they are broken.
+    Its `chain` suffix ties the constraint that carries a state through time to the variable that is the state.
     """
 
-    def __init__(self, model: pyo.AbstractModel, terms: Rule, priorities: Rule) -> None:
+    def __init__(self, model: pyo.AbstractModel, priorities: Rule, terms: Rule, ties: Rule) -> None:
         self._specimen = specimen = _specimen(model)
-        lazy = {each.name for each in model.lazy}
-        self.variables = list(specimen.component_objects(pyo.Var))
-        self.constraints = [
-            (each.index_set().name, *templatize_constraint(each), each.name in lazy)
+        self._lazy = {each.name for each in model.lazy}
+        self._chain = next((rows.name, states.name) for rows, states in model.chain.items())
+        self._variables = list(specimen.component_objects(pyo.Var))
+        self._constraints = [
+            (each.name, each.index_set().name, *templatize_constraint(each))
             for each in specimen.component_objects(pyo.Constraint)
         ]
-        self.terms = templatize_rule(specimen, lambda m, _: terms(m), None)[0]
-        self.priorities = templatize_rule(specimen, lambda m, _: priorities(m), None)[0]
+        self._objective = [
+            templatize_rule(specimen, lambda m, _, part=part: part(m), None)[0]
+            for part in (priorities, terms, ties)
+        ]
 
-    def expand(self, data: Data) -> Matrix:
-        families, size = {}, 0
-        for variable in self.variables:
-            count = len(data[variable.index_set().name]) if variable.is_indexed() else 1
-            families[variable.name] = slice(size, size + count)
-            size += count
-        lower, upper, integer = np.empty(size), np.empty(size), np.empty(size, dtype=bool)
-        for variable in self.variables:
-            low, high, step = next(iter(variable.values())).domain.get_interval()
-            columns = families[variable.name]
-            lower[columns], upper[columns] = -np.inf if low is None else low, np.inf if high is None else high
-            integer[columns] = step == 1
-
-        entries, sides, rows = [], [], 0
-        for set_name, relation, indices, lazy in self.constraints:
-            members = data[set_name]
-            if not len(members):
+    def expand(self, data: Data, unit: float = 1) -> Matrix:
+        """The matrix for this data, with its objective in multiples of `unit`."""
+        families, lower, upper, integer = self._columns(data)
+        entries, sides, row_families, height = [], [], {}, 0
+        for name, set_name, relation, indices in self._constraints:
+            if not (count := len(data[set_name])):
                 continue
-            body, low, high = _Scope(data, families, {id(indices[0]): members}, len(members)).relation(
+            body, low, high = _Scope(data, families, {id(indices[0]): data[set_name]}, count).relation(
                 relation
             )
-            if len(body.entries) == 1 and body.entries[0].one_per_row:
-                _, columns, factors, _ = body.entries[0]
-                if np.isscalar(factors) and abs(factors) == 1:
-                    low, high = (low, high) if factors == 1 else (-high, -low)
-                    np.maximum.at(lower, columns, low)
-                    np.minimum.at(upper, columns, high)
-                    continue
-            entries += [
-                (at + rows, columns, np.broadcast_to(by, at.shape)) for at, columns, by, _ in body.entries
-            ]
-            sides.append([np.broadcast_to(each, len(members)) for each in (low, high, lazy)])
-            rows += len(members)
+            if sign := body.bare_sign():
+                np.maximum.at(lower, body.entries[0].columns, low if sign > 0 else -high)
+                np.minimum.at(upper, body.entries[0].columns, high if sign > 0 else -low)
+                continue
+            entries += [(at + height, columns, np.full(at.shape, by)) for at, columns, by, _ in body.entries]
+            sides.append([np.full(count, each) for each in (low, high, name in self._lazy)])
+            row_families[name] = slice(height, height + count)
+            height += count
 
-        whole = _Scope(data, families, {}, 1)
-        row_lower, row_upper, lazy = map(np.concatenate, zip(*sides, strict=True))
         row, column, value = map(np.concatenate, zip(*entries, strict=True))
-        return Matrix.of(
-            families,
-            (whole.costs(self.terms, size), whole.costs(self.priorities, size)),
-            (lower, upper, integer),
-            (row_lower, row_upper, lazy),
-            (row, column, value),
+        chain_rows, chain_states = row_families.get(self._chain[0], slice(0, 0)), families[self._chain[1]]
+        counts = (lower != 0) | (upper != 0)
+        counts[chain_states] = True
+        kept = (np.abs(value) > 1e-9) & counts[column]
+        place = row[kept].astype(np.int32), column[kept].astype(np.int32)
+        rows = csr_array((value[kept], place), shape=(height, len(lower)))
+        priorities, terms, ties = (
+            _Scope(data, families, {}, 1).costs(each, len(lower)) / unit for each in self._objective
         )
+        row_lower, row_upper, lazy = map(np.concatenate, zip(*sides, strict=True))
+        return Matrix(
+            families,
+            *(priorities, terms, ties),
+            *(lower, upper, integer),
+            *(rows, row_lower, row_upper, lazy),
+            *(chain_rows, chain_states),
+        )
+
+    def _columns(self, data: Data) -> tuple[dict[str, slice], Floats, Floats, Mask]:
+        families, counts, domains, width = {}, [], [], 0
+        for variable in self._variables:
+            counts.append(len(data[variable.index_set().name]) if variable.is_indexed() else 1)
+            families[variable.name] = slice(width, width + counts[-1])
+            width += counts[-1]
+            low, high, step = next(iter(variable.values())).domain.get_interval()
+            domains.append((-np.inf if low is None else low, np.inf if high is None else high, step))
+        lower, upper, step = (np.repeat(each, counts) for each in np.array(domains, dtype=float).T)
+        return families, lower, upper, step == 1
 
 
 def _specimen(model: pyo.AbstractModel) -> pyo.ConcreteModel:
@@ -132,6 +140,13 @@ class _Linear:
     constant: Any
     entries: tuple[_Entries, ...] = ()
 
+    def bare_sign(self) -> int:
+        """1 or -1 if it is one variable with that factor, so that a limit on it is a bound; otherwise 0."""
+        if len(self.entries) != 1 or not self.entries[0].one_per_row:
+            return 0
+        factor = self.entries[0].factors
+        return int(factor) if isinstance(factor, float) and abs(factor) == 1 else 0
+
     def plus(self, other: "_Linear") -> "_Linear":
         return _Linear(self.constant + other.constant, self.entries + other.entries)
 
@@ -155,7 +170,7 @@ class _Scope:
     def costs(self, node: Any, columns: int) -> Floats:
         costs = np.zeros(columns)
         for _, column, by, _ in self.linear(node).entries:
-            costs += sums(column, np.broadcast_to(by, column.shape), columns)
+            costs += sums(column, np.full(column.shape, by), columns)
         return costs
 
     def relation(self, node: Any) -> tuple[_Linear, Any, Any]:

@@ -2,7 +2,16 @@
 
 from typing import Any
 
-from pyomo.core import Binary, Constraint, NonNegativeIntegers, NonNegativeReals, Set, Var, inequality
+from pyomo.core import (
+    Binary,
+    Constraint,
+    NonNegativeIntegers,
+    NonNegativeReals,
+    Set,
+    UnitInterval,
+    Var,
+    inequality,
+)
 
 from controller.planning.model.variables import Model, grid, power
 
@@ -72,6 +81,7 @@ def storage(m: Model) -> None:
         return inequality(m.floor_kwh[m.leg_store[n]], m.energy[n], m.ceiling_kwh[m.leg_store[n]])
 
     require(m, m.legs, energy_balance=energy_balance, energy_band=energy_band)
+    m.chain[m.energy_balance] = m.energy
     require(
         m,
         m.cells,
@@ -161,6 +171,7 @@ def charger_settings(m: Model) -> None:
         m,
         m.stepped_cells,
         in_steps=in_steps,
+        step_count=lambda m, k: m.steps[k] <= m.most_steps[k],
         top_exists=lambda m, k: m.flat_out[k] <= m.has_top[k],
         top_is_last=lambda m, k: m.charge[k] >= m.most_charge_kw[k] * m.flat_out[k],
     )
@@ -193,13 +204,13 @@ def ramp_limits(m: Model) -> None:
 
 def targets(m: Model) -> None:
     m.missing = Var(m.tranches, within=NonNegativeReals)
-    m.worst_share = Var(within=NonNegativeReals)
+    m.worst_share = Var(within=UnitInterval)
 
     def target(m: Model, s: int) -> Any:
         return m.energy[m.last_leg[s]] + sum(m.missing[j] for j in m.tranches_of[s]) >= m.wanted_kwh[s]
 
     def no_worse_than_worst(m: Model, s: int) -> Any:
-        return sum(m.is_due[j] * m.missing[j] for j in m.tranches_of[s]) <= m.need_kwh[s] * m.worst_share
+        return sum(m.is_needed[j] * m.missing[j] for j in m.tranches_of[s]) <= m.need_kwh[s] * m.worst_share
 
     require(m, m.stores, target=target)
     require(m, m.tranches, tranche_size=lambda m, j: m.missing[j] <= m.tranche_kwh[j])
@@ -214,6 +225,7 @@ def metered_peak(m: Model) -> None:
         return kwh / m.quarter_hours[q] <= m.peak_so_far_kw[m.month[q]] + m.new_peak[m.month[q]]
 
     require(m, m.quarters, under_peak=under_peak)
+    require(m, m.months, highest_peak=lambda m, month: m.new_peak[month] <= m.highest_peak_kw)
 
 
 def price_bands(m: Model) -> None:
@@ -224,6 +236,7 @@ def price_bands(m: Model) -> None:
 
 def pauses(m: Model) -> None:
     m.paused = Var(m.going_cells, within=NonNegativeReals)
+    require(m, m.going_cells, whole_pause=lambda m, k: m.paused[k] <= m.running_kw[m.store[k]])
     require(m, m.going_cells, pause=lambda m, k: m.charge[k] + m.paused[k] >= m.running_kw[m.store[k]])
 
 

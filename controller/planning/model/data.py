@@ -99,6 +99,7 @@ def _first_slot(stays: Stays, data: Values) -> Values:
     return {
         "switched_cells": np.flatnonzero(is_stepped | (is_now & (least_kw > 0))),
         "stepped_cells": np.flatnonzero(is_stepped),
+        "most_steps": np.floor(most_kw / np.where(is_stepped, step_kw, 1) + 1e-6),
         "offset_kw": rest(least_kw),
         "top_kw": top_kw,
         "has_top": (top_kw > 1e-7).astype(float),
@@ -160,6 +161,8 @@ def _quarters(stays: Stays, data: Values) -> Values:
         "month": (quarters >= month_end).astype(np.intp),
         "months": np.arange(2),
         "peak_so_far_kw": np.array([problem.peak_so_far_kw, 0]),
+        "highest_peak_kw": data["most_bought_kw"].max()
+        + problem.quarter_imported_kwh / min(edges[-1], 1) / QUARTER_H,
         "demand_charge_per_kw": problem.demand_charge_per_kw,
     }
 

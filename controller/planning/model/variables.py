@@ -29,7 +29,7 @@ def groups(m: Model, over: Set, names: str) -> None:
 
 def base_model() -> Model:
     m = AbstractModel()
-    m.lazy = Suffix()
+    m.lazy, m.chain = Suffix(), Suffix()
 
     m.slots = Set(dimen=1)
     parameters(m, m.slots, "slot_hours buy_per_kwh sell_per_kwh generation_kw load_kw")
@@ -51,7 +51,7 @@ def base_model() -> Model:
     m.cells = Set(dimen=1)
     # `share` is the part of its slot that a cell covers, and `whole` is 1 where that is all of it.
     parameters(m, m.cells, "store leg previous hours share whole most_charge_kw most_discharge_kw lateness")
-    parameters(m, m.cells, "offset_kw top_kw has_top running_now power_now_kw ramp_kw")
+    parameters(m, m.cells, "most_steps offset_kw top_kw has_top running_now power_now_kw ramp_kw")
     subsets(m, m.cells, "two_way_cells underfull_cells overfull_cells ramped_cells")
     subsets(m, m.cells, "switched_cells stepped_cells going_cells unbroken_cells continued_cells")
     groups(m, m.cells, "cell_before")
@@ -62,7 +62,7 @@ def base_model() -> Model:
 
     # A tranche is a part of a store's target, with its own price or weight for being missed.
     m.tranches = Set(dimen=1)
-    parameters(m, m.tranches, "tranche_kwh is_due missing_per_kwh missing_weight")
+    parameters(m, m.tranches, "tranche_kwh is_needed missing_per_kwh missing_weight")
 
     # A load is one cell's part in one facet of a circuit's limit.
     m.facets, m.loads = Set(dimen=1), Set(dimen=1)
@@ -81,7 +81,7 @@ def base_model() -> Model:
     m.bands = Set(dimen=1)
     parameters(m, m.bands, "band_slot band_kw band_per_kwh")
 
-    parameters(m, None, "demand_charge_per_kw tie_per_kwh pause_per_kwh")
+    parameters(m, None, "demand_charge_per_kw highest_peak_kw tie_per_kwh pause_per_kwh")
     parameters(m, None, "overload_weight ramp_weight unfairness_weight")
 
     m.charge = Var(m.cells, within=NonNegativeReals)

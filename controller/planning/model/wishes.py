@@ -66,7 +66,7 @@ def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
         "tranches": np.arange(len(store)),
         "tranches_of": Groups.of(store, len(need_kwh)),
         "tranche_kwh": size_kwh[kept],
-        "is_due": (~can_wait).astype(float),
+        "is_needed": (~can_wait & (nth < parts[store])).astype(float),
         "missing_per_kwh": np.where(can_wait, np.fmin(later_per_kwh, shortfall_per_kwh)[store], price),
         "missing_weight": np.where(can_wait, 0, priority),
         "unfairness_weight": dearest * need_kwh[is_firm].sum(),
@@ -77,5 +77,6 @@ def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
         "pause_per_kwh": PAUSE * typical,
         "lateness": lateness,
         "going_cells": np.flatnonzero(is_going[stays.store] & (stays.slot == 0)),
-        "all_needs_weight": vehicle * need_kwh[is_firm].sum() + battery * need_kwh[~stays.is_vehicle].sum(),
+        "least_weight": battery,
+        "total_weight": vehicle * need_kwh[is_firm].sum() + battery * need_kwh[~stays.is_vehicle].sum(),
     }

@@ -21,7 +21,6 @@ STRATEGY = Optimiser(
         terms.priced_shortfall,
         terms.energy_left,
         terms.few_pauses,
-        terms.sooner,
-        terms.no_waste,
     ),
+    ties=(terms.sooner, terms.no_waste),
 )

@@ -1,0 +1,125 @@
+"""Seeded problems for tests and benchmarks."""
+
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from controller.planning.problem import Problem
+
+START = datetime(2026, 6, 9, 6, tzinfo=UTC)
+WIRINGS = ("L1", "L2", "L3", "L1-L2", "L2-L3", "L3-L1", "L1-L2-L3")
+
+
+def at(hours):
+    return START + timedelta(hours=float(hours))
+
+
+def car(name="car", arrives=0, leaves=4, **fields):
+    """By default it wants 10 kWh at up to 10 kW, with no losses."""
+    defaults = {"energy_kwh": 0, "target_kwh": 10, "max_kwh": 40, "max_charge_kw": 10}
+    return {"id": name, "arrival": at(arrives), "departure": at(leaves), **defaults, **fields}
+
+
+def battery(name="battery", **fields):
+    return {"id": name, "energy_kwh": 0, "max_kwh": 10, "max_charge_kw": 10, "max_discharge_kw": 10, **fields}
+
+
+def problem(buy, *vehicles, **fields):
+    """By default: slots of an hour, nothing paid for export, and room for everything."""
+    zeros = [0] * len(buy)
+    defaults = {"start": START, "slot_minutes": 60, "import_limit_kw": 100, "export_limit_kw": 100}
+    series = {"buy_per_kwh": buy, "sell_per_kwh": zeros, "generation_kw": zeros, "load_kw": zeros}
+    return Problem.model_validate({**defaults, **series, "vehicles": vehicles, **fields})
+
+
+def car_park(cars, slots, slot_minutes, seed, *, negative=False, circuits=False, **fields):
+    """A summer's day from 06:00, with PV, a battery, and two cars in three that can discharge.
+
+    Prices change each quarter-hour. Nine cars in ten are there at the start.
+    """
+    rng = np.random.default_rng(seed)
+    slot_h, horizon_h = slot_minutes / 60, slots * slot_minutes / 60
+    quarter = (np.arange(slots) * slot_minutes) // 15
+    hour = 6 + quarter / 4
+    buy = (
+        0.165 - 0.095 * np.cos((hour - 4) * np.pi / 12) + rng.uniform(-0.015, 0.015, quarter[-1] + 1)[quarter]
+    )
+    if negative:
+        buy -= 0.4 * np.exp(-(((hour % 24 - 12) / 1.5) ** 2))
+    sun = np.maximum(np.sin((hour - 4) * np.pi / 12), 0)
+
+    vehicles = []
+    for n in range(cars):
+        capacity, (most, least) = rng.choice([40.0, 58.0, 77.0]), [(11.0, 4.14), (7.4, 1.38)][rng.integers(2)]
+        arrives = 0 if n < 0.9 * cars else rng.integers(1, max(min(8, horizon_h / 2) / slot_h, 2)) * slot_h
+        leaves = min(arrives + round(np.clip(rng.normal(9, 3.5), 2, 20) / slot_h) * slot_h, horizon_h)
+        energy, efficiency = capacity * rng.uniform(0.25, 0.6), rng.uniform(0.9, 0.98)
+        target = min(capacity * rng.uniform(0.7, 0.9), energy + 0.6 * most * (leaves - arrives))
+        wired = {"circuit": f"row-{n // 25}", "wiring": WIRINGS[n % 6] if most < 11 else WIRINGS[6]}
+        vehicles.append(
+            car(f"car-{n}", arrives, leaves, energy_kwh=energy, target_kwh=target, wear_per_kwh=0.02)
+            | {
+                "min_kwh": 0.2 * capacity,
+                "max_kwh": 0.95 * capacity,
+                "max_charge_kw": most,
+                "min_charge_kw": least,
+            }
+            | {"max_discharge_kw": most * (rng.random() < 2 / 3)}
+            | {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
+            | (wired if circuits else {})
+        )
+    rows = range((cars + 24) // 25 if circuits else 0)
+    site = {
+        "slot_minutes": slot_minutes,
+        "sell_per_kwh": (buy - 0.03).tolist(),
+        "generation_kw": (1.5 * cars * sun).tolist(),
+        "load_kw": [0.2 * cars] * slots,
+        "import_limit_kw": 5 * cars,
+        "export_limit_kw": 2 * cars,
+        "batteries": [
+            battery(energy_kwh=2 * cars, target_kwh=2 * cars, min_kwh=0.4 * cars, max_kwh=3.8 * cars)
+            | {"max_charge_kw": cars, "max_discharge_kw": cars, "wear_per_kwh": 0.01}
+            | {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+        ],
+        "circuits": [{"id": f"floor-{n}", "limit_a": 800} for n in sorted({row // 4 for row in rows})]
+        + [{"id": f"row-{row}", "parent": f"floor-{row // 4}", "limit_a": 250} for row in rows],
+    }
+    return problem(buy.tolist(), *vehicles, **(site | fields))
+
+
+def garage(seed):
+    """A moment in a working day at an office garage, as a rolling controller meets it.
+
+    Up to 50 cars known only by the energy they asked for, on line-to-line chargers that move in steps of
+    1 A from 6 A, under six nested circuits and a demand charge.
+    """
+    rng = np.random.default_rng(seed)
+    now_h, kw_per_a = rng.integers(24, 76) / 4, 0.12 * 3**0.5
+    hour = (now_h + np.arange(96) / 4) % 24
+    buy = np.select([(hour >= 12) & (hour < 18), (hour >= 8) & (hour < 23)], [0.267, 0.093], 0.056)
+    places = ["1a"] * 4 + ["1b"] * 6 + ["small"] * 4 + ["3"] * 18 + ["4"] * 18
+    vehicles = []
+    for n, circuit in enumerate(places):
+        arrival_h, stay_h = rng.normal(7.5, 1.3), rng.uniform(4, 11)
+        if not 0 <= now_h - arrival_h < stay_h:
+            continue
+        left_h = arrival_h + stay_h - now_h
+        need_kwh = rng.uniform(5, 35) * (left_h / stay_h) ** 1.5
+        vehicles.append(
+            car(f"car-{n}", arrival_h - now_h, left_h, target_kwh=need_kwh, max_kwh=need_kwh + 0.4)
+            | {"max_charge_kw": 32 * kw_per_a, "min_charge_kw": 6 * kw_per_a, "step_kw": kw_per_a}
+            | {"circuit": circuit, "wiring": WIRINGS[3 + n % 3], "power_now_kw": 3.0 * (rng.random() < 0.5)}
+        )
+    limits = [("small", None, 125), ("1a", "small", 100), ("1b", "small", 100)]
+    limits += [("large", None, 416), ("3", "large", 225), ("4", "large", 225)]
+    return problem(
+        buy.tolist(),
+        *vehicles,
+        slot_minutes=15,
+        import_limit_kw=195,
+        export_limit_kw=0,
+        phase_voltage_v=120,
+        demand_charge_per_kw=15.51,
+        peak_so_far_kw=rng.uniform(40, 140),
+        circuits=[{"id": name, "parent": parent, "limit_a": limit} for name, parent, limit in limits],
+    )
