@@ -43,24 +43,30 @@ class Commands:
         self.control = control
         self.confirmed_kw: float | None = None
         """The last setpoint that the device acknowledged."""
-        self.unconfirmed_kw: set[float] = set()
-        """Those sent since, any of which may be in force."""
+        self.unconfirmed_kw: tuple[float, ...] = ()
+        """The lowest and the highest sent since. Any may be in force."""
         self.base_kw = device.rated_kw
         """What a percentage is of."""
         self._device = device
+        self._steps = control.steps
         self._clock = clock
         self._flash = flash
         self._is_stored = any(step.stored and step.uses(*SETPOINTS) for step in control.command)
         self._sent_at = self._restored_at = -math.inf
         self._armed_at: float | None = None
         self._must_restore = True
+        self._tried_kw: float | None = None
+        self._sending: Writes = {}
+        self._asked: Writes = {}
         self._expected: Writes = {}
+        """What was asked of each step, as the device should show it after rounding."""
         self._earlier: dict[int, deque[tuple[float | None, float]]] = {}
         """By step: values that it may still show, each with the time at which it was replaced."""
         self._echoes: Mapping[int, Value] = {}
         self._differs_since: float | None = None
         self._disobeys_since: float | None = None
-        self._refusal: str | None = None
+        self._command_failure: str | None = None
+        self._arm_failure: str | None = None
 
     def allow(self, wanted_kw: float, *, hurry: bool) -> float:
         """The setpoint that the device's pace and flash permit now. Only a rise is ever put off."""
@@ -75,13 +81,15 @@ class Commands:
             return wanted_kw
         relieves = self._device.kind != "generator" and wanted_kw < present_kw
         retreats = wanted_kw * present_kw >= 0 and abs(wanted_kw) < abs(present_kw)
-        return wanted_kw if relieves or retreats else min(present_kw, 0.0) if present_kw < 0 else present_kw
+        return wanted_kw if relieves or retreats else 0.0 if wanted_kw * present_kw < 0 else present_kw
+
+    def is_confirmed(self, power_kw: float) -> bool:
+        return power_kw == self.confirmed_kw and not self.unconfirmed_kw and not self._command_failure
 
     def is_due(self, power_kw: float) -> bool:
         return (
-            power_kw != self.confirmed_kw
+            not self.is_confirmed(power_kw)
             or self._must_restore
-            or bool(self.unconfirmed_kw)
             or self._clock.monotonic() - self._sent_at >= self.control.keep_alive_s
         )
 
@@ -101,22 +109,24 @@ class Commands:
         self._echoes = {}
         self._differs_since = self._disobeys_since = None
 
-    def begin(self, power_kw: float) -> Writes:
-        """What to write for this setpoint, in order. Call `finish` with what became of it."""
+    def begin(self, power_kw: float) -> Writes | None:
+        """What to write for this setpoint, in order; None if it must wait. Then call `finish` or `fail`."""
         control, now = self.control, self._clock.monotonic()
         since_s = math.inf if self._armed_at is None else now - self._armed_at
-        repeats = control.repeat_arm or self._refusal is not None
+        repeats = control.repeat_arm or self._arm_failure is not None
         arms = self._must_restore or (repeats and since_s >= control.keep_alive_s)
         variables = self._variables(power_kw)
         mode = mode_of(variables["setpoint_kw"])
         writes: Writes = {}
-        for index, step in enumerate(control.steps):
+        for index, step in enumerate(self._steps):
             if arms or index >= len(control.arm):
                 value = step.value_in(mode)
                 writes[index] = variables[value] if isinstance(value, str) else value
-        self.unconfirmed_kw.add(power_kw)
-        if self._flash:
-            self._spare_flash(self._flash, writes, power_kw)
+        if self._flash and not self._spare_flash(self._flash, writes, power_kw):
+            return None
+        sent_kw = (power_kw, *self.unconfirmed_kw)
+        self.unconfirmed_kw = (min(sent_kw), max(sent_kw))
+        self._sending = writes
         return writes
 
     def finish(self, power_kw: float, outcome: Outcome) -> None:
@@ -125,22 +135,24 @@ class Commands:
             if (before := self._expected.get(index)) != value:
                 self._earlier.setdefault(index, deque(maxlen=16)).append((before, now))
                 self._expected[index] = value
-        armed = any(index < first_command for index in (*outcome.written, *outcome.refused))
-        if armed:
+        self._asked |= {index: self._sending[index] for index in outcome.written}
+        if any(index < first_command for index in self._sending):
+            refused = [cause for index, cause in outcome.refused.items() if index < first_command]
+            self._arm_failure = f"its failsafe could not be armed: {refused[0]}" if refused else None
             self._armed_at = now
-        if failed := [cause for index, cause in outcome.refused.items() if index >= first_command]:
-            self._refusal = f"its setpoint was not accepted: {failed[0]}"
-            return
-        if outcome.refused:
-            self._refusal = f"its failsafe could not be armed: {next(iter(outcome.refused.values()))}"
-        elif armed or not self.control.arm or not (self._refusal or "").startswith("its failsafe"):
-            self._refusal = None
-        self.confirmed_kw, self._sent_at, self._must_restore = power_kw, now, False
-        self.unconfirmed_kw.clear()
+        self._sending = {}
+        refused = [cause for index, cause in outcome.refused.items() if index >= first_command]
+        self._command_failure = f"its setpoint was not accepted: {refused[0]}" if refused else None
+        if not refused:
+            self.confirmed_kw, self.unconfirmed_kw = power_kw, ()
+            self._sent_at, self._must_restore = now, False
 
     def fail(self, cause: str) -> None:
         """Nothing is known of what was sent."""
-        self._refusal = f"its setpoint was not acknowledged: {cause}"
+        self._command_failure = f"its setpoint was not acknowledged: {cause}"
+        for index in self._sending:
+            self._asked.pop(index, None)
+        self._sending = {}
         self._must_restore = True
 
     def watch(self, echoes: Mapping[int, Value], power_kw: float | None) -> None:
@@ -148,7 +160,9 @@ class Commands:
         self._echoes = echoes
         now = self._clock.monotonic()
         if self.confirmed_kw is None or now - self._sent_at >= FAILSAFE_TIMEOUT_S:
+            # It has had its own way for a while, so the next command sets everything.
             self._differs_since = self._disobeys_since = None
+            self._must_restore = True
             return
         if all(self._shows(index, echo, now) for index, echo in echoes.items()):
             self._differs_since = None
@@ -167,8 +181,8 @@ class Commands:
     @property
     def trouble(self) -> Trouble | None:
         now = self._clock.monotonic()
-        if self._refusal:
-            return Trouble("write-failed", self._refusal)
+        if failure := self._command_failure or self._arm_failure:
+            return Trouble("write-failed", failure)
         if self._differs_since is not None and now - self._differs_since >= ECHO_S:
             return Trouble("write-ignored", "it does not keep what is written; is remote control enabled?")
         if self._disobeys_since is not None and now - self._disobeys_since >= OBEY_S:
@@ -185,7 +199,7 @@ class Commands:
             return True
         return any(
             now - replaced_at < ECHO_S and (value is None or _same(echo, value))
-            for value, replaced_at in self._earlier[index]
+            for value, replaced_at in self._earlier.get(index, ())
         )
 
     def _variables(self, power_kw: float) -> dict[str, float]:
@@ -202,30 +216,27 @@ class Commands:
             variables |= {f"{name}_kw": kw, f"{name}_a": kw / device.kw_per_a, f"{name}_percent": percent}
         return variables
 
-    def _spare_flash(self, flash: FlashBudget, writes: Writes, power_kw: float) -> None:
-        steps = self.control.steps
-        for index in [index for index in writes if steps[index].stored]:
-            if self._holds(index, writes[index], power_kw):
-                self._earlier.setdefault(index, deque(maxlen=16))
-                self._expected.setdefault(index, writes[index])
+    def _spare_flash(self, flash: FlashBudget, writes: Writes, power_kw: float) -> bool:
+        """Leave out stored steps that need no writing or cannot be afforded. False if the setpoint cannot."""
+        now, changed, repeated = self._clock.monotonic(), [], []
+        for index in [index for index in writes if self._steps[index].stored]:
+            value, echo = writes[index], self._echoes.get(index)
+            if index not in self._asked and _same(echo, value):
+                self._asked[index] = self._expected[index] = value
+            if self._asked.get(index) != value:
+                changed.append(index)
+            elif self._shows(index, echo, now):
                 del writes[index]
-        stored = [index for index in writes if steps[index].stored]
-        if not self._is_stored:
-            flash.is_spent = bool(stored) and flash.left <= 0
-        retreats = self._is_stored and abs(power_kw) < abs(self.confirmed_kw or math.inf)
-        if stored and (flash.left > 0 or retreats):
+            else:
+                repeated.append(index)
+        if not changed and not repeated:
+            return True
+        # `allow` has seen to it that a new setpoint is affordable; a retry of a refused one may not be.
+        is_new = self._is_stored and bool(changed) and power_kw != self._tried_kw
+        self._tried_kw = power_kw
+        if is_new or flash.may_repeat():
             flash.spend(raises=abs(power_kw) > abs(self.confirmed_kw or 0))
-        else:
-            for index in stored:
-                del writes[index]
-
-    def _holds(self, index: int, value: float, power_kw: float) -> bool:
-        """Whether a stored register has this value already."""
-        step, echo = self.control.steps[index], self._echoes.get(index)
-        if index not in self._expected:
-            return _same(echo, value)
-        varies = step.uses(*SETPOINTS) or isinstance(step.value, dict)
-        is_known = not varies or self.unconfirmed_kw == {self.confirmed_kw}
-        if not (is_known or (_same(self._expected[index], value) and self.unconfirmed_kw == {power_kw})):
-            return False
-        return self._shows(index, echo, self._clock.monotonic()) or not self._must_restore
+            return True
+        for index in changed + repeated:
+            del writes[index]
+        return not (self._is_stored and changed)

@@ -34,7 +34,7 @@ class Delivery:
         others = self._post(steady)
         now = self._clock.monotonic()
         # A device's time counts from its first reduction that was not acknowledged within a cycle.
-        self._owed_since = {id_: self._owed_since.get(id_, now) for id_ in map(_id, reductions)}
+        self._owed_since = dict.fromkeys(map(_id, reductions), now) | self._owed_since
         awaited = [each for each in reductions if now - self._owed_since[_id(each)] < HOLD_BACK_S]
         if awaited and increases:
             tasks = {self._latest[_id(order)][1] for order in awaited}
@@ -53,7 +53,9 @@ class Delivery:
     def _sort(
         self, wanted_kw: Mapping[str, float], expires_at: float, *, hurry: bool
     ) -> tuple[list[Order], list[Order], list[Order]]:
-        reductions, steady, increases = [], [], []
+        reductions: list[Order] = []
+        steady: list[Order] = []
+        increases: list[Order] = []
         for id_, power_kw in wanted_kw.items():
             driver = self._drivers[id_]
             if id_ in self._latest:
@@ -67,11 +69,11 @@ class Delivery:
             present_kw = _present_kw(order)
             sign = _load_sign(driver)
             if present_kw is None:
-                steady.append(order) if sign * power_kw <= 0 else increases.append(order)
+                (steady if sign * power_kw <= 0 else increases).append(order)
             elif any(sign * power_kw < sign * each for each in (present_kw, *commands.unconfirmed_kw)):
                 reductions.append(order)
             else:
-                steady.append(order) if power_kw == present_kw else increases.append(order)
+                (steady if power_kw == present_kw else increases).append(order)
         return reductions, steady, increases
 
     def _post(self, orders: list[Order]) -> set[asyncio.Task[None]]:
@@ -114,7 +116,7 @@ def _present_kw(order: Order) -> float | None:
 
 
 def _is_acknowledged(order: Order) -> bool:
-    return order.commands.confirmed_kw == order.power_kw
+    return order.commands.is_confirmed(order.power_kw)
 
 
 def _held_back(order: Order, importing: bool) -> Order | None:

@@ -29,12 +29,14 @@ class Driver:
         self.stale_after_s: float = STALE_AFTER_S
         self._clock = clock
         self._state_dir = state_dir
-        self._echoes: Mapping[int, Value] = {}
+        self.echoes: Mapping[int, Value] = {}
         self._trouble: Trouble | None = None
         self._asleep_until = -math.inf
 
-    def use(self, control: Control) -> None:
-        if self.commands is None or self.commands.control is not control:
+    def use(self, control: Control | None) -> None:
+        if control is None:
+            self.commands = None
+        elif self.commands is None or self.commands.control is not control:
             device, per_day = self.device, control.flash_writes_per_day
             flash = None
             if per_day:
@@ -48,18 +50,15 @@ class Driver:
                 self.commands.forget()
             rated_kw = self.device.rated_kw
             self.commands.base_kw = number(values, "rated_kw", rated_kw / 100, rated_kw * 100) or rated_kw
-        self.values, self._echoes, self.read_at = values, echoes, at
+        self.values, self.echoes, self.read_at = values, echoes, at
         try:
             self.reading, self._trouble = reading_of(self.device, values), None
         except BadReadingError as error:
             self.reading, self._trouble = None, Trouble("bad-reading", str(error))
-        if values.get("state") != "asleep":
-            self._asleep_until = -math.inf
-        elif self._asleep_until < at:
-            self._asleep_until = at + LONGEST_NIGHT_S
+        self._asleep_until = at + LONGEST_NIGHT_S if values.get("state") == "asleep" else -math.inf
 
     def lose(self, cause: str) -> None:
-        self.values, self._echoes, self.reading = {}, {}, None
+        self.values, self.echoes, self.reading = {}, {}, None
         self._trouble = Trouble("unreachable", cause)
 
     def review(self) -> None:
@@ -67,7 +66,7 @@ class Driver:
         if self.reading and self._clock.monotonic() - self.read_at > self.stale_after_s:
             self.lose(f"no reading for {self.stale_after_s:g} s")
         if self.commands:
-            self.commands.watch(self._echoes, self.reading.power_kw if self.reading else None)
+            self.commands.watch(self.echoes, self.reading.power_kw if self.reading else None)
 
     @property
     def trouble(self) -> Trouble | None:

@@ -10,6 +10,7 @@ from controller.clock import Clock
 
 DAY_S = 86_400
 _MOST_LEVELS = 20
+_QUICK_TRIES = 3
 
 
 class FlashBudget:
@@ -21,7 +22,8 @@ class FlashBudget:
 
     def __init__(self, per_day: int, rated_kw: float, clock: Clock, state_dir: Path, device_id: str) -> None:
         self._per_day = per_day
-        self._level_kw = rated_kw / min(_MOST_LEVELS, per_day // 2) or 1.0
+        self._reserve = min(_MOST_LEVELS, per_day // 2)
+        self._level_kw = rated_kw / self._reserve or 1.0
         self._clock = clock
         self._path = state_dir / "flash" / f"{hashlib.sha256(device_id.encode()).hexdigest()[:16]}.json"
         self._raised_at = -math.inf
@@ -36,6 +38,13 @@ class FlashBudget:
     def left(self) -> int:
         self._writes = [at for at in self._writes if self._clock.monotonic() - at < DAY_S]
         return self._per_day - len(self._writes)
+
+    def may_repeat(self) -> bool:
+        """Whether to write again what the device has not kept. A few quick tries, then at the day's pace."""
+        self.is_spent = self.left <= self._reserve
+        window_s = _QUICK_TRIES * DAY_S / self._per_day
+        recent = sum(self._clock.monotonic() - at < window_s for at in self._writes)
+        return not self.is_spent and recent < _QUICK_TRIES
 
     def spend(self, *, raises: bool) -> None:
         now = self._clock.monotonic()

@@ -15,6 +15,7 @@ from controller.devices.driver import Driver, Link
 from controller.devices.field import Trouble
 from controller.devices.modbus.connection import ModbusConnection
 from controller.devices.modbus.link import ModbusLink
+from controller.devices.patience import end
 from controller.devices.readings import (
     BatteryReading,
     ChargerReading,
@@ -82,9 +83,7 @@ class Fleet:
                 await _wait([self._deliver(self._wanted_kw, last=True)], FLUSH_WAIT_S)
         finally:
             tasks = [*self._delivery.tasks, *filter(None, [self._delivering])]
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            await asyncio.gather(*(end(task, 0.1) for task in tasks))
             await asyncio.gather(*(link.close() for link in self._links))
 
     async def ready(self, timeout_s: float) -> None:
@@ -100,24 +99,29 @@ class Fleet:
             await _wait([poll for _, poll in polls], READ_WAIT_S)
             meters = [poll for link, poll in polls if link.drivers[0].device.kind == "meter"]
             await _wait(meters, METER_WAIT_S - READ_WAIT_S)
+        readings = self.latest(held_before=began)
+        self._log_changes()
+        return readings
+
+    def latest(self, held_before: float = -math.inf) -> Readings:
+        """What has arrived and is fresh, without asking for more."""
         for link in self._links:
             link.collect()
-        meters_, generators, batteries, chargers, held_s = {}, {}, {}, {}, {}
+        meters, generators, batteries, chargers, held_s = {}, {}, {}, {}, {}
         for id_, driver in self.drivers.items():
             driver.review()
             match reading := driver.reading:
                 case ChargerReading():
                     chargers[id_] = reading
                 case MeterReading():
-                    meters_[id_] = reading
+                    meters[id_] = reading
                 case GeneratorReading():
                     generators[id_] = reading
                 case BatteryReading():
                     batteries[id_] = reading
-            if reading and driver.read_at < began and driver.device.profile.modbus:
-                held_s[id_] = began - driver.read_at
-        self._log_changes()
-        return Readings(meters_, generators, batteries, chargers, held_s)
+            if reading and driver.read_at < held_before and driver.device.profile.modbus:
+                held_s[id_] = held_before - driver.read_at
+        return Readings(meters, generators, batteries, chargers, held_s)
 
     async def write(self, setpoints: Setpoints) -> None:
         if self._dry_run:

@@ -1,4 +1,4 @@
-"""A time-out that a stall of our own does not use up."""
+"""Waiting for devices, and ceasing to."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -14,6 +14,7 @@ async def patience(seconds: float) -> AsyncIterator[None]:
     Otherwise a busy moment on this machine would look like every device failing at once.
     """
     loop = asyncio.get_running_loop()
+    timer: asyncio.TimerHandle
     async with asyncio.timeout(None) as limit:
 
         def tick(left: int) -> None:
@@ -28,3 +29,10 @@ async def patience(seconds: float) -> AsyncIterator[None]:
             yield
         finally:
             timer.cancel()
+
+
+async def end(task: asyncio.Task[None] | None, grace_s: float) -> None:
+    """Cancel a task and wait for it. `wait_for` in the libraries can swallow a cancellation, so insist."""
+    while task and not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=grace_s)

@@ -41,10 +41,11 @@ def load_profiles(site: Site, site_path: Path) -> Profiles:
         if name in profiles:
             problems += (f"{entry.place}.{problem}" for problem in _misfits(entry, profiles[name]))
         else:
-            hint = suggestion(name, BUILT_IN) or f"; the built-in ones are {', '.join(BUILT_IN)}"
-            problems.append(
-                f'{entry.place}.profile: unknown profile "{name}", neither built in nor beside this file{hint}'
+            hint = (
+                suggestion(name, BUILT_IN)
+                or f"; it is not beside this file, nor one of {', '.join(BUILT_IN)}"
             )
+            problems.append(f'{entry.place}.profile: unknown profile "{name}"{hint}')
     if problems := problems or list(_clashes(devices_of(site, profiles))):
         raise InputError(site_path, *problems[:MAX_PROBLEMS_SHOWN])
     return profiles
@@ -111,7 +112,7 @@ def _controls(profile: Profile) -> Iterator[str]:
         if profile.kind != "charger" and control.uses("setpoint_a", "failsafe_a"):
             yield f"control[{n}]: only a charger is set in amperes"
         if profile.kind != "battery" and control.on_silence == "failsafe" and not control.uses(*FAILSAFES):
-            yield f'control[{n}]: on_silence = "failsafe" needs a step that writes one of {", ".join(FAILSAFES)}'
+            yield f'control[{n}]: on_silence = "failsafe" needs a step that writes {" or ".join(FAILSAFES)}'
 
 
 def _register(point: Point, modbus: Modbus) -> Iterator[str]:

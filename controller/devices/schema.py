@@ -15,7 +15,7 @@ Kind = Literal["meter", "generator", "battery", "charger"]
 Value = float | str | None
 """A number in the quantity's unit, a text, the name of a code, or unknown."""
 
-INTEGER_RANGES = {
+INTEGER_RANGES: dict[str, tuple[int, int]] = {
     **{f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)},
     **{f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)},
 }
@@ -186,7 +186,7 @@ class Control(Model):
     own_timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
     """The device's timer, where it is not written."""
     reads_restart_timer: StrictBool = False
-    keep_alive_s: Annotated[float, Field(ge=1, le=FAILSAFE_TIMEOUT_S / 2)] = FAILSAFE_TIMEOUT_S / 3
+    keep_alive_s: Annotated[float, Field(ge=1, le=FAILSAFE_TIMEOUT_S / 2)] = 20
     write_every_s: Seconds = 0
     flash_writes_per_day: Annotated[int, Field(ge=10, le=10_000)] | None = None
     repeat_arm: StrictBool = False

@@ -64,7 +64,7 @@ def _urls(given: object) -> object:
     if not urls or not all(isinstance(url, str) for url in urls):
         raise ValueError("should be a url in quotes, or for chargers a list with one for each id")
     for url in urls:
-        Address.parse(url)
+        Address.parse(str(url))
     return given
 
 

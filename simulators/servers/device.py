@@ -2,7 +2,6 @@
 
 import zlib
 from collections import deque
-from collections.abc import Sequence
 from statistics import fmean
 
 from controller.clock import Clock
@@ -50,7 +49,8 @@ class SimulatedDevice:
         self._shown: Reading | None = None
         self._history: deque[tuple[float, Reading | None]] = deque()
         self._armed: tuple[float | None, float] | None = None
-        self._is_commanded = self._reads_restart_timer = self._was_garbage = False
+        self._decoded: tuple[Control, list[Value], float | None] | None = None
+        self._reads_restart_timer = self._was_garbage = False
 
     @property
     def is_silent(self) -> bool:
@@ -58,7 +58,7 @@ class SimulatedDevice:
 
     def reboot(self) -> None:
         self.reboots += 1
-        self._armed, self._is_commanded = None, False
+        self._armed, self._decoded, self._reads_restart_timer = None, None, False
         if self.device.kind != "meter":
             self._equipment.reboot(self.device.id)
 
@@ -82,23 +82,24 @@ class SimulatedDevice:
             self.values, self._shown, self._was_garbage = values, reading, is_garbage
 
     def was_read(self) -> None:
-        if self._is_commanded and self._reads_restart_timer:
+        if self._reads_restart_timer:
             self._equipment.command(self.device.id, self._equipment.setpoint_kw(self.device.id))
 
-    def was_written(self, control: Control, held: Sequence[Value], *, commanded: bool) -> None:
+    def was_written(self, control: Control, held: list[Value], *, commanded: bool) -> None:
         """Act on what its steps now hold. `commanded` says that a step of the command was written."""
-        steps = list(zip(control.steps, held, strict=True))
-        if control.on_silence != "keeps":
+        if self._decoded is None or self._decoded[0] is not control or self._decoded[1] != held:
+            steps = list(zip(control.steps, held, strict=True))
+            self._decoded = control, list(held), self._setpoint_kw(steps[len(control.arm) :])
             timeouts = [
                 value for step, value in steps if step.value == "timeout_s" and isinstance(value, float)
             ]
             armed = self._fallback_kw(control, steps), control.own_timeout_s or max([0.0, *timeouts])
-            if armed != self._armed:
+            if armed != self._armed and control.on_silence != "keeps":
                 self._armed = armed
                 self._equipment.arm(self.device.id, *armed)
         if commanded:
-            self._is_commanded, self._reads_restart_timer = True, control.reads_restart_timer
-            self._equipment.command(self.device.id, self._setpoint_kw(steps[len(control.arm) :]))
+            self._equipment.command(self.device.id, self._decoded[2])
+            self._reads_restart_timer = control.reads_restart_timer
 
     def _fallback_kw(self, control: Control, steps: list[tuple[Step, Value]]) -> float | None:
         if control.on_silence == "release":

@@ -3,6 +3,7 @@
 Where it has several, it acts as their gateway: a fault of one shows in that one's nodes alone.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AttributeService
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
 
 from controller.clock import Clock
 from controller.devices.opcua import nodes
@@ -27,7 +31,6 @@ from simulators.servers.opcua_stack import Stack
 
 MAX_NODES_PER_WRITE = 1000
 _ADMIN = User(role=UserRole.Admin)
-_Codes = ua.StatusCodes
 _GOOD = ua.StatusCode()
 
 
@@ -47,7 +50,7 @@ class _Nodes:
     steps: list[tuple[Step, ua.NodeId]] = field(default_factory=list)
     held: list[Value] = field(default_factory=list)
     shown: Values | None = None
-    status: int = _Codes.Good
+    status: int = StatusCodes.Good
     reboots: int = 0
     late: deque[tuple[float, int, ua.DataValue]] = field(default_factory=deque)
     """Writes on their way to a delayed device."""
@@ -84,7 +87,7 @@ class OpcUaServer:
         await self.stack.nodes.objects.add_variable(
             self._counter, ua.QualifiedName(nodes.PUBLISHED, namespace), 0, ua.VariantType.UInt64
         )
-        limit = self.stack.get_node(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
+        limit = self.stack.get_node(ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite)
         await limit.write_value(MAX_NODES_PER_WRITE, ua.VariantType.UInt32)
         await self.stack.start()
         self.stack.iserver.attribute_service = _Writes(self)
@@ -118,24 +121,25 @@ class OpcUaServer:
             await self._set(self._counter, _Sample(Value=ua.Variant(self._count, ua.VariantType.UInt64)))
 
     async def write(self, item: ua.WriteValue) -> int:
-        if item.NodeId not in self._steps or item.AttributeId != ua.AttributeIds.Value:
-            return _Codes.BadNotWritable if item.NodeId in self._space else _Codes.BadNodeIdUnknown
-        each, index = self._steps[item.NodeId]
+        found = self._steps.get(item.NodeId)
+        if found is None or item.AttributeId != AttributeIds.Value:
+            return StatusCodes.BadNotWritable if item.NodeId in self._space else StatusCodes.BadNodeIdUnknown
+        each, index = found
         faults, data = each.simulated.faults, item.Value
-        if each.status != _Codes.Good:
+        if each.status != StatusCodes.Good:
             return each.status
         if FaultKind.REFUSE_TIMESTAMPS in faults and (data.SourceTimestamp or data.ServerTimestamp):
-            return _Codes.BadWriteNotSupported
+            return StatusCodes.BadWriteNotSupported
         step = each.steps[index][0]
         if not data.Value or data.Value.VariantType != nodes.VARIANT_TYPES[step.type or ""]:
-            return _Codes.BadTypeMismatch
+            return StatusCodes.BadTypeMismatch
         if step.meaning(nodes.raw_of(data)) is None:
-            return _Codes.BadOutOfRange
+            return StatusCodes.BadOutOfRange
         if delay := faults.get(FaultKind.DELAY):
             each.late.append((self._clock.monotonic() + delay.delay_s, index, data))
         elif FaultKind.IGNORE_WRITES not in faults:
             await self._apply(each, index, data)
-        return _Codes.Good
+        return StatusCodes.Good
 
     async def _apply(self, each: _Nodes, index: int, data: ua.DataValue) -> None:
         step, node = each.steps[index]
@@ -147,10 +151,10 @@ class OpcUaServer:
         each.simulated.was_written(control, each.held, commanded=index >= len(control.arm))
 
     async def _show(self, each: _Nodes) -> None:
-        simulated, status = each.simulated, _Codes.Good
+        simulated, status = each.simulated, StatusCodes.Good
         if simulated.faults:
-            status = _Codes.BadDeviceFailure if FaultKind.EXCEPTION in simulated.faults else status
-            status = _Codes.BadNoCommunication if simulated.is_silent else status
+            status = StatusCodes.BadDeviceFailure if FaultKind.EXCEPTION in simulated.faults else status
+            status = StatusCodes.BadNoCommunication if simulated.is_silent else status
         before, values = each.shown if status == each.status else None, simulated.values
         if before is values:
             return
@@ -158,9 +162,11 @@ class OpcUaServer:
         for quantity, point, node in each.quantities:
             value = values.get(quantity)
             if before is None or value != before.get(quantity):
-                raw = raw_of(point, value) if status == _Codes.Good else None
+                raw = raw_of(point, value) if status == StatusCodes.Good else None
+                if raw is None and status == StatusCodes.Good and point.type == "float64":
+                    raw = math.nan
                 if raw is None:
-                    sample = _Sample(StatusCode=ua.StatusCode(ua.UInt32(status or _Codes.BadNoData)))
+                    sample = _Sample(StatusCode=ua.StatusCode(ua.UInt32(status or StatusCodes.BadNoData)))
                 else:
                     raw = round(raw) if isinstance(raw, float) and point.type in INTEGER_RANGES else raw
                     sample = _Sample(Value=nodes.variant_of(point, raw), StatusCode=_GOOD)
@@ -173,7 +179,7 @@ class OpcUaServer:
             await self._set(node, _Sample(Value=nodes.variant_of(step, 0)))
 
     async def _set(self, node: ua.NodeId, sample: _Sample) -> None:
-        await self._space.write_attribute_value(node, ua.AttributeIds.Value, sample)
+        await self._space.write_attribute_value(node, AttributeIds.Value, sample)
 
     async def _add(self, each: _Nodes) -> None:
         device = each.simulated.device
@@ -207,12 +213,12 @@ class OpcUaServer:
             )
             item = ua.AddNodesItem(
                 ParentNodeId=folder.nodeid,
-                ReferenceTypeId=ua.NodeId(ua.Int32(ua.ObjectIds.HasComponent)),
+                ReferenceTypeId=ua.NodeId(ua.Int32(ObjectIds.HasComponent)),
                 RequestedNewNodeId=node,
                 BrowseName=ua.QualifiedName(name, namespace),
                 NodeClass=ua.NodeClass.Variable,
                 NodeAttributes=attributes,
-                TypeDefinition=ua.NodeId(ua.Int32(ua.ObjectIds.BaseDataVariableType)),
+                TypeDefinition=ua.NodeId(ua.Int32(ObjectIds.BaseDataVariableType)),
             )
             items.append(item)
         await self.stack.iserver.isession.add_nodes(items)
@@ -229,5 +235,5 @@ class _Writes(AttributeService):
         if user.role == UserRole.Admin:
             return await super().write(params, user)
         if len(params.NodesToWrite) > MAX_NODES_PER_WRITE:
-            raise ServiceError(_Codes.BadTooManyOperations)
+            raise ServiceError(StatusCodes.BadTooManyOperations)
         return [ua.StatusCode(ua.UInt32(await self._server.write(item))) for item in params.NodesToWrite]

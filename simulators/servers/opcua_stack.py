@@ -6,13 +6,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from asyncua import Server, ua
+from asyncua import ua
 from asyncua.common.utils import ServiceError
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.server.address_space import AddressSpace, AttributeValue, NodeData, NodeManagementService
 from asyncua.server.binary_server_asyncio import OPCUAProtocol
 from asyncua.server.internal_server import InternalServer
+from asyncua.server.server import Server
 from asyncua.server.user_managers import UserManager
+from asyncua.ua.status_codes import StatusCodes
 
 from controller.devices.opcua.certificates import Identity, application_uri
 from controller.devices.opcua.session import Login
@@ -25,7 +27,7 @@ def _standard_nodes() -> list[NodeData]:
     from asyncua.server.standard_address_space.standard_address_space import fill_address_space
 
     space = AddressSpace()
-    fill_address_space(NodeManagementService(space))
+    fill_address_space(NodeManagementService(space))  # type: ignore[no-untyped-call]
     return [space[node] for node in space.keys()]  # noqa: SIM118 - it is no dict
 
 
@@ -53,7 +55,7 @@ class _Doorkeeper(UserManager):
         certificate: Any = None,
     ) -> User | None:
         if self._is_encrypted and (not certificate or (self._clients and certificate not in self._clients)):
-            raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
+            raise ServiceError(StatusCodes.BadCertificateUntrusted)
         login = self._login
         if login and not (
             username == login.user and hmac.compare_digest((password or "").encode(), login.password.encode())

@@ -42,6 +42,8 @@ def on_free_ports(site: Site) -> Site:
 
 
 def _changed(model: M, **changes: object) -> M:
-    """Unlike `model_copy`, this leaves cached properties behind."""
-    fields = {name: getattr(model, name) for name in type(model).model_fields}
-    return type(model).model_construct(model.model_fields_set, **fields | changes)
+    """A copy without the cached properties, which `model_copy` alone would carry over."""
+    copy = model.model_copy(update=changes)
+    for name in vars(copy).keys() - type(model).model_fields.keys():
+        del vars(copy)[name]
+    return copy

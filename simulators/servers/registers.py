@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import log10
 
 from controller.devices.modbus import sunspec
-from controller.devices.modbus.registers import Cell, Register, blocks_for, locate
+from controller.devices.modbus.registers import Cell, Register, blocks_for, locate_controls, locate_quantities
 from controller.devices.quantities import Values
 from controller.devices.schema import INTEGER_RANGES, Control, Modbus, Point, Value
 from simulators.servers.device import ABSURD_KW, SimulatedDevice, raw_of
@@ -61,20 +61,15 @@ class RegisterBank:
         device = simulated.device
         modbus = device.profile.modbus or Modbus()
         models = {model: models[model] for model in _models_of(simulated)}
+        located = locate_quantities(device.profile, device.unit, models)
         quantities = [
-            (quantity, register)
-            for quantity, points in device.profile.read.items()
-            for point in points
-            for register in locate(point, modbus, device.unit, models)
+            (quantity, register) for quantity, registers in located.items() for register in registers
         ]
-        controls = []
-        for control in device.profile.control:
-            located = [locate(step, modbus, device.unit, models) for step in control.steps]
-            if all(located):
-                controls.append((control, [registers[0] for registers in located]))
-                for step, (register, *_) in zip(control.steps, located, strict=True):
-                    self.writable.update(register.cells)
-                    self.write_only.update(() if step.verify or step.point else register.cells)
+        controls = locate_controls(device.profile, device.unit, models)
+        for control, registers in controls:
+            for step, register in zip(control.steps, registers, strict=True):
+                self.writable.update(register.cells)
+                self.write_only.update(() if step.verify or step.point else register.cells)
         every = [register for _, register in quantities] + [each for _, steps in controls for each in steps]
         # Between the registers that a profile names lie others, which read as zero here.
         for block in blocks_for(every, modbus.model_copy(update={"max_registers": 125})):
@@ -95,14 +90,19 @@ class RegisterBank:
         if not models:
             return {}
         device = devices[0].device
-        nameplate = {"Mn": "Wattyard", "Md": device.connection.profile, "SN": device.id, "DA": unit}
+        nameplate: dict[str, Value] = {
+            "Mn": "Wattyard",
+            "Md": device.connection.profile,
+            "SN": device.id,
+            "DA": unit,
+        }
         words, places = list(sunspec.MARKER), {}
         for model in dict.fromkeys([_COMMON_MODEL, *models]):
             definitions = sunspec.definitions(model)
             length = sum(each.size for each in definitions.values())
             places[model] = sunspec.Place(sunspec.BASES[0] + len(words), length)
             given: dict[str, Value] = {"ID": model, "L": length - 2, "N": sunspec.REPEATS}
-            given |= nameplate if model == _COMMON_MODEL else {}  # type: ignore[arg-type]
+            given |= nameplate if model == _COMMON_MODEL else {}
             for name, each in definitions.items():
                 data_type = "string" if each.type in ("eui48", "ipv6addr") else each.type
                 blank = Register(Point.model_construct(), unit, "holding", 0, each.size, data_type)

@@ -9,6 +9,7 @@ from typing import Protocol, Self
 from controller.clock import Clock
 from controller.devices.device import Device, Profiles, by_endpoint, devices_of
 from controller.devices.opcua.certificates import Identity, Keyring, der
+from controller.devices.quantities import Reading
 from controller.inputs.errors import InputError
 from controller.inputs.schema import suggestion
 from controller.site.model import Site
@@ -87,7 +88,7 @@ class DeviceServers:
         """Show the equipment's present readings. Faults begin and end here."""
         self._update_faults()
         now = self._equipment.readings()
-        readings = {**now.meters, **now.generators, **now.batteries, **now.chargers}
+        readings: dict[str, Reading] = {**now.meters, **now.generators, **now.batteries, **now.chargers}
         for server in self._servers:
             for each in server.devices:
                 each.show(readings.get(each.device.id), server.lag_s(each))

@@ -129,6 +129,7 @@ def setpoints(**kw):
 @dataclass
 class Rig:
     site: Site
+    profiles: dict
     clock: SteppedClock
     equipment: FakeEquipment
     servers: DeviceServers
@@ -159,12 +160,12 @@ async def rig(folder, *, clock=None, faults=(), dry_run=False, **devices):
         servers.introduce(folder)
         async with Fleet(site, profiles, clock, folder, dry_run=dry_run, lockstep=lockstep) as fleet:
             await fleet.ready(30)
-            yield Rig(site, clock, equipment, servers, fleet)
+            yield Rig(site, profiles, clock, equipment, servers, fleet)
 
 
 async def until(condition, timeout_s=20):
     """Call and await `condition` until it gives something true, and give that."""
     async with asyncio.timeout(timeout_s):
-        while not (result := await condition()):
+        while not (result := await condition()):  # noqa: ASYNC110
             await asyncio.sleep(0.02)
     return result

@@ -64,7 +64,7 @@ class ModbusConnection:
         )
         if len(answer.registers) != block.count:
             raise LinkError(f"answered with {len(answer.registers)} registers in place of {block.count}")
-        return answer.registers
+        return list(answer.registers)
 
     async def write(self, unit: int, address: int, words: list[int], function: int, timeout_s: float) -> None:
         client = await self._connected(timeout_s)
@@ -91,7 +91,7 @@ class ModbusConnection:
                 timeout=3600,
                 retries=0,
                 reconnect_delay=0,
-                trace_connect=lambda up: up or self._fail_request(client),
+                trace_connect=lambda is_up: None if is_up else self._fail_request(client),
             )
             try:
                 async with patience(timeout_s):

@@ -11,14 +11,23 @@ from controller.devices.driver import Driver, Order
 from controller.devices.field import STALE_AFTER_S
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError
-from controller.devices.modbus.registers import Block, Cell, Image, Register, blocks_for, locate
+from controller.devices.modbus.registers import (
+    Block,
+    Cell,
+    Image,
+    Register,
+    blocks_for,
+    locate_controls,
+    locate_quantities,
+)
+from controller.devices.patience import end
 from controller.devices.schema import REQUIRED, Modbus
 
 QUICK_TRIES = 3
 RETRY_S = 2
 SHARED_RETRY_S = 10
 """Each try of a silent device keeps the others on its connection waiting."""
-LOOK_AGAIN_S = 60
+LOOK_AGAIN_S = 20
 """While a SunSpec device's reading or control is missing, how often its models are looked through."""
 LOCKSTEP_RETRY_TIMEOUT_S = 0.1
 
@@ -88,16 +97,13 @@ class ModbusLink:
                 for block in blocks_for(scaled, self._modbus):
                     image |= await self._read(block)
                 self._check_models(layout, image)
-                if order.is_current:
-                    outcome = await self._send(order.commands.begin(order.power_kw), layout, image)
-                    order.commands.finish(order.power_kw, outcome)
+                if order.is_current and (writes := order.commands.begin(order.power_kw)) is not None:
+                    order.commands.finish(order.power_kw, await self._send(writes, layout, image))
         except LinkError as error:
             order.commands.fail(str(error))
 
     async def close(self) -> None:
-        if self._polling:
-            self._polling.cancel()
-            await asyncio.wait([self._polling])
+        await end(self._polling, 0.1)
         self._connection.close()
 
     async def snapshot(self) -> tuple[Layout, Image]:
@@ -145,15 +151,8 @@ class ModbusLink:
             raise LinkError(
                 f"unit id {unit} has no SunSpec marker; is SunSpec enabled, and the unit id right?"
             )
-        choices = {
-            quantity: [each for point in points for each in locate(point, self._modbus, unit, models)]
-            for quantity, points in profile.read.items()
-        }
-        ways = []
-        for control in profile.control:
-            located = [locate(step, self._modbus, unit, models) for step in control.steps]
-            if all(located):
-                ways.append((control, [registers[0] for registers in located]))
+        choices = locate_quantities(profile, unit, models)
+        ways = locate_controls(profile, unit, models)
         every = [
             each for registers in (*choices.values(), *(steps for _, steps in ways)) for each in registers
         ]
@@ -167,15 +166,9 @@ class ModbusLink:
         if not quantities.keys() & {"power_kw", "charge_kw"}:
             found = ", ".join(map(str, models))
             raise LinkError(f"has SunSpec models {found}, none of which gives a {profile.kind}'s power")
-        steps: list[Register] = []
-        for control, registers in ways:
-            if all(each.factor(image) for each in registers[len(control.arm) :]):
-                self._driver.use(control)
-                steps = registers
-                break
-        else:
-            control = None  # type: ignore[assignment]
-            self._driver.commands = None
+        usable = (way for way in ways if all(each.factor(image) for each in way[1][len(way[0].arm) :]))
+        control, steps = next(usable, (None, []))
+        self._driver.use(control)
         echoes = {n: steps[n] for n, step in enumerate(control.steps if control else ()) if step.verify}
         wanted = [*echoes.values(), *quantities.values()]
         blocks = blocks_for(wanted, self._modbus)

@@ -6,7 +6,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from controller.devices.modbus import sunspec
-from controller.devices.schema import INTEGER_RANGES, Modbus, Point, Step, Table, Value, whole
+from controller.devices.schema import (
+    INTEGER_RANGES,
+    Control,
+    Modbus,
+    Point,
+    Profile,
+    Step,
+    Table,
+    Value,
+    whole,
+)
 
 Cell = tuple[int, Table, int]
 """Unit id, table and address."""
@@ -25,7 +35,9 @@ def size_of(point: Point) -> int:
 
 def not_available(data_type: str) -> float:
     """The code that SunSpec and most makers use: the lowest signed value, the highest unsigned, or NaN."""
-    low, high = INTEGER_RANGES.get(data_type, (math.nan, math.nan))
+    if data_type not in INTEGER_RANGES:
+        return math.nan
+    low, high = INTEGER_RANGES[data_type]
     return low or high
 
 
@@ -92,7 +104,7 @@ class Register:
         return list(words[::-1] if self.swap_words and self.type != "string" else words)
 
 
-def locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec.Place]) -> list[Register]:
+def _locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec.Place]) -> list[Register]:
     """The point's register. A SunSpec point has one in each of its models that the device has."""
     if point.address is not None:
         register = Register(
@@ -126,6 +138,29 @@ def locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec
             )
             registers.append(register)
     return registers
+
+
+def locate_quantities(
+    profile: Profile, unit: int, models: Mapping[int, sunspec.Place]
+) -> dict[str, list[Register]]:
+    """Every register that the device has for each quantity, best first."""
+    modbus = profile.modbus or Modbus()
+    return {
+        quantity: [register for point in points for register in _locate(point, modbus, unit, models)]
+        for quantity, points in profile.read.items()
+    }
+
+
+def locate_controls(
+    profile: Profile, unit: int, models: Mapping[int, sunspec.Place]
+) -> list[tuple[Control, list[Register]]]:
+    """The controls that the device has, each with the register of each of its steps."""
+    found = []
+    for control in profile.control:
+        located = [_locate(step, profile.modbus or Modbus(), unit, models) for step in control.steps]
+        if all(located):
+            found.append((control, [registers[0] for registers in located]))
+    return found
 
 
 @dataclass(frozen=True, slots=True)

@@ -118,12 +118,17 @@ class Keyring:
     def _save(self, path: Path, data: bytes, mode: int) -> None:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
+            owner = self._folder.parent.stat()
             fresh = path.with_name(f"{path.name}.new")
             fresh.unlink(missing_ok=True)
             with os.fdopen(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
+            if os.geteuid() == 0:
+                # Made with sudo, they must still be readable by the service's own user.
+                for made in {self._folder, path.parent, fresh}:
+                    os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
             fresh.replace(path)
         except OSError as error:
             raise InputError(path, f"cannot be written: {error.strerror}") from None

@@ -6,6 +6,9 @@ from pathlib import Path
 
 from asyncua import ua
 from asyncua.client.ua_client import UaClientState
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
 from controller.devices.commands import Outcome, Writes
@@ -13,15 +16,17 @@ from controller.devices.driver import Driver, Order
 from controller.devices.field import STALE_AFTER_S
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
-from controller.devices.opcua.session import Channel, Login, SessionError, Sessions, explain
+from controller.devices.opcua.session import GOODBYE_S, Channel, Login, SessionError, Sessions, explain
 from controller.devices.opcua.subscription import Subscription, chunks
-from controller.devices.patience import patience
+from controller.devices.patience import end, patience
 from controller.inputs.errors import InputError
 from controller.site.secrets import read_secret
 
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 3
 WATCH_S = 0.1
+RENEW_AT = 0.7
+"""The part of its lifetime after which a secure channel gets new keys."""
 SESSION_IDLE_S = 15
 """How long the server keeps the session of a controller that was killed."""
 LOCKSTEP_IDLE_S = 3600
@@ -88,8 +93,8 @@ class OpcUaLink:
         for order in orders:
             if live is None or not live[1].mirrors[order.driver.device.id].step_nodes:
                 order.commands.fail("the device cannot be reached")
-            elif order.is_current:
-                sending.append((order, order.commands.begin(order.power_kw)))
+            elif order.is_current and (writes := order.commands.begin(order.power_kw)) is not None:
+                sending.append((order, writes))
         if live is None or not sending:
             return
         try:
@@ -105,9 +110,7 @@ class OpcUaLink:
             order.commands.finish(order.power_kw, outcome)
 
     async def close(self) -> None:
-        if self._running:
-            self._running.cancel()
-            await asyncio.wait([self._running])
+        await end(self._running, 1.5 * GOODBYE_S)
         self._tried.set()
 
     def _update(self, subscription: Subscription, heard_at: float, stale_after_s: float) -> None:
@@ -193,7 +196,7 @@ class OpcUaLink:
                 if silent_s > 2 * subscription.keep_alive_s + self._timeout_s:
                     return "the server has fallen silent"
             try:
-                if loop.time() - renewed_at > 0.7 * channel.secure_channel_timeout / 1000:
+                if loop.time() - renewed_at > RENEW_AT * channel.secure_channel_timeout / 1000:
                     renewed_at = loop.time()
                     async with patience(2 * self._timeout_s):
                         await channel.renew()
@@ -223,7 +226,7 @@ async def _send(
             # The value alone: many PLCs refuse a write that carries a status or a timestamp.
             data = ua.DataValue(variant_of(steps[index], steps[index].raw(value) or 0), StatusCode=None)
             shown = steps[index].meaning(raw_of(data))
-            item = ua.WriteValue(nodes[index], ua.AttributeIds.Value, Value=data)
+            item = ua.WriteValue(nodes[index], AttributeIds.Value, Value=data)
             turn = max(-1, index - len(control.arm))
             rounds.setdefault(turn, []).append((n, index, shown if isinstance(shown, float) else value, item))
     halted: set[int] = set()
@@ -246,9 +249,9 @@ async def _write(
     while chunk := items[len(statuses) : len(statuses) + subscription.max_per_write]:
         try:
             answer = await channel.uaclient.write(ua.WriteParameters(chunk))
-        except ua.UaStatusCodeError as error:
+        except UaStatusCodeError as error:
             # Some servers have a limit and do not tell it.
-            if error.code != ua.StatusCodes.BadTooManyOperations or len(chunk) == 1:
+            if error.code != StatusCodes.BadTooManyOperations or len(chunk) == 1:
                 raise
             subscription.max_per_write = len(chunk) // 2
             continue

@@ -3,9 +3,13 @@
 import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
 
-from asyncua import Client, ua
+from asyncua import ua
+from asyncua.client.client import Client
 from asyncua.crypto import security_policies
+from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 
 from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of
@@ -41,13 +45,16 @@ class Login:
 def explain(error: Exception) -> str:
     if isinstance(error, OSError):
         return cause_of(error)
-    if isinstance(error, ua.UaStatusCodeError):
+    if isinstance(error, UaStatusCodeError):
         return str(ua.StatusCode(ua.UInt32(error.code)).name)
     return str(error) or "the connection was lost"
 
 
 class Channel(Client):
     """A client without the library's supervisor, whose probe drops a server that is merely slow."""
+
+    security_policy: Any
+    _server_nonce: Any
 
     def __init__(self, address: Address, timeout_s: float) -> None:
         super().__init__(address.url, timeout=timeout_s)
@@ -66,6 +73,10 @@ class Channel(Client):
         self._policy_ids = endpoint.UserIdentityTokens
 
     async def renew(self) -> None:
+        if protocol := self.uaclient.protocol:
+            # Answers under the old token are still to come. The library would judge its age by the
+            # server's clock, and drop the connection to a PLC whose clock is behind.
+            protocol._connection.security_token.CreatedAt = datetime.now(UTC)
         await self.open_secure_channel(renew=True)
         self.uaclient.revolve_security_token()
 
@@ -222,7 +233,7 @@ class Sessions:
                 return f'the server refused the user "{self._login.user}" ({cause}); check name and password'
             return f"the server refused an anonymous user ({cause}); set user and password_secret"
         # Most servers just hang up on a certificate that they do not trust.
-        is_vague = not isinstance(error, ua.UaStatusCodeError)
+        is_vague = not isinstance(error, UaStatusCodeError)
         if self._keyring and (is_vague or "Certificate" in cause or "Security" in cause):
             return (
                 f"the server did not accept our certificate ({cause}); "

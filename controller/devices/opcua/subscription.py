@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from asyncua import ua
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.object_ids import ObjectIds
+from asyncua.ua.status_codes import StatusCodes
+from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
 from controller.devices.device import Device
@@ -87,7 +91,7 @@ class Subscription:
 
     async def open(self, *, lockstep: bool) -> None:
         """Subscribe to every point, and wait for its first value."""
-        ids = ua.ObjectIds
+        ids = ObjectIds
         namespaces, *limits = [
             await self._read(ua.NodeId(ua.Int32(each)))
             for each in (
@@ -134,7 +138,7 @@ class Subscription:
         if self._clock.monotonic() - self._looked_at < LOOK_AGAIN_S:
             return
         self._looked_at = self._clock.monotonic()
-        if _texts(await self._read(ua.NodeId(ua.Int32(ua.ObjectIds.Server_NamespaceArray)))) != self._uris:
+        if _texts(await self._read(ua.NodeId(ua.Int32(ObjectIds.Server_NamespaceArray)))) != self._uris:
             self.broken = "the server's namespaces have changed"
         for id_ in list(self._missing)[:10]:
             self._missing[id_] = self._missing.pop(id_)
@@ -159,7 +163,7 @@ class Subscription:
 
     async def _read(self, node: ua.NodeId) -> ua.DataValue:
         async with patience(self._timeout_s):
-            (value,) = await self._channel.uaclient.read_attributes([node], ua.AttributeIds.Value)
+            (value,) = await self._channel.uaclient.read_attributes([node], AttributeIds.Value)
         return value
 
     async def _create(self) -> int:
@@ -184,12 +188,12 @@ class Subscription:
         self.keep_alive_s = max(self.keep_alive_s, keep_alive_s)
         self._heard_at[given.SubscriptionId] = self._clock.monotonic()
         self.messages.setdefault(given.SubscriptionId, 0)
-        return given.SubscriptionId
+        return int(given.SubscriptionId)
 
     async def _monitor(self, subscription_id: int, nodes: Sequence[tuple[int, ua.NodeId]]) -> None:
         requests = [
             ua.MonitoredItemCreateRequest(
-                ua.ReadValueId(node, ua.AttributeIds.Value),
+                ua.ReadValueId(node, AttributeIds.Value),
                 ua.MonitoringMode.Reporting,
                 ua.MonitoringParameters(handle, SamplingInterval=PUBLISH_MS, QueueSize=1, DiscardOldest=True),
             )
@@ -203,9 +207,9 @@ class Subscription:
                         subscription_id, ua.TimestampsToReturn.Neither, requests
                     )
                 )
-        except ua.UaStatusCodeError as error:
+        except UaStatusCodeError as error:
             # Some servers have a limit and do not tell it.
-            if error.code != ua.StatusCodes.BadTooManyOperations or len(nodes) == 1:
+            if error.code != StatusCodes.BadTooManyOperations or len(nodes) == 1:
                 raise
             for half in chunks(nodes, (len(nodes) + 1) // 2):
                 await self._monitor(subscription_id, half)
@@ -213,7 +217,7 @@ class Subscription:
         for (handle, _), result in zip(nodes, results, strict=True):
             if not is_good(result.StatusCode):
                 self._note(handle, ua.DataValue(StatusCode=result.StatusCode))
-            if result.StatusCode.value == ua.StatusCodes.BadNodeIdUnknown and handle < len(self._items):
+            if result.StatusCode.value == StatusCodes.BadNodeIdUnknown and handle < len(self._items):
                 item = self._items[handle]
                 if item.key in item.mirror.complaints:
                     self._missing[item.mirror.device.id] = item.node

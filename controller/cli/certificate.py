@@ -1,0 +1,113 @@
+"""`wattyard certificate` and `wattyard trust`: the two halves of OPC UA's mutual trust."""
+
+import asyncio
+import re
+from typing import Annotated
+
+import typer
+from cryptography import x509
+
+from controller.cli.options import SiteFile, StateDir, state_dir_for
+from controller.cli.terminal import say
+from controller.devices.device import Device, by_endpoint, devices_of
+from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of, thumbprint
+from controller.devices.profiles import load_profiles
+from controller.inputs.errors import InputError
+from controller.site.loading import load_site
+
+
+def certificate(
+    site_file: SiteFile,
+    renew: Annotated[
+        bool, typer.Option("--renew", help="Replace it. Every server must then trust the new one.")
+    ] = False,
+    state_dir: StateDir = None,
+) -> None:
+    """Show the controller's OPC UA certificate, after making it if there is none."""
+    load_site(site_file)
+    keyring = Keyring(state_dir_for(site_file, state_dir))
+    identity = keyring.renew() if renew else keyring.identity()
+    say(f"The controller's certificate is {keyring.certificate_path}")
+    _show(identity.certificate)
+    say("Add that file to the trusted clients of each OPC UA server. The key beside it stays here.")
+
+
+def trust(
+    site_file: SiteFile,
+    expected: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--fingerprint",
+            metavar="HEX",
+            help="Without asking, trust the certificate with this SHA-256 or SHA-1 and no other. Repeatable.",
+        ),
+    ] = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Trust whatever answers, without comparing.")] = False,
+    state_dir: StateDir = None,
+) -> None:
+    """Show the certificate of each OPC UA server, and trust it. Exits 1 while one is not trusted."""
+    prints = {_digits(each) for each in expected or ()}
+    if not all(re.fullmatch(r"[0-9A-F]{40}|[0-9A-F]{64}", each) for each in prints):
+        raise InputError("--fingerprint", "should be 64 hexadecimal digits (SHA-256) or 40 (SHA-1)")
+    if prints and yes:
+        raise InputError("--yes", "would trust what --fingerprint rules out; give one of them")
+    site = load_site(site_file)
+    encrypted = [each for each in devices_of(site, load_profiles(site, site_file)) if each.is_encrypted]
+    if not encrypted:
+        say("This site has no OPC UA server with security, so there is nothing to trust.")
+        return
+    keyring = Keyring(state_dir_for(site_file, state_dir))
+    keyring.identity()
+    trusted = [_trust(device, keyring, prints, yes) for device, *_ in by_endpoint(encrypted)]
+    say(f"Each server must in turn trust {keyring.certificate_path}")
+    if not all(trusted):
+        raise typer.Exit(1)
+
+
+def _trust(device: Device, keyring: Keyring, prints: set[str], yes: bool) -> bool:
+    from controller.devices.opcua.session import SessionError, encrypted_endpoint, endpoints_of
+
+    say(device.address.url)
+    try:
+        _, offered = encrypted_endpoint(asyncio.run(endpoints_of(device.address, 2 * device.timeout_s)))
+    except SessionError as error:
+        say(f"  Not trusted: {error}")
+        return False
+    _show(offered)
+    before = keyring.trusted(device.address)
+    if flaw := flaw_of(offered):
+        say(f"  Not trusted: it {flaw}. Renew it on the server.")
+        return False
+    if offered == before:
+        say("  Already trusted.")
+        return True
+    if before:
+        say(f"  It has CHANGED. The one that was trusted has SHA-256 {fingerprint(before)}")
+    if prints and not prints & {_digits(fingerprint(offered)), _digits(thumbprint(offered))}:
+        say("  Not trusted: it has none of the fingerprints given.")
+        return False
+    if not (prints or yes or _confirmed()):
+        say("  Not trusted. Where nobody can answer, use --fingerprint.")
+        return False
+    keyring.trust(device.address, offered)
+    say("  Trusted.")
+    return True
+
+
+def _confirmed() -> bool:
+    try:
+        return typer.confirm("  Does the server itself show the same fingerprint?")
+    except typer.Abort:
+        return False
+
+
+def _show(shown: x509.Certificate) -> None:
+    say(f"  Subject      {shown.subject.rfc4514_string()}")
+    say(f"  Application  {application_uri(shown)}")
+    say(f"  Valid        {shown.not_valid_before_utc:%Y-%m-%d} to {shown.not_valid_after_utc:%Y-%m-%d}")
+    say(f"  SHA-256      {fingerprint(shown)}")
+    say(f"  SHA-1        {thumbprint(shown)}")
+
+
+def _digits(text: str) -> str:
+    return re.sub(r"[\s:-]", "", text).upper()

@@ -1,0 +1,127 @@
+"""`wattyard check`: validate a site, and read its devices once."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.cli.options import SiteFile, StateDir, state_dir_for
+from controller.cli.terminal import say
+from controller.clock import SystemClock, as_datetime
+from controller.devices.cautions import about_failsafes, about_security, left_alone
+from controller.devices.device import Device, Profiles, devices_of
+from controller.devices.profiles import BUILT_IN, find_profile, load_profiles
+from controller.devices.quantities import CHARGER_STATES, Reading
+from controller.forecast.feeds import Feeds
+from controller.forecast.outlook import Forecaster
+from controller.inputs.errors import InputError
+from controller.site.loading import load_site
+from controller.site.model import Site
+from controller.site.secrets import read_secret
+
+if TYPE_CHECKING:
+    from controller.devices.commissioning import Finding
+
+_STATE_NAMES = {state: name for name, state in CHARGER_STATES.items()}
+
+
+def check(
+    site_file: SiteFile,
+    devices: Annotated[
+        bool, typer.Option("--devices", help="Also read each device once. Nothing is written to any.")
+    ] = False,
+    state_dir: StateDir = None,
+) -> None:
+    """Validate a site. With --devices, read each device once, and exit 1 if one cannot be read."""
+    site = load_site(site_file)
+    profiles = load_profiles(site, site_file)
+    feeds = Feeds(site, Forecaster(site), SystemClock(), None)
+    folder = state_dir_for(site_file, state_dir)
+    every = devices_of(site, profiles)
+    warnings = [
+        # With --devices it is known how each device is commanded, and that is said beside its reading.
+        *(() if devices else about_failsafes(every)),
+        *about_security(every, folder),
+        *_missing_secrets(every),
+        *feeds.troubles().values(),
+    ]
+    for line in _summary(site, site_file, every):
+        say(line)
+    for warning in warnings:
+        say(f"Warning: {warning}")
+    if devices and not _survey(site, profiles, folder):
+        raise typer.Exit(1)
+
+
+def _summary(site: Site, site_file: Path, devices: list[Device]) -> Iterator[str]:
+    limits = f"{site.grid.import_limit_kw:g} kW in, {site.grid.export_limit_kw:g} kW out"
+    yield f"{site.name}: the site file is valid."
+    yield f"  Grid: {limits}; circuits: {len(site.circuits)}"
+    for name, count in Counter(device.connection.profile for device in devices).items():
+        using = [device for device in devices if device.connection.profile == name]
+        kind, path = using[0].kind, find_profile(name, site_file)
+        rating = "" if kind == "meter" else f", {sum(device.rated_kw for device in using):.0f} kW"
+        origin = "" if path == BUILT_IN.get(name) else f", from {path}"
+        yield f"  {kind.capitalize()}: {count} x {using[0].profile.title}{rating}{origin}"
+
+
+def _missing_secrets(devices: list[Device]) -> Iterator[str]:
+    for name in sorted({name for device in devices if (name := device.connection.password_secret)}):
+        try:
+            read_secret(name)
+        except InputError as error:
+            yield f"{error} here; the service will need it"
+
+
+def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
+    from controller.devices.commissioning import survey
+
+    findings = asyncio.run(survey(site, profiles, state_dir))
+    width = max(len(finding.device.id) for finding in findings)
+    say("")
+    for finding in findings:
+        first, *more = _lines(finding, site)
+        say(f"{finding.device.id:{width}}  {first}")
+        for line in more:
+            say(f"{'':{width}}  {line}")
+    say("")
+    for name, profile in profiles.items():
+        for doubt in profile.unverified:
+            say(f"Unverified in {name}: {doubt}")
+    good = sum(not finding.trouble for finding in findings)
+    say(
+        f"{good} of {len(findings)} devices are in order."
+        if good < len(findings)
+        else f"All {good} devices answer."
+    )
+    return good == len(findings)
+
+
+def _lines(finding: "Finding", site: Site) -> Iterator[str]:
+    if finding.reading:
+        yield ", ".join(_shown(finding.reading, site))
+    if finding.trouble:
+        yield f"FAILED at {finding.device.address.url}: {finding.trouble}"
+    yield from (f"Check: {hint}" for hint in finding.hints)
+    if finding.control and (caution := left_alone(finding.device, finding.control)):
+        yield f"Warning: it {caution}"
+
+
+def _shown(reading: Reading, site: Site) -> Iterator[str]:
+    for name in (field.name for field in fields(reading)):
+        value = getattr(reading, name)
+        if value is None or (name, value) == ("fault", False):
+            continue
+        if name == "state":
+            value = _STATE_NAMES[value]
+        elif name == "departure":
+            value = as_datetime(value, site.zone).isoformat(timespec="minutes")
+        elif isinstance(value, tuple):
+            value = "/".join(f"{each:.1f}" for each in value)
+        elif isinstance(value, float):
+            value = f"{value:.2f}"
+        yield f"{name} {value}"
