@@ -6,10 +6,12 @@ from typing import Any
 import highspy
 import numpy as np
 
-from controller.planning.arrays import Floats, Ints, Mask
+from controller.planning.arrays import Floats, Ints, Mask, ranges
 from controller.planning.milp.matrix import Matrix
 
 FEASIBLE = 1e-6
+DEVEX = 1
+"""The default pricing computes its weights afresh whenever rows are added."""
 _Status = highspy.HighsModelStatus
 
 
@@ -17,28 +19,30 @@ class OutOfTimeError(Exception):
     pass
 
 
-def load(matrix: Matrix, rows: Ints, integer: Mask | None = None, **options: Any) -> highspy.Highs:
+def load(matrix: Matrix, rows: Ints, integer: Mask | None = None, **options: Any) -> Any:
     """A silent, single-threaded HiGHS, which is what makes it repeatable."""
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in {"output_flag": False, "threads": 1, **options}.items():
         highs.setOptionValue(name, value)
-    chosen, columns = matrix.rows[rows], len(matrix.lower)
+    (starts, indices, values), width = _entries(matrix, rows), len(matrix.lower)
+    by_row, minimise = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
     highs.passModel(
-        *(
-            columns,
-            len(rows),
-            chosen.nnz,
-            int(highspy.MatrixFormat.kRowwise),
-            int(highspy.ObjSense.kMinimize),
-            0,
-        ),
+        *(width, len(rows), len(values), by_row, minimise, 0),
         *(matrix.costs, matrix.lower, matrix.upper, matrix.row_lower[rows], matrix.row_upper[rows]),
-        *(chosen.indptr, chosen.indices, chosen.data, np.zeros(columns) if integer is None else integer),
+        *(starts, indices, values, np.zeros(width) if integer is None else integer),
     )
     return highs
 
 
-def run(highs: highspy.Highs, deadline: float) -> _Status:
+def _entries(matrix: Matrix, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    """Where each row starts, then columns and values. SciPy's own slicing takes ten times as long."""
+    starts = matrix.rows.indptr
+    counts = starts[rows + 1] - starts[rows]
+    _, entries = ranges(starts[rows], counts)
+    return np.cumsum(counts) - counts, matrix.rows.indices[entries], matrix.rows.data[entries]
+
+
+def run(highs: Any, deadline: float) -> Any:
     left_s = deadline - time.monotonic()
     if left_s <= 0:
         raise OutOfTimeError
@@ -54,14 +58,14 @@ class Relaxation:
     def __init__(self, matrix: Matrix, active: Mask, deadline: float) -> None:
         self.matrix, self.active, self._deadline = matrix, active.copy(), deadline
         self.lower, self.upper = matrix.lower.copy(), matrix.upper.copy()
-        self.solves = 0
-        self._highs = load(matrix, np.flatnonzero(active), presolve="off")
+        self._highs = load(
+            matrix, np.flatnonzero(active), presolve="off", simplex_dual_edge_weight_strategy=DEVEX
+        )
 
     def solve(self) -> Floats | None:
         """The optimum, with every lazy row obeyed; None if there is none."""
         matrix = self.matrix
         while True:
-            self.solves += 1
             status = run(self._highs, self._deadline)
             if status == _Status.kTimeLimit:
                 raise OutOfTimeError
@@ -75,9 +79,9 @@ class Relaxation:
         """Whether any of these rows is new."""
         new = np.flatnonzero(rows & ~self.active)
         if len(new):
-            matrix, chosen = self.matrix, self.matrix.rows[new]
+            matrix, entries = self.matrix, _entries(self.matrix, new)
             sides = matrix.row_lower[new], matrix.row_upper[new]
-            self._highs.addRows(len(new), *sides, chosen.nnz, chosen.indptr, chosen.indices, chosen.data)
+            self._highs.addRows(len(new), *sides, len(entries[1]), *entries)
             self.active[new] = True
         return bool(len(new))
 

@@ -1,9 +1,10 @@
 """The optimum of a mixed-integer programme, with no more effort than it needs.
 
 Relax; round what conflicts; and branch only if the rounded solution is too far from the relaxation.
-Effort is counted in solves and nodes, so the answer does not depend on the machine or its load.
+Effort is counted in nodes, so the answer does not depend on the machine or its load.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,14 +16,18 @@ from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, broken, load, run
 
-TOLERANCE = 1e-3
+TOLERANCE = 1.5e-3
 """The gap that counts as optimal."""
-CAREFUL_WORK = 400_000
-"""Solves times columns, after which a dive rounds all that it can at once."""
-CAREFUL_SOLVES = 150
+FEW_INTEGERS = 100
+"""A family this small is branched on whole, since a conflict in one member tends to move to the next."""
 MAX_BRANCHING_COLUMNS = 30_000
 MAX_NODES = 1_000
 MAX_BRANCHINGS = 4
+LEAN = dict.fromkeys(
+    ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry"),
+    False,
+)
+"""HiGHS starts from the dive's solution, so these would only add to the time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,8 +86,7 @@ class Search:
     def _dive(self, x: Floats | None) -> None:
         """Fix conflicting integers, one family at a time, until none is left."""
         integers, relaxation, matrix = self._integers, self._relaxation, self._matrix
-        careful_until = relaxation.solves + min(CAREFUL_WORK // len(self._costs), CAREFUL_SOLVES)
-        visits = np.zeros(len(matrix.families) + 1)
+        visits: Counter[int] = Counter()
         while x is not None:
             values, conflict = integers.settle(x, relaxation.lower, relaxation.upper)
             conflict &= (relaxation.lower < relaxation.upper)[integers.columns]
@@ -93,22 +97,22 @@ class Search:
             family = integers.family[conflict.argmax()]
             chosen = np.flatnonzero(conflict & (integers.family == family))
             visits[family] += 1
-            if visits[family] > 3 and not integers.entangled[chosen].any():
+            if visits[family] > 2 and not integers.entangled[chosen].any():
                 # What one rounding frees is taken up by the next variable, and so on through them all.
                 is_used = (integers.family == family) & (values > 0)
                 settled = np.flatnonzero(
-                    (is_used if visits[family] < 6 else integers.family == family) & ~conflict
+                    (is_used if visits[family] < 5 else integers.family == family) & ~conflict
                 )
                 self._fix(settled, values[settled])
-            x = self._round(x, chosen, values[chosen], careful_until)
+            x = self._round(x, chosen, values[chosen])
         relaxation.bound(integers.columns, matrix.lower[integers.columns], matrix.upper[integers.columns])
 
     def _fix(self, chosen: Ints, values: Floats) -> None:
         self._relaxation.activate(self._integers.rows_of(chosen))
         self._relaxation.bound(self._integers.columns[chosen], values, values)
 
-    def _round(self, x: Floats, chosen: Ints, values: Floats, careful_until: int) -> Floats | None:
-        """Fix these the best of a few ways; or, if every way loses much, only the first half of them."""
+    def _round(self, x: Floats, chosen: Ints, values: Floats) -> Floats | None:
+        """Fix these the best of a few ways; or, if none is feasible, only the first half of them."""
         relaxation, columns = self._relaxation, self._integers.columns[chosen]
         bounds = relaxation.lower[columns], relaxation.upper[columns]
         harmless = self._costs @ x + TOLERANCE / 4 * self._matrix.turnover(x)
@@ -118,27 +122,33 @@ class Search:
             if (found := relaxation.solve()) is not None:
                 if self._costs @ found <= harmless:
                     return found
-                tried.append((self._costs @ found, whole))
-        if len(chosen) > 1 and (not tried or relaxation.solves < careful_until):
+                tried.append((whole, found))
+        if len(chosen) > 1 and not tried:
             relaxation.bound(columns, *bounds)
             half = len(chosen) // 2
-            return self._round(x, chosen[:half], values[:half], careful_until)
+            return self._round(x, chosen[:half], values[:half])
         if not tried:
             return None
-        self._fix(chosen, min(tried, key=lambda each: each[0])[1])
-        return relaxation.solve()
+        whole, found = min(tried, key=lambda each: self._costs @ each[1])
+        self._fix(chosen, whole)
+        return found
 
     def _branch(self) -> bool:
         """Branch and bound on the rows so far. Whether its answer broke others, so that it is worth repeating."""
         matrix, relaxation, integers = self._matrix, self._relaxation, self._integers
         assert self._root is not None
+        is_few = np.bincount(integers.family)[integers.family] <= FEW_INTEGERS
+        relaxation.activate(integers.rows_of(is_few))
         highs = load(
             matrix,
             np.flatnonzero(relaxation.active),
             matrix.integer,
             mip_rel_gap=0.0,
-            mip_abs_gap=0.9 * TOLERANCE * self._matrix.turnover(self._root),
+            mip_abs_gap=0.8
+            * TOLERANCE
+            * min(matrix.turnover(x) for x in (self._root, self._best) if x is not None),
             mip_max_nodes=MAX_NODES,
+            **LEAN,
         )
         if self._best is not None:
             highs.setSolution(len(self._best), np.arange(len(self._best)), self._best)

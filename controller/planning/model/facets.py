@@ -20,7 +20,7 @@ CORNERS = np.radians([-180, -165, -150, -120, -90, -60, -30, -15, 0, 15, 30, 60,
 
 
 @cache
-def sides(wirings: tuple[str, ...], two_way: bool, phase_voltage_v: float) -> Floats:
+def sides(wirings: tuple[str, ...], two_way: bool, can_cancel: bool, phase_voltage_v: float) -> Floats:
     """For each side that these wirings can reach, the amperes that a kW on each wiring counts for."""
     normals, half_widths = (CORNERS[1:] + CORNERS[:-1]) / 2, np.diff(CORNERS) / 2
     rows = []
@@ -29,12 +29,12 @@ def sides(wirings: tuple[str, ...], two_way: bool, phase_voltage_v: float) -> Fl
         if not len(angles):
             continue
         if np.ptp(angles) < 1e-9:
-            rows += [np.abs(line), -np.abs(line)][: 1 + two_way]
+            rows.append(np.abs(line))
             continue
         for normal, half_width in zip(normals, half_widths, strict=True):
-            if two_way or angles.min() < normal < angles.max():
+            if can_cancel or angles.min() < normal < angles.max():
                 rows.append((line * np.exp(-1j * normal)).real / np.cos(half_width))
-    return np.unique(np.round(rows, 12), axis=0)
+    return np.unique(np.round(rows + [-each for each in rows if two_way], 12) + 0.0, axis=0)
 
 
 def facet_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
@@ -60,19 +60,22 @@ def facet_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
         kind[numbers] = [wirings.index(stores[n].wiring) for n in numbers]
         cells = np.flatnonzero(kind[stays.store] >= 0)
         charge_kw, discharge_kw = data["most_charge_kw"][cells], data["most_discharge_kw"][cells]
-        amps = sides(wirings, bool(discharge_kw.any()), problem.phase_voltage_v)[:, kind[stays.store[cells]]]
+        is_battery = ~stays.is_vehicle[stays.store[cells]]
+        amps = sides(wirings, bool(discharge_kw.any()), bool(is_battery.any()), problem.phase_voltage_v)
 
         # A row for each side and a column for each cell.
+        amps = amps[:, kind[stays.store[cells]]]
         place = np.arange(len(amps))[:, None] * problem.slots + stays.slot[cells]
         limit_a = np.tile(stays.per_slot(circuit.limit_a), len(amps))
         worst_a = np.maximum(amps * charge_kw, -amps * discharge_kw)
         can_break = sums(place.ravel(), worst_a.ravel(), len(limit_a)) > limit_a
-        side, cell = np.nonzero(can_break[place] & (amps != 0))
+        side, cell = np.nonzero(can_break[place] & ((worst_a > 0) | is_battery))
         facet = count + np.cumsum(can_break)[place[side, cell]] - 1
-        amps, cell = amps[side, cell], cells[cell]
-        # A car that is there for part of a slot may add to the current, but cannot be counted on to cancel any.
-        least = np.where(data["whole"][cell] > 0, -np.inf, 0)
-        found.append((limit_a[can_break], facet, cell, np.maximum(amps, least), np.maximum(-amps, least)))
+        # A car can be unplugged at any moment, so only a battery is counted on to cancel current.
+        amps, least = amps[side, cell], np.where(is_battery[cell], -np.inf, 0)
+        found.append(
+            (limit_a[can_break], facet, cells[cell], np.maximum(amps, least), np.maximum(-amps, least))
+        )
         count += int(can_break.sum())
 
     limit_a, facet, cell, charge_amps, discharge_amps = map(np.concatenate, zip(*found, strict=True))

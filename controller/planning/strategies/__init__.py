@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from controller.planning.strategy import Strategy
 
-STRATEGIES = ("cost", "least-laxity")
+STRATEGIES = ("cost", "least-laxity", "yao", "li", "ma", "zhang", "jiang")
+EXPECTS_CARS = frozenset({"cost", "ma", "zhang"})
+"""Those whose live problems also hold the cars that are likely to come."""
 
 
 def load_strategy(name: str) -> "Strategy":
