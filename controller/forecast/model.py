@@ -28,7 +28,7 @@ class Model(ABC):
         self.history = history
         self._lowest_kw, self._highest_kw = lowest_kw, highest_kw
         self._given = Series()
-        self._from_weather = False
+        self._from_weather = Series()
         self._curtailed = (-math.inf, 0.0)
 
     def observe_curtailed(self, time: float, kw: float) -> None:
@@ -37,19 +37,25 @@ class Model(ABC):
             self._curtailed = (time, kw)
 
     def set_forecast(self, series: Series, from_weather: bool) -> None:
-        self._given, self._from_weather = self._given.updated(series), from_weather
+        if from_weather:
+            self._from_weather = self._from_weather.updated(series)
+        else:
+            self._given = self._given.updated(series)
 
     def kw(self, now: float, edges: Floats) -> Floats:
         """The mean power between `edges`, which lie at most a quarter-hour apart."""
         cuts = self._given.cut(edges) if len(self._given) else edges
         middles = (cuts[:-1] + cuts[1:]) / 2
         kw = self._own_kw(now, middles)
-        if len(self._given):
-            gain = self._gain(now) if self._from_weather else 1.0
-            given = self._given.sample(middles) * gain
-            if (then := self._given.at(self.history.latest_time)) is not None:
-                given = self._corrected(given, then * gain, middles - self.history.latest_time)
-            kw = np.where(np.isnan(given), kw, given)
+        for series, from_weather in ((self._from_weather, True), (self._given, False)):
+            if len(series):
+                gain = self._gain(now) if from_weather else 1.0
+                given = series.sample(middles) * gain
+                if (then := series.at(self.history.latest_time)) is not None:
+                    given = self._corrected(
+                        given, then * gain, middles - self.history.latest_time, from_weather
+                    )
+                kw = np.where(np.isnan(given), kw, given)
         time, at_least_kw = self._curtailed
         if time > self.history.latest_time and abs(now - time) < BIN_S:
             kw = kw + np.maximum(at_least_kw - kw, 0) * fading(middles - time - BIN_S, _CURTAILED_FADES_H)
@@ -60,14 +66,16 @@ class Model(ABC):
     def _own_kw(self, now: float, times: Floats) -> Floats:
         """From the site's own past alone."""
 
-    def _corrected(self, given_kw: Floats, given_then_kw: float, ages_s: Floats) -> Floats:
+    def _corrected(
+        self, given_kw: Floats, given_then_kw: float, ages_s: Floats, from_weather: bool
+    ) -> Floats:
         """A given forecast, moved toward the latest reading, for whose time it said `given_then_kw`."""
         return given_kw + (self.history.latest_kw - given_then_kw) * fading(ages_s, _GIVEN_ERROR_FADES_H)
 
     def _gain(self, now: float) -> float:
         """What was measured over what the weather promised: shade, dirt, a sheltered mast."""
         present = int(now // BIN_S)
-        promised = self._given.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
+        promised = self._from_weather.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
         measured = self.history.before(present, _CALIBRATION_BINS)
         both = ~np.isnan(promised + measured)
         # Six hours at full power, counted as if they had come true, steady the first days.

@@ -64,7 +64,8 @@ class Forecaster:
     def set_forecast(self, id_: str, series: Series, *, from_weather: bool = False) -> None:
         """Use these kW for a generator, or for "load", in place of any given for the same times.
 
-        Power that was worked out `from_weather` is scaled to fit what the generator has really given.
+        Power that was worked out `from_weather` is scaled to fit what the generator has really given,
+        and yields to any other.
         """
         (self._load if id_ == LOAD else self._generators[id_]).set_forecast(series, from_weather)
 

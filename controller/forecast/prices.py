@@ -47,6 +47,10 @@ class PriceBook:
         """Take these market prices in place of any known for the same times."""
         self._market = self._market.updated(series)
 
+    def forget_market(self, series: Series) -> None:
+        """Make the market unknown again wherever `series` is known."""
+        self._market = self._market.without(series)
+
     def buy_sell(self, edges: ArrayLike) -> BuySell:
         """Mean prices per kWh between `edges`, and the intervals in which any part is an estimate."""
         edges = np.asarray(edges, dtype=np.float64)

@@ -30,10 +30,15 @@ class Pv(Model):
         self._sky = sky
         self._dim_kw = _DIM * rated_kw
 
-    def _corrected(self, given_kw: Floats, given_then_kw: float, ages_s: Floats) -> Floats:
+    def _corrected(
+        self, given_kw: Floats, given_then_kw: float, ages_s: Floats, from_weather: bool
+    ) -> Floats:
         # An error goes down with the sun.
         daylight = np.minimum(given_kw / max(given_then_kw, self._dim_kw), 1)
-        return given_kw + (super()._corrected(given_kw, given_then_kw, ages_s) - given_kw) * daylight
+        return (
+            given_kw
+            + (super()._corrected(given_kw, given_then_kw, ages_s, from_weather) - given_kw) * daylight
+        )
 
     def _own_kw(self, now: float, times: Floats) -> Floats:
         history = self.history

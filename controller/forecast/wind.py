@@ -26,9 +26,11 @@ class Wind(Model):
             times - history.latest_time, _FADES_INTO_MEAN_H
         )
 
-    def _corrected(self, given_kw: Floats, given_then_kw: float, ages_s: Floats) -> Floats:
-        if not self._from_weather:
-            return super()._corrected(given_kw, given_then_kw, ages_s)
+    def _corrected(
+        self, given_kw: Floats, given_then_kw: float, ages_s: Floats, from_weather: bool
+    ) -> Floats:
+        if not from_weather:
+            return super()._corrected(given_kw, given_then_kw, ages_s, from_weather)
         # A weather model can be hours early or late, so at first the reading is the better guide.
         return given_kw + (self.history.latest_kw - given_kw) * fading(ages_s, _FADES_INTO_WEATHER_H)
 

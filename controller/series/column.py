@@ -9,13 +9,11 @@ from numpy.typing import NDArray
 
 from controller.inputs.errors import InputError
 from controller.series.series import Mask
-from controller.series.source import Source
+from controller.series.source import Source, printable
 
 
 def quoted(text: str) -> str:
-    """A user's text, short and harmless enough for a terminal or a log."""
-    shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text[:80])
-    return f'"{shown}{"…" if len(text) > 80 else ""}"'
+    return f'"{printable(text)}"'
 
 
 def listed(names: Sequence[str], most: int = 50) -> str:

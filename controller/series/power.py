@@ -28,8 +28,8 @@ _KIND_WORDS: dict[Kind, re.Pattern[str]] = {
 }
 _POWER_WORDS = re.compile(r"power|production|generation|energy|yield|output|leistung|\b[km]?wh?\b")
 _NOT_POWER = re.compile(
-    r"reactive|apparent|factor|price|speed|\bdir\b|direction|gust|\brad\b|radia|temp|volt|current|\bm2\b|\bk?var?\b"
-    r"|\bm ?s\b|\bkm h\b"
+    r"reactive|apparent|factor|price|speed|\bdir\b|direction|gust|\brad\b|radia|temp|volt"
+    r"|current(?! power)|\bm2\b|\bk?var?\b|\bm ?s\b|\bkm h\b"
 )
 _UNITS = KW_IN | KWH_IN
 _STANDBY_SHARE = 0.1

@@ -96,6 +96,13 @@ class Series:
         values = newer.sample(cuts[:-1])
         return Series.between(cuts, np.where(np.isnan(values), self.sample(cuts[:-1]), values))
 
+    def without(self, other: "Series") -> "Series":
+        """Unknown wherever `other` is known."""
+        cuts = np.unique(np.concatenate([self.starts, self.ends, other.starts, other.ends]))
+        return Series.between(
+            cuts, np.where(np.isnan(other.sample(cuts[:-1])), self.sample(cuts[:-1]), np.nan)
+        )
+
     def _touching(self, start: float, end: float) -> slice:
         return slice(self.ends.searchsorted(start, "right"), self.starts.searchsorted(end, "left"))
 

@@ -312,8 +312,8 @@ def _texts(column: Column) -> list[str | None]:
     def clean(cell: str) -> str | None:
         if column.source.undecoded and UNREADABLE in cell:
             raise column.error(cell, "cannot be read")
-        # Exports put an apostrophe before text that a spreadsheet would take for a formula.
-        text = re.sub(r"^'(?=[=+@-])", "", " ".join(unicodedata.normalize("NFC", cell).split()))
+        # Exports put an apostrophe before text that a spreadsheet would take for a formula or a number.
+        text = " ".join(unicodedata.normalize("NFC", cell).removeprefix("'").split())
         text = re.sub(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f-\x9f]", "", text)
         return None if is_missing(text) else text
 

@@ -20,6 +20,12 @@ from controller.series.zones import find_zone
 log = structlog.get_logger()
 
 
+def printable(text: str) -> str:
+    """A user's text, short and harmless enough for a terminal or a log."""
+    shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text[:80])
+    return shown + "…" * (len(text) > 80)
+
+
 def _zone(name: str) -> str:
     return find_zone(name).key
 
@@ -85,7 +91,7 @@ class Source:
         return value
 
     def spell(self, option: str, *values: str) -> str:
-        return " or ".join(self.spelling.format(option=option, value=value) for value in values)
+        return " or ".join(self.spelling.format(option=option, value=printable(value)) for value in values)
 
     def word(self, value: str) -> str:
         """`value`, quoted if it is to be typed after a flag."""

@@ -32,13 +32,16 @@ def _secret_name(name: str) -> str:
     return name
 
 
+SecretName = Annotated[str, AfterValidator(_secret_name)]
+
+
 class Feed(SeriesOptions):
     file: RelativePath | None = None
     """Read again whenever it changes."""
     url: Annotated[str, AfterValidator(_web_address)] | None = None
     """Beside `provider`, this takes the place of the provider's own address."""
     provider: str | None = None
-    token_secret: Annotated[str, AfterValidator(_secret_name)] | None = None
+    token_secret: SecretName | None = None
     poll_minutes: Annotated[float, Field(ge=5, le=1440, strict=True)] | None = None
 
     @property

@@ -130,6 +130,13 @@ def test_power_from_weather_is_scaled_to_what_the_generator_gives():
     assert day_ahead(forecaster).generation_kw.max() == pytest.approx(0.5 * promised.values.max(), rel=0.1)
 
 
+def test_given_power_outranks_the_weather_whichever_came_last():
+    forecaster = Forecaster(WIND)
+    forecaster.set_forecast("wind", Series([MIDNIGHT], [MIDNIGHT + 3600], [9]))
+    forecaster.set_forecast("wind", Series([MIDNIGHT], [MIDNIGHT + 7200], [60]), from_weather=True)
+    assert day_ahead(forecaster).generation_kw[:3].tolist() == [9, 60, 0]
+
+
 def test_the_power_curve_at_hub_height():
     wind = Series.between(np.arange(5), [1, 10, 18, 40])
     # At 10 m/s the cube gives (1000 - 27) / (1728 - 27).

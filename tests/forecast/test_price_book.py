@@ -83,6 +83,15 @@ def test_on_a_fixed_tariff_market_prices_apply_both_ways_and_later_ones_win():
     assert (prices.buy.tolist(), prices.sell.tolist()) == ([0.2, 1, 3], [0.05, 1, 3])
 
 
+def test_market_prices_can_be_taken_back():
+    book = PriceBook(make_site())
+    book.set_market(hourly(MONDAY, [1, 2]))
+    book.forget_market(hourly(MONDAY + 1800, [7]))
+    assert book.market == Series([MONDAY, MONDAY + 5400], [MONDAY + 1800, MONDAY + 7200], [1, 2])
+    book.forget_market(hourly(MONDAY, [0, 0]))
+    assert book.buy_sell([MONDAY, MONDAY + 7200]).buy.tolist() == [0.2]
+
+
 def test_past_the_last_price_like_days_give_a_marked_estimate():
     book = PriceBook(make_site("[tariff.dynamic]"))
     workday = np.where(np.arange(24) < 7, 0.1, 0.4)

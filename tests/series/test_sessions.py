@@ -34,10 +34,10 @@ def test_billing_records(write):
     path = write(
         "session_id,charger_id,arrival,departure,requested_kwh,stated_departure,delivered_kwh,discharged_kwh,soc_percent,capacity_kwh\n"
         "'=1,A1,2024-01-31T08:00+01:00,2024-01-31T17:30+01:00,20,2024-01-31T18:00+01:00,12.5,1,40,60\n"
-        "2,A2,2024-01-31T07:00+01:00,2024-01-31T17:30+01:00,,,0,0,,\n"
+        "2,'02,2024-01-31T07:00+01:00,2024-01-31T17:30+01:00,,,0,0,,\n"
     )
     assert read_sessions(path, timezone="UTC") == [
-        RecordedSession("2", "A2", CAME - 3600, LEFT, 0),
+        RecordedSession("2", "02", CAME - 3600, LEFT, 0),
         RecordedSession("=1", "A1", CAME, LEFT, 12.5, 20, LEFT + 1800, 40, 60),
     ]
 

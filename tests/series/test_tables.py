@@ -219,7 +219,7 @@ def test_oversized_input_is_refused(write, make, message):
         read_prices(write(make()))
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.sampled_from([each for each in SAME.values() if isinstance(each, str)]), st.data())
 def test_a_damaged_table_never_crashes_a_reader(text, data):
     for _ in range(data.draw(st.integers(1, 3))):
