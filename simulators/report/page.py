@@ -1,0 +1,108 @@
+"""A page of text, tables and charts, in one file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, Literal
+
+import jinja2
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.inputs.errors import InputError
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a7a7a")
+"""Okabe and Ito's, which the colour-blind can tell apart."""
+
+Style = Literal["line", "steps", "dashes", "points", "bars"]
+_STYLES: dict[Style, dict[str, Any]] = {
+    "line": {"mode": "lines", "line": {"width": 1.5}},
+    "steps": {"mode": "lines", "line": {"width": 1.3, "shape": "hv"}},
+    "dashes": {"mode": "lines", "line": {"width": 1.3, "dash": "dash"}},
+    "points": {"mode": "markers"},
+    "bars": {"type": "bar"},
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """The first cell of each row is its heading."""
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    name: str
+    x: Sequence[float] | Sequence[str] | Sequence[datetime]
+    """Times are shown as their own zone's clock shows them."""
+    y: ArrayLike
+    style: Style = "line"
+    colour: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Chart:
+    """Charts over time zoom together."""
+
+    title: str
+    y_title: str
+    traces: Sequence[Trace]
+    x_title: str = ""
+    stacked: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Section:
+    title: str
+    parts: Sequence[str | Table | Chart]
+    """A string is a paragraph of plain text."""
+
+
+def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["figure"] = _figure
+    environment.tests["chart"] = lambda part: isinstance(part, Chart)
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    script = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    try:
+        path.write_text(template.render(title=title, lead=lead, sections=sections, script=script), "utf-8")
+    except OSError as error:
+        raise InputError(path, f"cannot be written: {error.strerror}") from None
+
+
+def _figure(chart: Chart) -> dict[str, Any]:
+    return {
+        "data": [_trace(each) for each in chart.traces],
+        "layout": {
+            "xaxis": {"title": {"text": _plain(chart.x_title)}, "automargin": True},
+            "yaxis": {"title": {"text": _plain(chart.y_title)}, "rangemode": "tozero"},
+            "barmode": "relative" if chart.stacked else "group",
+            "colorway": COLOURS,
+        },
+    }
+
+
+def _trace(trace: Trace) -> dict[str, Any]:
+    values = np.asarray(trace.y, dtype=float).round(4)
+    return _STYLES[trace.style] | {
+        "name": _plain(trace.name),
+        "x": [_place(each) for each in trace.x],
+        "y": np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist(),
+        "marker": {"color": trace.colour} if trace.colour else {},
+    }
+
+
+def _place(x: float | str | datetime) -> float | str:
+    if isinstance(x, datetime):
+        return f"{x:%Y-%m-%d %H:%M}"
+    return _plain(x) if isinstance(x, str) else float(x)
+
+
+def _plain(text: str) -> str:
+    """Plotly reads some HTML in its labels, links included."""
+    return escape(text, quote=False)
