@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from controller.planning.strategy import Strategy
 
-STRATEGIES = ("cost", "least-laxity", "yao", "li", "ma", "zhang", "jiang")
+PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
+STRATEGIES = ("cost", "least-laxity", *PUBLISHED)
 EXPECTS_CARS = frozenset({"cost", "ma", "zhang"})
 """Those whose live problems also hold the cars that are likely to come."""
 

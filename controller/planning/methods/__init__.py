@@ -1,0 +1,1 @@
+"""The published algorithms that are not parts of the model."""

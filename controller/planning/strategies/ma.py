@@ -1,0 +1,55 @@
+"""Ma, Dai, Jiang, Kotter and Aslam: the least exchange with the grid, in either direction. It ignores prices.
+
+The paper's constraints are all the planner's own: (10) `grid_limits`, (5, 7, 11, 12) `storage` and
+`targets`, (13, 14) `ramp_limits`. Its on/off variable is left out, since the rate alone says the same.
+"""
+
+from typing import Any
+
+from pyomo.core import NonNegativeReals, Var
+
+from controller.planning.methods.amend import without_v2g
+from controller.planning.model import constraints, terms
+from controller.planning.model.variables import Model
+from controller.planning.optimiser import Optimiser
+from controller.planning.stays import Stays
+from controller.planning.strategy import Schedule
+
+_LEVEL_HOURS = 48
+"""A kW off the highest exchange counts for as much as a tie of this many kWh, so it is the first tie."""
+
+
+def exchange(m: Model) -> Any:
+    """(9). The paper never curtails, so what is curtailed counts as though it were exported."""
+    kwh = sum(m.slot_hours[t] * (m.bought[t] + m.sold[t] + m.curtailed[t]) for t in m.slots)
+    return m.typical_per_kwh * kwh
+
+
+def extremes(m: Model) -> None:
+    m.highest_bought, m.highest_sold = Var(within=NonNegativeReals), Var(within=NonNegativeReals)
+    constraints.require(
+        m,
+        m.slots,
+        under_highest_bought=lambda m, t: m.bought[t] <= m.highest_bought,
+        under_highest_sold=lambda m, t: m.sold[t] <= m.highest_sold,
+    )
+
+
+def level(m: Model) -> Any:
+    """(9) does not say when to import. Of its many optima this picks the flattest, as the paper would like."""
+    return _LEVEL_HOURS * m.tie_per_kwh * (m.highest_bought + m.highest_sold)
+
+
+LEAST_EXCHANGE = Optimiser(
+    constraints=(*constraints.PHYSICS, constraints.targets, extremes),
+    priorities=(*terms.LIMITS, terms.firm_shortfall),
+    terms=(exchange, terms.priced_shortfall),
+    ties=(level, terms.sooner, terms.no_waste),
+)
+
+
+def ma(stays: Stays, deadline: float) -> Schedule:
+    return LEAST_EXCHANGE(without_v2g(stays), deadline)
+
+
+STRATEGY = ma

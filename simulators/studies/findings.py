@@ -1,0 +1,120 @@
+"""What a study sets out to test, and what it finds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
+
+SHARE_THAT_HOLDS = 0.75
+"""A published gain holds if at least this much of it is measured, since no paper prints all its inputs."""
+TOLERANCE = 1e-3
+"""Of turnover: the planner's own, within which two costs are the same."""
+
+
+@dataclass(frozen=True, slots=True)
+class Claim:
+    name: str
+    published: float
+    unit: str
+    least: float | None = None
+    most: float | None = None
+    why_not: str = ""
+    """What is known of the cause, should it fail."""
+
+    @classmethod
+    def of_gain(cls, name: str, published: float, unit: str = "%", why_not: str = "") -> "Claim":
+        return cls(name, published, unit, round(SHARE_THAT_HOLDS * published, 2), why_not=why_not)
+
+    @property
+    def test(self) -> str:
+        if self.least is not None and self.most is not None:
+            return f"{self.least:g} to {self.most:g}"
+        return f"at least {self.least:g}" if self.most is None else f"at most {self.most:g}"
+
+    def judge(self, values: Sequence[float], by: Callable[[Sequence[float]], float] = fmean) -> "Verdict":
+        """From one value for each run."""
+        return Verdict(
+            self, *(round(float(each), 4) + 0.0 for each in (by(values), min(values), max(values)))
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    claim: Claim
+    measured: float
+    lowest: float
+    highest: float
+
+    @property
+    def holds(self) -> bool:
+        least, most = self.claim.least, self.claim.most
+        return (least is None or self.measured >= least) and (most is None or self.measured <= most)
+
+
+@dataclass(frozen=True, slots=True)
+class Match:
+    """The paper's method and `cost` on one scenario, with the same energy to deliver and the same limits."""
+
+    scenario: str
+    seed: int
+    method_cost: float
+    planner_cost: float
+    turnover: float
+    missing_kwh: float
+    """By how much `cost` left the cars and batteries emptier than the method did."""
+
+    @property
+    def holds(self) -> bool:
+        return self.planner_cost <= self.method_cost + TOLERANCE * self.turnover and self.missing_kwh < 0.01
+
+
+Row = Mapping[str, str | float]
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    title: str
+    rows: Sequence[Row]
+
+    @classmethod
+    def of_means(cls, title: str, rows: Sequence[Row], *keys: str) -> "Table":
+        """One row for each value of the keys, with the mean of every other column."""
+        groups: dict[tuple[str | float, ...], list[Row]] = {}
+        for row in rows:
+            groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+        return cls(
+            title,
+            [
+                {
+                    name: value if name in keys else round(fmean(float(row[name]) for row in group), 3) + 0.0
+                    for name, value in group[0].items()
+                }
+                for group in groups.values()
+            ],
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Plot:
+    title: str
+    unit: str
+    slot_minutes: int
+    """Each line has a value for each slot, from midnight."""
+    lines: Mapping[str, Sequence[float]]
+
+
+@dataclass(slots=True)
+class Findings:
+    verdicts: list[Verdict] = field(default_factory=list)
+    matches: list[Match] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class Study:
+    paper: str
+    assumptions: tuple[str, ...]
+    """Every input that the paper does not print."""
+    seeds: int
+    run: Callable[[int, bool], Findings]
+    """From the number of seeds, and whether to run a small version."""

@@ -1,0 +1,188 @@
+"""Jiang and Zhen, section V: five cases on 40 listed cars, planned afresh in each half-hour."""
+
+import math
+import time
+from functools import partial
+
+import numpy as np
+import structlog
+
+from controller.planning.methods.amend import amended
+from controller.planning.methods.nearest import nearest_safe
+from controller.planning.methods.on_off import OnOff
+from controller.planning.methods.on_off_exact import exact_on_off
+from controller.planning.problem import Problem
+from controller.planning.stays import Stays
+from controller.planning.strategies import load_strategy
+from controller.planning.strategies.jiang import Jiang
+from simulators.studies import jiang_inputs as inputs
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
+from simulators.studies.jiang_inputs import AT_THE_WEEKEND, ON_ARRIVAL, SCHEDULED, WITH_BATTERY, WITH_PV, Case
+from simulators.studies.running import Run, first_come, match, planned, rolled, saving_percent
+
+log = structlog.get_logger()
+
+ASSUMPTIONS = (
+    "The limit is 120 kW, which is the printed 60 read as kWh in a half-hour. 60 kW cannot serve the cars.",
+    "Energy costs 1.20 RMB/kWh from 08:00 to 11:00, 13:00 to 15:00 and 18:00 to 21:00, which takes in the hours "
+    "that the text calls dear; 0.35 from 22:00 to 06:00; and 0.75 otherwise.",
+    "PV is 2 kW for each car. Each seed has another sunny summer day of Greensboro. The forecast learns from "
+    "every other summer day, is told the day's type correctly, and is tested on the rest.",
+    "The battery starts at its minimum. It charges from the grid below the middle of the price range.",
+    "A car's last slot is only as long as it needs. Nothing is planned before the first car comes, "
+    "unless there is a battery.",
+    "A pack has 30 wolves, and hunts for 200 rounds or until 40 bring nothing better. Both forms pay a penalty "
+    "in proportion to what they overstep. Their times are compared in rounds, which no other load disturbs.",
+)
+SCHEDULING = Claim.of_gain("Saving by scheduling", 2.7)
+BATTERY = Claim.of_gain("Further saving by the battery", 12.3)
+PV = Claim.of_gain("Further saving by battery and PV", 55.0)
+WEEKEND = Claim("Cost of a day at the weekend", -9.24, "RMB", most=0)
+CHEAPER = Claim.of_gain("Saving of the improved wolves over the plain ones", 1.3)
+QUICKER = Claim.of_gain("Time that the improved wolves save", 50.6)
+LIMIT = Claim("Import limit that serves all the cars", 60, "kW", most=60)
+
+
+def in_modes(problem: Problem) -> Problem:
+    """Each charger held to its mode's power, so that `cost` and the baseline have no more than the wolves."""
+    cars = OnOff(amended(Stays(problem), batteries=()))
+    vehicles = tuple(
+        each.model_copy(update={"max_charge_kw": power_kw, "uninterruptible": is_unbroken})
+        for each, power_kw, is_unbroken in zip(
+            problem.vehicles, cars.power_kw.tolist(), cars.is_unbroken.tolist(), strict=True
+        )
+    )
+    return problem.model_copy(update={"vehicles": vehicles})
+
+
+def least_limit_kw(problem: Problem) -> float:
+    """Even with any power up to the mode's: the peak that is left when only the peak costs anything."""
+    zeros = (0.0,) * problem.slots
+    cars = tuple(each.model_copy(update={"uninterruptible": False}) for each in in_modes(problem).vehicles)
+    free = {"buy_per_kwh": zeros, "sell_per_kwh": zeros, "demand_charge_per_kw": 1000.0, "vehicles": cars}
+    return float(planned(problem.model_copy(update=free), load_strategy("cost")).grid_kw.max())
+
+
+def run(seeds: int, is_small: bool) -> Findings:
+    every = 8 if is_small else 1
+    cases = (SCHEDULED, WITH_BATTERY, WITH_PV, AT_THE_WEEKEND)
+    findings, costs = Findings(), {case: list[float]() for case in (ON_ARRIVAL, *cases)}
+    rows: list[Row] = []
+    for seed in range(seeds):
+        day = inputs.sunny_day(seed)
+        runs = {
+            ON_ARRIVAL: first_come(in_modes(inputs.parking_lot(ON_ARRIVAL, day, every)), is_limited=False)
+        }
+        for case in cases:
+            problem = inputs.parking_lot(case, day, every)
+            # The small version follows one plan.
+            belief = partial(inputs.believed, day=day, size=case.has_pv / every)
+            follow = planned if is_small else partial(rolled, belief=belief)
+            runs[case] = follow(problem, Jiang(seed))
+            findings.matches.append(
+                match(
+                    f"case {case.name}", seed, Run.of(in_modes(problem), runs[case].replay.power_kw), follow
+                )
+            )
+            log.info("studied", case=case.name, seed=seed)
+        for case, result in runs.items():
+            costs[case].append(result.cost)
+            rows.append(
+                {
+                    "Case": case.name,
+                    "Cost, RMB": result.cost,
+                    "Published, RMB": case.published_cost,
+                    "Peak, kW": float(result.grid_kw.max()),
+                    "Delivered, kWh": result.kwh(result.cars_kw),
+                }
+            )
+        if seed == 0:
+            findings.plots = [
+                Plot(
+                    "Import",
+                    "kW",
+                    inputs.SLOT_MINUTES,
+                    {case.name: each.grid_kw.tolist() for case, each in runs.items()},
+                )
+            ]
+
+    def savings(before: Case, after: Case) -> list[float]:
+        return [saving_percent(*each) for each in zip(costs[before], costs[after], strict=True)]
+
+    hunts = _hunts(inputs.parking_lot(WITH_PV, inputs.sunny_day(0), every), seeds if is_small else 4 * seeds)
+
+    def gains(name: str) -> list[float]:
+        plain, improved = (
+            [float(row[name]) for row in hunts if row["Search"] == each] for each in ("Plain", "Improved")
+        )
+        return [saving_percent(float(np.mean(plain)), each) for each in improved]
+
+    findings.verdicts = [
+        SCHEDULING.judge(savings(ON_ARRIVAL, SCHEDULED)),
+        BATTERY.judge(savings(SCHEDULED, WITH_BATTERY)),
+        PV.judge(savings(SCHEDULED, WITH_PV)),
+        WEEKEND.judge(costs[AT_THE_WEEKEND]),
+        CHEAPER.judge(gains("Cost, RMB")),
+        QUICKER.judge(gains("Rounds")),
+        LIMIT.judge([least_limit_kw(inputs.parking_lot(SCHEDULED, 0, every))]),
+    ]
+    findings.tables = [
+        Table.of_means("Table 4", rows, "Case"),
+        Table.of_means("Table 5: one plan for case 4, with the PV known", hunts, "Search"),
+        Table("The wolves against the exact MILP, with the PV known", [_gap(case, every) for case in cases]),
+        _forecast_errors(),
+    ]
+    return findings
+
+
+def _hunts(problem: Problem, count: int) -> list[Row]:
+    rows: list[Row] = []
+    for seed in range(count):
+        for name in ("Plain", "Improved"):
+            started = time.process_time()
+            wish = Jiang(seed, is_improved=name == "Improved").wish(Stays(problem), math.inf)
+            cpu_s = time.process_time() - started
+            safe = Run.of(problem, nearest_safe(wish.admitted, wish.cell_kw, math.inf).power_kw)
+            moved_kw = np.abs(safe.replay.power_kw - wish.admitted.averages(wish.cell_kw)).sum(axis=0)
+            rows.append(
+                {"Search": name, "Cost, RMB": safe.cost, "Rounds": wish.rounds, "CPU, s": cpu_s}
+                | {"Changed to be safe, kWh": safe.kwh(moved_kw)}
+            )
+    return rows
+
+
+def _gap(case: Case, every: int) -> Row:
+    problem = inputs.parking_lot(case, inputs.sunny_day(0), every)
+    wolves, schedule = planned(problem, Jiang()), exact_on_off(Stays(problem), math.inf)
+    exact = planned(problem, lambda stays, deadline: schedule)
+    return {
+        "Case": case.name,
+        "Wolves, RMB": round(wolves.cost, 2),
+        "Exact, RMB": round(exact.cost, 2),
+        "Proved within, %": round(100 * (schedule.gap or 0), 3),
+        "Wolves above it, RMB": round(wolves.cost - exact.cost, 2),
+        "Any power, by `cost`, RMB": round(planned(in_modes(problem), load_strategy("cost")).cost, 2),
+    }
+
+
+def _forecast_errors() -> Table:
+    """The mean error for the next hour, in daylight."""
+    model, pv_kw = inputs.forecaster(), inputs.pv_kw()
+    rows: list[Row] = []
+    for day in inputs.TEST_DAYS:
+        weather = inputs.weather_of(day)
+        for hour in np.flatnonzero(pv_kw[day]).tolist():
+            guesses_kw = {
+                "The last hour again": pv_kw[day, hour - 1],
+                "Mean of all days": pv_kw[inputs.TRAINING_DAYS, hour].mean(),
+                "Mean of the weather type": model.trend_kw(weather)[hour],
+                "Weather type and SVM": model.forecast_kw(weather, pv_kw[day, :hour])[hour],
+            }
+            rows += [
+                {"Forecast": name, "Mean error, kW": abs(kw - pv_kw[day, hour])}
+                for name, kw in guesses_kw.items()
+            ]
+    return Table.of_means(f"PV of {inputs.PV_KW} kW, an hour ahead", rows, "Forecast")
+
+
+STUDY = Study("Jiang and Zhen, IEEE Access 7, 2019", ASSUMPTIONS, seeds=3, run=run)

@@ -1,0 +1,93 @@
+"""A study's findings as JSON, and as sections for a terminal or a page."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from statistics import fmean
+from typing import Any
+
+from simulators.report.page import Chart, Section, Table, Trace
+from simulators.studies.findings import SHARE_THAT_HOLDS, Findings, Match, Plot, Row, Study, Verdict
+
+
+def as_document(study: Study, findings: Findings) -> dict[str, Any]:
+    return {
+        "paper": study.paper,
+        "claims": [_claim(each) for each in findings.verdicts],
+        "against_cost": [asdict(each) | {"holds": each.holds} for each in findings.matches],
+        "tables": [{"title": each.title, "rows": each.rows} for each in findings.tables],
+        "assumptions": study.assumptions,
+    }
+
+
+def _claim(verdict: Verdict) -> dict[str, Any]:
+    claim = verdict.claim
+    return {
+        "name": claim.name,
+        "published": claim.published,
+        "measured": verdict.measured,
+        "holds": verdict.holds,
+        "unit": claim.unit,
+        "test": claim.test,
+        "lowest": verdict.lowest,
+        "highest": verdict.highest,
+        "why_not": None if verdict.holds else claim.why_not,
+    }
+
+
+def as_sections(study: Study, findings: Findings) -> list[Section]:
+    verdicts = findings.verdicts
+    claims: list[Row] = [
+        {
+            "Claim": each.claim.name + (f", {each.claim.unit}" if each.claim.unit else ""),
+            "Published": each.claim.published,
+            "Measured": each.measured,
+            "Runs": f"{_text(each.lowest)} to {_text(each.highest)}" if each.lowest < each.highest else "",
+            "Test": each.claim.test,
+            "Holds": "yes" if each.holds else "NO",
+        }
+        for each in verdicts
+    ]
+    rule = f"The tests were fixed beforehand. A gain holds if {SHARE_THAT_HOLDS:.0%} of it is measured."
+    causes = [f"{v.claim.name}: {v.claim.why_not}" for v in verdicts if not v.holds and v.claim.why_not]
+    return [
+        Section("Claims", [_table(claims), rule, *causes]),
+        Section("Against `cost`, for the same energy and limits", [_against_cost(findings.matches)]),
+        *(Section(each.title, [_table(each.rows)]) for each in findings.tables),
+        Section("Assumptions", study.assumptions),
+    ]
+
+
+def as_chart(plot: Plot) -> Chart:
+    traces = [
+        Trace(name, [slot * plot.slot_minutes / 60 for slot in range(len(values))], values, "steps")
+        for name, values in plot.lines.items()
+    ]
+    return Chart(plot.title, plot.unit, traces, x_title="Hours from midnight")
+
+
+def _against_cost(matches: Sequence[Match]) -> Table:
+    by_scenario: dict[str, list[Match]] = {}
+    for each in matches:
+        by_scenario.setdefault(each.scenario, []).append(each)
+    return _table(
+        [
+            {
+                "Scenario": name,
+                "The paper's method": fmean(each.method_cost for each in runs),
+                "cost": fmean(each.planner_cost for each in runs),
+                "As cheap or cheaper": f"{sum(each.holds for each in runs)} of {len(runs)}",
+            }
+            for name, runs in by_scenario.items()
+        ]
+    )
+
+
+def _table(rows: Sequence[Row]) -> Table:
+    return Table(list(rows[0]), [[_text(each) for each in row.values()] for row in rows])
+
+
+def _text(value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    decimals = 3 if abs(value) < 1 else 2 if abs(value) < 100 else 1
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}".rstrip("0").removesuffix(".")

@@ -1,0 +1,73 @@
+"""Weather for the studies: the typical meteorological years of the US NREL that come with pvlib."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import as_file, files
+
+import numpy as np
+from pvlib import iotools
+
+from controller.planning.arrays import Floats
+
+SUMMER = range(151, 243)
+"""June to August, in days from 1 January."""
+_PERFORMANCE_RATIO = 0.85
+
+
+@dataclass(frozen=True, slots=True)
+class Year:
+    """Each has a row for each day, and a mean for each hour of standard time."""
+
+    pv: Floats
+    """Of a level array's rating."""
+    wind_m_s: Floats
+    """At 10 m."""
+    opaque_cloud_tenths: Floats
+    rain_mm: Floats
+
+
+def _year(*columns: object) -> Year:
+    sun_w_m2, *others = (np.asarray(each, dtype=float).reshape(365, 24) for each in columns)
+    return Year(sun_w_m2 / 1000 * _PERFORMANCE_RATIO, *others)
+
+
+def _third_series(name: str) -> Year:
+    with as_file(files("pvlib") / "data" / name) as path:
+        table, _ = iotools.read_tmy3(path, map_variables=True)
+    return _year(*(table[each] for each in ("ghi", "wind_speed", "OpqCld (tenths)", "Lprecip depth (mm)")))
+
+
+@cache
+def greensboro() -> Year:
+    """North Carolina, 36° N."""
+    return _third_series("723170TYA.CSV")
+
+
+@cache
+def sand_point() -> Year:
+    """Alaska, 55° N."""
+    return _third_series("703165TY.csv")
+
+
+@cache
+def miami_pv() -> Floats:
+    """Florida, 26° N. As `Year.pv`."""
+    with as_file(files("pvlib") / "data" / "12839.tm2") as path:
+        table, _ = iotools.read_tmy2(str(path))
+    return np.asarray(table["GHI"], dtype=float).reshape(365, 24) / 1000 * _PERFORMANCE_RATIO
+
+
+def turbine(wind_m_s: Floats) -> Floats:
+    """Of its rating, with a hub at 30 m: it starts at 3 m/s, is at full power from 12, and stops at 25."""
+    at_hub = wind_m_s * 3 ** (1 / 7)
+    return np.asarray(np.clip((at_hub**3 - 3**3) / (12**3 - 3**3), 0, 1) * (at_hub < 25))
+
+
+def from_day(year: Floats, day: int, slots: int, slot_minutes: int) -> Floats:
+    """Slots from that day's midnight, on straight lines between the hours."""
+    hours = 24 * day + (np.arange(slots) + 0.5) * slot_minutes / 60
+    return np.interp(hours, np.arange(year.size) + 0.5, year.ravel())
+
+
+def median_day(year: Floats, days: range) -> int:
+    return days[int(np.argsort(year[days].sum(axis=1), kind="stable")[len(days) // 2])]
