@@ -9,7 +9,6 @@ import numpy as np
 
 from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.optimise import Weights, optimise
-from controller.planning.milp.search import TOLERANCE
 from controller.planning.milp.template import Data, Template
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, base_model
@@ -19,6 +18,9 @@ from controller.planning.strategies.least_laxity import least_laxity
 from controller.planning.strategy import Schedule
 
 Term = Callable[[Model], Any]
+
+FALLBACK_S_PER_CELL = 1e-5
+"""Kept back from the deadline, for the fallback and the check."""
 
 
 @dataclass(frozen=True)
@@ -42,19 +44,19 @@ class Optimiser:
     def template(self) -> Template:
         return Template(self.model(), *map(total, (self.priorities, self.terms, self.ties)))
 
-    def __call__(self, stays: Stays, deadline: float) -> Schedule:
-        data = self.data(stays)
+    def __call__(self, stays: Stays, deadline: float, extra: Data | None = None) -> Schedule:
+        """`extra` holds values that come from outside the problem."""
+        data = {**self.data(stays), **(extra or {})}
         # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
         unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
         matrix = self.template.expand(data, unit)
-        outcome = optimise(
-            matrix, Weights(data["least_weight"] / unit, data["total_weight"] / unit), deadline
-        )
+        weights = Weights(data["least_weight"] / unit, data["total_weight"] / unit)
+        outcome = optimise(matrix, weights, deadline - FALLBACK_S_PER_CELL * len(stays.slot))
 
         status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE
         if outcome.x is None:
             return replace(least_laxity(stays, deadline), status=status)
-        if outcome.gap is not None and outcome.gap <= TOLERANCE:
+        if outcome.is_optimal:
             status = Status.OPTIMAL
         charge, discharge, curtailed = (
             _values(matrix, outcome.x, name) for name in ("charge", "discharge", "curtailed")

@@ -57,7 +57,7 @@ class Plan(Model):
     shortfall_kwh: dict[str, float]
 
     peak_kw: float = 0
-    """The running month's highest quarter-hour if the plan is followed, the peak so far included."""
+    """The running month's highest quarter-hour if the plan is followed, or the expected peak if higher."""
     next_peak_kw: float = 0
     """The same after the problem's `month_end`."""
     overload_kw: float = 0

@@ -16,15 +16,18 @@ from pydantic import (
 )
 
 from controller.inputs.schema import Model, suggestion
+from controller.planning.strategies.settings import Settings
 from controller.wiring import Wiring
 
 MAX_SLOTS = 10_000
 MAX_VEHICLES = 10_000
 MAX_BATTERIES = 100
+MAX_MILESTONES = 20
 MAX_CIRCUITS = 1_000
 MAX_CIRCUIT_DEPTH = 10
 MAX_STAY_SLOTS = 1_000_000
 """Summed over every car and battery: this is what time and memory grow with."""
+MAX_PLAN_VALUES = 20_000_000
 
 Amount = Annotated[float, Field(ge=0, le=1e7, strict=True)]
 Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
@@ -103,6 +106,14 @@ class Battery(Store):
     """What each kWh left at the horizon's end is worth."""
 
 
+class Milestone(Model):
+    """Energy that is worth having by some time, apart from the target."""
+
+    by: Time
+    energy_kwh: Amount
+    shortfall_per_kwh: Amount
+
+
 class Vehicle(Store):
     arrival: Time
     departure: Time
@@ -113,6 +124,7 @@ class Vehicle(Store):
     compensation_per_kwh: Amount = 0
     """Paid to the driver for each kWh discharged."""
     shortfall_per_kwh: Amount | None = None
+    milestones: Annotated[tuple[Milestone, ...], Field(max_length=MAX_MILESTONES)] = ()
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -151,6 +163,9 @@ class Problem(Model):
     """Bought so far in the meter's running quarter-hour."""
     month_end: Time | None = None
     """From then on, the demand charge is on a new peak that starts at zero."""
+    expected_peak_kw: Amount = 0
+    """The month's peak is expected to reach this anyway, so staying under it saves nothing."""
+    next_expected_peak_kw: Amount = 0
 
     shortfall_per_kwh: Amount | None = None
     """What a kWh missing from a car's target costs. Without it, targets come before any cost."""
@@ -159,6 +174,7 @@ class Problem(Model):
     circuits: Annotated[tuple[Circuit, ...], Field(max_length=MAX_CIRCUITS)] = ()
     batteries: Annotated[tuple[Battery, ...], Field(max_length=MAX_BATTERIES)] = ()
     vehicles: Annotated[tuple[Vehicle, ...], Field(max_length=MAX_VEHICLES)] = ()
+    settings: Settings = Settings()
 
     @property
     def slots(self) -> int:
@@ -210,10 +226,15 @@ class Problem(Model):
     def _is_not_too_large(self) -> Self:
         start, slot_s = self.start.timestamp(), self.slot_minutes * 60
         end = start + self.slots * slot_s
-        stays_s = (
-            min(v.departure.timestamp(), end) - max(v.arrival.timestamp(), start) for v in self.vehicles
-        )
-        size = len(self.batteries) * self.slots + sum(each for each in stays_s if each > 0) / slot_s
+        size: float = len(self.batteries) * self.slots
+        for car in self.vehicles:
+            stay_s = min(car.departure.timestamp(), end) - max(car.arrival.timestamp(), start)
+            size += max(stay_s, 0) / slot_s * (1 + len(car.milestones))
+        if len(self.stores) * self.slots > MAX_PLAN_VALUES:
+            raise ValueError(
+                f"vehicles: a plan would hold {len(self.stores) * self.slots:,} powers, and the limit is "
+                f"{MAX_PLAN_VALUES:,}; use longer slots or a shorter horizon"
+            )
         if size > MAX_STAY_SLOTS:
             raise ValueError(
                 f"batteries and vehicles: their stays add up to {size:,.0f} slots, and the limit is "

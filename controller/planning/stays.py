@@ -37,7 +37,8 @@ class Stays:
         self.first_cell = np.cumsum(self.cell_count) - self.cell_count
         self.store, self.slot = ranges(first, self.cell_count)
         leaves_s = np.minimum(ends_s[self.store], edges_s[self.slot + 1])
-        self.hours = (leaves_s - np.maximum(begins_s[self.store], edges_s[self.slot])) / 3600
+        comes_s = np.maximum(begins_s[self.store], edges_s[self.slot])
+        self.begins_h, self.hours = comes_s / 3600, (leaves_s - comes_s) / 3600
         self.share = self.hours / self.slot_hours[self.slot]
         """How much of its slot a cell covers."""
 

@@ -123,3 +123,112 @@ def garage(seed):
         peak_so_far_kw=rng.uniform(40, 140),
         circuits=[{"id": name, "parent": parent, "limit_a": limit} for name, parent, limit in limits],
     )
+
+
+def small_problem(seed):
+    """A few stores over a few slots, with every awkward price, and often too little power."""
+    rng = np.random.default_rng(seed)
+    slots, slot_minutes = int(rng.integers(2, 13)), int(rng.choice([5, 10, 15, 20, 30, 60]))
+    slot_h = slot_minutes / 60
+    buy = rng.uniform(rng.choice([-0.3, 0.02]), 0.4, slots)
+    sell = [buy - 0.03, np.full(slots, 0.15), np.zeros(slots)][rng.integers(3)]
+
+    def store(hours, most_kw):
+        capacity = most_kw * slots * slot_h * rng.uniform(0.3, 1.5)
+        energy = capacity * rng.uniform(0.05, 1)
+        return {
+            "energy_kwh": energy,
+            "min_kwh": 0.2 * capacity,
+            "max_kwh": capacity,
+            "target_kwh": min(capacity * 0.9, energy + most_kw * hours * rng.uniform(0, 0.8)),
+            "max_charge_kw": most_kw,
+            "charge_efficiency": rng.uniform(0.85, 1),
+            "discharge_efficiency": rng.uniform(0.85, 1),
+            "wear_per_kwh": rng.choice([0, 0.02]),
+        }
+
+    vehicles = []
+    for n in range(rng.integers(0, 6)):
+        first = rng.integers(slots) * (rng.random() < 0.4)
+        last = rng.integers(first, slots) + 1
+        least_kw, step_kw = [(0, 0), (4.14, 0), (11, 0), (4, 1), (1.4, 1.2)][rng.integers(5)]
+        vehicles.append(
+            car(f"car-{n}", first * slot_h, last * slot_h, **store((last - first) * slot_h, 11))
+            | {"min_charge_kw": least_kw, "step_kw": step_kw, "max_discharge_kw": rng.choice([0, 11.0])}
+        )
+    return problem(
+        buy.tolist(),
+        *vehicles,
+        slot_minutes=slot_minutes,
+        sell_per_kwh=sell.tolist(),
+        generation_kw=(rng.uniform(0, 25, slots) * rng.integers(2)).tolist(),
+        load_kw=rng.uniform(0, 5, slots).tolist(),
+        import_limit_kw=(rng.uniform(5, 15, slots) * rng.integers(1, 4)).tolist(),
+        export_limit_kw=rng.choice([0, 5.0, 50]),
+        demand_charge_per_kw=rng.choice([0, 0, 9.0]),
+        peak_so_far_kw=rng.uniform(0, 15),
+        batteries=[battery(f"battery-{n}", **store(slots * slot_h / 4, 10)) for n in range(rng.integers(3))],
+    )
+
+
+def tangled_problem(seed):
+    """`small_problem` with everything else switched on at random, for which there is no textbook answer."""
+    rng, data = np.random.default_rng([seed, 1]), small_problem(seed).model_dump()
+    slot_h, slots = data["slot_minutes"] / 60, len(data["load_kw"])
+
+    def sometimes(fields):
+        return {name: value for name, value in fields.items() if rng.random() < 0.35}
+
+    for each in (*data["vehicles"], *data["batteries"]):
+        each |= {"circuit": [None, "main", "row"][rng.integers(3)], "wiring": WIRINGS[rng.integers(7)]}
+        each |= sometimes({"power_now_kw": rng.uniform(-5, 11)})
+        each["energy_kwh"] *= rng.choice([1, 1, 1.5])
+    for each in data["vehicles"]:
+        each |= sometimes({"uninterruptible": True, "shortfall_per_kwh": 0.3, "compensation_per_kwh": 0.05})
+        each |= sometimes({"arrival": each["arrival"] - timedelta(hours=slot_h * rng.random())})
+        each |= sometimes({"departure": each["departure"] + timedelta(hours=slot_h * rng.uniform(-0.9, 4))})
+    for each in data["batteries"]:
+        each |= sometimes({"ramp_kw_per_minute": 0.1, "value_per_kwh": 0.2})
+    data["circuits"] = [
+        {"id": "main", "limit_a": rng.uniform(0, 80, slots).tolist()},
+        {"id": "row", "parent": "main", "limit_a": rng.uniform(5, 40)},
+    ]
+    data |= sometimes(
+        {
+            "elapsed_s": slot_h * 3600 * rng.random(),
+            "start": at(-rng.random() / 10),
+            "load_kw": rng.uniform(0, 30, slots).tolist(),
+            "buy_rise_per_kwh_per_kw": 0.005,
+            "grid_ramp_kw_per_minute": 0.2,
+            "grid_now_kw": rng.uniform(-10, 20),
+            "quarter_imported_kwh": rng.uniform(0, 3),
+            "month_end": at(0.5),
+        }
+    )
+    return Problem.model_validate(data)
+
+
+def month(cars=1500, days=30):
+    """A month of office days at once, as hindsight would plan it."""
+    rng, hour = np.random.default_rng(0), (6 + np.arange(days * 96) / 4) % 24
+    site, vehicles = garage(0).model_dump(), []
+    for n in range(cars):
+        arrives, stays = 24 * (n % days) + rng.uniform(0, 4), rng.uniform(3, 10)
+        need_kwh = min(rng.uniform(4, 25), 5 * stays)
+        vehicles.append(
+            car(
+                f"car-{n}",
+                arrives,
+                arrives + stays,
+                target_kwh=need_kwh,
+                max_kwh=need_kwh,
+                max_charge_kw=6.65,
+            )
+            | {
+                "circuit": ["1a", "1b", "3", "3", "3", "4", "4", "4"][n // days % 8],
+                "wiring": WIRINGS[3 + n // days % 3],
+            }
+        )
+    buy = np.select([(hour >= 12) & (hour < 18), (hour >= 8) & (hour < 23)], [0.267, 0.093], 0.056)
+    kept = ("slot_minutes", "import_limit_kw", "phase_voltage_v", "demand_charge_per_kw", "circuits")
+    return problem(buy.tolist(), *vehicles, **{name: site[name] for name in kept})

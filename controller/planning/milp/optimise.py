@@ -1,23 +1,27 @@
-"""The way from a matrix to its optimum, chosen by size."""
+"""The way from a matrix to its optimum, chosen by size.
 
-from dataclasses import dataclass
+A small programme goes whole to the simplex method. A large one is estimated first, and the simplex method
+finishes only the part that the estimate leaves in doubt.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.planning.arrays import Floats
-from controller.planning.milp.estimate import estimates
+from controller.planning.milp.estimate import Estimate, estimates
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.relaxation import OutOfTimeError
 from controller.planning.milp.restriction import Restriction
-from controller.planning.milp.search import TOLERANCE, Outcome, Search
+from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Outcome, Search
 
-MANY_LINKS = 3_000
-"""With chains longer than this in all, the simplex method is faster on a restriction than on the whole."""
+LARGE = 8_000
+"""Continuous variables that can move."""
 FREEDOMS = (0.04, 0.08, 0.3)
-GOOD_ENOUGH = 0.01
-"""A gap that is not worth the minutes that the whole of a large programme takes."""
-MAX_AFFORDABLE_LINKS = 8_000
+GOOD_ENOUGH = 0.005
+"""A gap that is not worth another estimate, let alone the minutes that the whole programme takes."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,50 +36,88 @@ class Weights:
 
 def optimise(matrix: Matrix, weights: Weights, deadline: float) -> Outcome:
     integers = Integers(matrix)
-    links = matrix.chain_rows.stop - matrix.chain_rows.start
-    best = _Best(matrix)
-    try:
-        if links > MANY_LINKS:
-            _restrict(matrix, integers, weights, deadline, best)
-            if best.gap <= (TOLERANCE if links <= MAX_AFFORDABLE_LINKS else GOOD_ENOUGH):
-                return Outcome(best.x, best.gap, timed_out=False)
-    except OutOfTimeError:
-        return best.at_deadline()
-    outcome = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(best.x)
-    return best.at_deadline() if outcome.timed_out and outcome.gap is None else outcome
+    rough = Outcome(None, None)
+    if np.count_nonzero((matrix.upper > matrix.lower) & ~matrix.integer) > LARGE:
+        rough = _Approximation(matrix, integers, weights, deadline).run()
+        can_do_better = rough.x is None or len(matrix.costs) <= MAX_BRANCHING_COLUMNS
+        if rough.is_optimal or rough.timed_out or not can_do_better:
+            return rough
+    exact = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(rough.x)
+    return replace(rough, timed_out=exact.timed_out) if exact.gap is None else exact
 
 
-@dataclass(slots=True)
-class _Best:
-    matrix: Matrix
-    x: Floats | None = None
-    bound: float = -np.inf
+class _Approximation:
+    def __init__(self, matrix: Matrix, integers: Integers, weights: Weights, deadline: float) -> None:
+        self._matrix, self._integers, self._weights, self._deadline = matrix, integers, weights, deadline
+        self._best: Floats | None = None
+        self._bound, self._priorities_bound = -np.inf, 0.0
 
-    @property
-    def gap(self) -> float:
-        if self.x is None:
-            return np.inf
-        return max(float(self.matrix.costs @ self.x - self.bound) / self.matrix.turnover(self.x), 0)
+    def run(self) -> Outcome:
+        timed_out = False
+        try:
+            self._improve()
+        except OutOfTimeError:
+            timed_out = True
+        if self._best is None:
+            return Outcome(None, None, timed_out=timed_out)
+        if (gap := self._gap(self._best)) <= TOLERANCE or not self._is_short(self._best):
+            return Outcome(self._best, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
+        # Only the priorities have a bound of their own, so the cost is not proved.
+        gap = max(
+            float(self._matrix.priorities @ self._best - self._priorities_bound)
+            / max(self._weights.total, self._matrix.priorities @ self._best),
+            0,
+        )
+        return Outcome(self._best, gap, timed_out=timed_out)
 
-    def offer(self, x: Floats) -> None:
-        if self.x is None or self.matrix.costs @ x < self.matrix.costs @ self.x:
-            self.x = x
+    def _improve(self) -> None:
+        matrix, integers = self._matrix, self._integers
+        for freedom, guess in zip(FREEDOMS, self._estimates(matrix), strict=False):
+            self._bound = guess.bound
+            rounding_gap = self._finish(matrix, guess, freedom)
+            if self._best is None:
+                continue
+            if rounding_gap > TOLERANCE:
+                # The estimate leant on fractions that had to go. Estimate again with their rounded values.
+                rounded = integers.columns[integers.touched_by(guess.active)]
+                lower, upper = matrix.lower.copy(), matrix.upper.copy()
+                lower[rounded] = upper[rounded] = self._best[rounded]
+                settled = replace(matrix, lower=lower, upper=upper)
+                self._finish(settled, next(self._estimates(settled)), FREEDOMS[1])
+            if self._is_short(guess.x):
+                self._bound_priorities()
+                return
+            enough = TOLERANCE if freedom == FREEDOMS[0] else GOOD_ENOUGH
+            if self._gap(self._best) - rounding_gap <= enough:
+                return
 
-    def at_deadline(self) -> Outcome:
-        # Beyond the whole turnover the bound says nothing, as when it leaves out an unmet priority's weight.
-        return Outcome(self.x, self.gap if self.gap < 1 else None, timed_out=True)
+    def _estimates(self, matrix: Matrix) -> Iterator[Estimate]:
+        return estimates(matrix, self._integers, self._weights.least, self._deadline)
 
-
-def _restrict(matrix: Matrix, integers: Integers, weights: Weights, deadline: float, best: _Best) -> None:
-    for freedom, guess in zip(FREEDOMS, estimates(matrix, integers, weights.least, deadline), strict=False):
-        best.bound = guess.bound
-        part = Restriction(matrix, integers, guess, freedom)
-        its_integers = Integers(part.matrix)
-        active = its_integers.first_rows() | part.active
-        outcome = Search(part.matrix, its_integers, active, weights.total, deadline).run(None, branch=False)
+    def _finish(self, matrix: Matrix, guess: Estimate, freedom: float) -> float:
+        """Solve what the estimate leaves in doubt. Gives the gap that is due to rounding integers."""
+        part = Restriction(matrix, self._integers, guess, freedom)
+        integers = Integers(part.matrix)
+        search = Search(
+            part.matrix, integers, integers.first_rows() | part.active, self._weights.total, self._deadline
+        )
+        outcome = search.run(None, branch=False)
         if outcome.x is not None:
-            best.offer(part.whole(outcome.x))
+            x = part.whole(outcome.x)
+            if self._best is None or matrix.costs @ x < matrix.costs @ self._best:
+                self._best = x
         if outcome.timed_out:
             raise OutOfTimeError
-        if best.gap <= (TOLERANCE if freedom == FREEDOMS[0] else GOOD_ENOUGH):
-            return
+        return outcome.gap or 0
+
+    def _bound_priorities(self) -> None:
+        matrix, nothing = self._matrix, np.zeros(len(self._matrix.costs))
+        unit = float(np.median(matrix.priorities[matrix.priorities > 0])) / self._weights.least
+        alone = replace(matrix, priorities=nothing, terms=matrix.priorities / unit, ties=nothing)
+        self._priorities_bound = max(next(self._estimates(alone)).bound * unit, 0)
+
+    def _is_short(self, x: Floats) -> bool:
+        return bool(self._matrix.priorities @ x > 1e-4 * self._weights.total)
+
+    def _gap(self, x: Floats) -> float:
+        return max(float(self._matrix.costs @ x - self._bound) / self._matrix.turnover(x), 0)

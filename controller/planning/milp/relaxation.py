@@ -11,7 +11,7 @@ from controller.planning.milp.matrix import Matrix
 
 FEASIBLE = 1e-6
 DEVEX = 1
-"""The default pricing computes its weights afresh whenever rows are added."""
+"""For every solve but the first: the default pricing computes its weights afresh whenever rows are added."""
 _Status = highspy.HighsModelStatus
 
 
@@ -48,7 +48,10 @@ def run(highs: Any, deadline: float) -> Any:
         raise OutOfTimeError
     # HiGHS counts its limit over every run of one instance.
     highs.setOptionValue("time_limit", highs.getRunTime() + left_s)
-    highs.run()
+    if highs.run() == highspy.HighsStatus.kError:
+        # Its threads are shared by the whole process, and it refuses to run if others chose their number.
+        highs.setOptionValue("threads", 0)
+        highs.run()
     return highs.getModelStatus()
 
 
@@ -58,15 +61,18 @@ class Relaxation:
     def __init__(self, matrix: Matrix, active: Mask, deadline: float) -> None:
         self.matrix, self.active, self._deadline = matrix, active.copy(), deadline
         self.lower, self.upper = matrix.lower.copy(), matrix.upper.copy()
-        self._highs = load(
-            matrix, np.flatnonzero(active), presolve="off", simplex_dual_edge_weight_strategy=DEVEX
-        )
+        self._highs = load(matrix, np.flatnonzero(active), presolve="off")
 
     def solve(self) -> Floats | None:
         """The optimum, with every lazy row obeyed; None if there is none."""
         matrix = self.matrix
         while True:
             status = run(self._highs, self._deadline)
+            if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+                # Numerical trouble, which a fresh start usually avoids.
+                self._highs.clearSolver()
+                status = run(self._highs, self._deadline)
+            self._highs.setOptionValue("simplex_dual_edge_weight_strategy", DEVEX)
             if status == _Status.kTimeLimit:
                 raise OutOfTimeError
             if status != _Status.kOptimal:

@@ -34,14 +34,15 @@ LEAN = dict.fromkeys(
 class Outcome:
     x: Floats | None
     gap: float | None
-    timed_out: bool
+    is_optimal: bool = False
+    timed_out: bool = False
 
 
 class Search:
     def __init__(
         self, matrix: Matrix, integers: Integers, rows: Mask, priority_scale: float, deadline: float
     ) -> None:
-        """A loss in priorities is judged against `priority_scale`, if they could not all be met anyway."""
+        """A loss in priorities is judged against what was unmet anyway, or a tenth of `priority_scale`."""
         self._matrix, self._integers, self._costs = matrix, integers, matrix.costs
         self._priority_scale, self._deadline = priority_scale, deadline
         self._relaxation = Relaxation(matrix, rows, deadline)
@@ -60,14 +61,19 @@ class Search:
                         break
         except OutOfTimeError:
             timed_out = True
-        return Outcome(self._best, self._gap(), timed_out)
+        gap = self._gap()
+        return Outcome(self._best, gap, gap is not None and gap <= TOLERANCE, timed_out)
 
     def _gap(self) -> float | None:
         matrix, root, x = self._matrix, self._root, self._best
         if root is None or x is None:
             return None
         turnover, unmet = matrix.turnover(x), float(matrix.priorities @ root)
-        scale = max(unmet, self._priority_scale) if unmet > 1 else max(float(matrix.priorities @ x), turnover)
+        scale = (
+            max(unmet, self._priority_scale / 10)
+            if unmet > 1
+            else max(float(matrix.priorities @ x), turnover)
+        )
         lost = matrix.priorities @ (x - root)
         from_root = max((self._costs @ (x - root) - lost) / turnover, lost / scale)
         return max(float(min(from_root, (self._costs @ x - self._bound) / turnover)), 0)
@@ -171,6 +177,8 @@ class Search:
                 self._dive(relaxation.solve())
         if status == highspy.HighsModelStatus.kTimeLimit:
             raise OutOfTimeError
+        if is_incomplete:
+            relaxation.activate(matrix.lazy)
         return is_incomplete
 
     def _keep(self, x: Floats) -> None:

@@ -13,7 +13,7 @@ from pyomo.core import (
     inequality,
 )
 
-from controller.planning.model.variables import Model, grid, power
+from controller.planning.model.variables import Model, gain, grid, power
 
 
 def require(m: Model, over: Set, *, lazy: bool = False, **rules: Any) -> None:
@@ -67,12 +67,6 @@ def circuit_limits(m: Model) -> None:
 
 
 def storage(m: Model) -> None:
-    def gain(m: Model, k: int) -> Any:
-        s = m.store[k]
-        return m.hours[k] * (
-            m.charge_efficiency[s] * m.charge[k] - m.discharge[k] / m.discharge_efficiency[s]
-        )
-
     def energy_balance(m: Model, n: int) -> Any:
         before = m.opening_kwh[n] + sum(m.energy[p] for p in m.leg_before[n])
         return m.energy[n] == before + sum(gain(m, k) for k in m.cells_of_leg[n])
@@ -215,6 +209,19 @@ def targets(m: Model) -> None:
     require(m, m.stores, target=target)
     require(m, m.tranches, tranche_size=lambda m, j: m.missing[j] <= m.tranche_kwh[j])
     require(m, m.needy_stores, lazy=True, no_worse_than_worst=no_worse_than_worst)
+
+
+def milestones(m: Model) -> None:
+    m.behind = Var(m.milestones, within=NonNegativeReals)
+
+    def milestone(m: Model, n: int) -> Any:
+        gained = sum(gain(m, k) for k in m.cells_before[n])
+        gaining = sum(m.part_before[n] * gain(m, k) for k in m.cell_during[n])
+        return gained + gaining + m.behind[n] >= m.milestone_gain_kwh[n]
+
+    require(
+        m, m.milestones, milestone=milestone, most_behind=lambda m, n: m.behind[n] <= m.most_behind_kwh[n]
+    )
 
 
 def metered_peak(m: Model) -> None:

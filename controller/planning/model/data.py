@@ -7,7 +7,7 @@ import numpy as np
 from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.template import Groups
 from controller.planning.model.facets import facet_data
-from controller.planning.model.wishes import wish_data
+from controller.planning.model.wishes import milestone_data, wish_data
 from controller.planning.stays import Stays, round_down
 
 QUARTER_H = 0.25
@@ -22,7 +22,18 @@ Values = dict[str, Any]
 def model_data(stays: Stays) -> Values:
     data = _stores(stays)
     data |= _cells(stays, data)
-    for section in (_legs, _first_slot, _unbroken, _slots, _quarters, _bands, _ramps, facet_data, wish_data):
+    for section in (
+        _legs,
+        _first_slot,
+        _unbroken,
+        _slots,
+        _quarters,
+        _bands,
+        _ramps,
+        facet_data,
+        milestone_data,
+        wish_data,
+    ):
         data |= section(stays, data)
     return data
 
@@ -54,6 +65,7 @@ def _cells(stays: Stays, data: Values) -> Values:
     return {
         "cells": cells,
         "store": store,
+        "slot": stays.slot,
         "previous": cells - 1,
         "hours": stays.hours,
         "share": stays.share,
@@ -160,7 +172,9 @@ def _quarters(stays: Stays, data: Values) -> Values:
         "metered_kwh": np.where(quarters == 0, problem.quarter_imported_kwh, 0),
         "month": (quarters >= month_end).astype(np.intp),
         "months": np.arange(2),
-        "peak_so_far_kw": np.array([problem.peak_so_far_kw, 0]),
+        "peak_so_far_kw": np.array(
+            [max(problem.peak_so_far_kw, problem.expected_peak_kw), problem.next_expected_peak_kw]
+        ),
         "highest_peak_kw": data["most_bought_kw"].max()
         + problem.quarter_imported_kwh / min(edges[-1], 1) / QUARTER_H,
         "demand_charge_per_kw": problem.demand_charge_per_kw,

@@ -38,6 +38,11 @@ def priced_shortfall(m: Model) -> Any:
     return sum(m.missing_per_kwh[j] * m.missing[j] for j in m.tranches)
 
 
+def missed_milestones(m: Model) -> Any:
+    """Needs `milestones`."""
+    return sum(m.milestone_per_kwh[n] * m.behind[n] for n in m.milestones)
+
+
 def few_pauses(m: Model) -> Any:
     """Needs `pauses`."""
     return sum(m.hours[k] * m.pause_per_kwh * m.paused[k] for k in m.going_cells)

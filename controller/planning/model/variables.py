@@ -50,7 +50,9 @@ def base_model() -> Model:
 
     m.cells = Set(dimen=1)
     # `share` is the part of its slot that a cell covers, and `whole` is 1 where that is all of it.
-    parameters(m, m.cells, "store leg previous hours share whole most_charge_kw most_discharge_kw lateness")
+    parameters(
+        m, m.cells, "store slot leg previous hours share whole most_charge_kw most_discharge_kw lateness"
+    )
     parameters(m, m.cells, "most_steps offset_kw top_kw has_top running_now power_now_kw ramp_kw")
     subsets(m, m.cells, "two_way_cells underfull_cells overfull_cells ramped_cells")
     subsets(m, m.cells, "switched_cells stepped_cells going_cells unbroken_cells continued_cells")
@@ -63,6 +65,11 @@ def base_model() -> Model:
     # A tranche is a part of a store's target, with its own price or weight for being missed.
     m.tranches = Set(dimen=1)
     parameters(m, m.tranches, "tranche_kwh is_needed missing_per_kwh missing_weight")
+
+    # A milestone falls in at most one cell, of which `part_before` has gone by then.
+    m.milestones = Set(dimen=1)
+    parameters(m, m.milestones, "milestone_gain_kwh milestone_per_kwh part_before most_behind_kwh")
+    groups(m, m.milestones, "cells_before cell_during")
 
     # A load is one cell's part in one facet of a circuit's limit.
     m.facets, m.loads = Set(dimen=1), Set(dimen=1)
@@ -81,7 +88,7 @@ def base_model() -> Model:
     m.bands = Set(dimen=1)
     parameters(m, m.bands, "band_slot band_kw band_per_kwh")
 
-    parameters(m, None, "demand_charge_per_kw highest_peak_kw tie_per_kwh pause_per_kwh")
+    parameters(m, None, "demand_charge_per_kw highest_peak_kw typical_per_kwh tie_per_kwh pause_per_kwh")
     parameters(m, None, "overload_weight ramp_weight unfairness_weight")
 
     m.charge = Var(m.cells, within=NonNegativeReals)
@@ -97,6 +104,12 @@ def base_model() -> Model:
 def power(m: Model, k: int) -> Any:
     """Into the store, while the cell lasts."""
     return m.charge[k] - m.discharge[k]
+
+
+def gain(m: Model, k: int) -> Any:
+    """What the store's energy rises by over the cell."""
+    s = m.store[k]
+    return m.hours[k] * (m.charge_efficiency[s] * m.charge[k] - m.discharge[k] / m.discharge_efficiency[s])
 
 
 def grid(m: Model, t: int) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.planning.arrays import ranges
+from controller.planning.arrays import ranges, sums
 from controller.planning.milp.template import Groups
 from controller.planning.stays import Stays
 
@@ -16,9 +16,39 @@ PAUSE = 0.05
 """Of the typical price: how much more it is worth paying for a kWh that keeps a car going."""
 
 
+def milestone_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+    problem, start = stays.problem, stays.problem.start.timestamp()
+    table = [
+        (number, (each.by.timestamp() - start) / 3600, each.energy_kwh, each.shortfall_per_kwh)
+        for number, car in enumerate(problem.vehicles, len(problem.batteries))
+        for each in car.milestones
+    ]
+    numbers, by_h, energy_kwh, price = np.reshape(table, (-1, 4)).T
+    store = numbers.astype(np.intp)
+    first = stays.first_cell[store]
+    milestone, cell = ranges(first, stays.cell_count[store])
+    gone = np.clip((by_h[milestone] - stays.begins_h[cell]) / stays.hours[cell], 0, 1)
+    whole = np.bincount(milestone[gone == 1], minlength=len(store))
+    part = sums(milestone, gone % 1, len(store))
+    return {
+        "milestones": np.arange(len(store)),
+        "milestone_gain_kwh": energy_kwh - data["initial_kwh"][store],
+        "most_behind_kwh": np.maximum(energy_kwh - data["floor_kwh"][store], 0),
+        "milestone_per_kwh": price,
+        "part_before": part,
+        "cells_before": Groups(first, whole, data["cells"]),
+        "cell_during": Groups(first + whole, (part > 0).astype(np.intp), data["cells"]),
+        "dearest_milestones_per_kwh": sums(store, price, len(stays.first_cell)).max(initial=0),
+    }
+
+
 def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
     problem = stays.problem
-    typical = float(np.abs(data["buy_per_kwh"]).mean()) or 1.0
+    highest = max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
+    # Never so far below the other prices that the solver could not tell ties beside them.
+    typical = (
+        max(np.abs(data["buy_per_kwh"]).mean(), highest / 100, problem.demand_charge_per_kw / 1000) or 0.1
+    )
     gain_kwh = stays.per_store(data["most_charge_kw"] * stays.hours) * data["charge_efficiency"]
     reach_kwh = np.minimum(data["initial_kwh"] + gain_kwh, data["ceiling_kwh"])
     due_kwh = np.minimum(stays.due_kwh, reach_kwh)
@@ -31,10 +61,10 @@ def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
     is_firm = stays.is_vehicle & ~is_priced
 
     # Each rank outweighs the most that a kWh can cost, or be worth, to the ranks below it.
-    dearest = typical + max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
+    dearest = typical + highest
     dearest += 2 * problem.buy_rise_per_kwh_per_kw * data["most_bought_kw"].max()
     dearest += (data["wear_per_kwh"] + data["compensation_per_kwh"] + data["value_per_kwh"]).max(initial=0)
-    dearest += shortfall_per_kwh[is_priced].max(initial=0)
+    dearest += shortfall_per_kwh[is_priced].max(initial=0) + data["dearest_milestones_per_kwh"]
     worst_efficiency = (data["charge_efficiency"] * data["discharge_efficiency"]).min(initial=1)
     battery = 4 * (dearest + 4 * problem.demand_charge_per_kw) / worst_efficiency**2
     vehicle = 4 * battery / worst_efficiency + 5000 * dearest

@@ -7,6 +7,7 @@ STRATEGY = Optimiser(
     constraints=(
         *constraints.PHYSICS,
         constraints.targets,
+        constraints.milestones,
         constraints.metered_peak,
         constraints.price_bands,
         constraints.pauses,
@@ -19,6 +20,7 @@ STRATEGY = Optimiser(
         terms.wear,
         terms.compensation,
         terms.priced_shortfall,
+        terms.missed_milestones,
         terms.energy_left,
         terms.few_pauses,
     ),

@@ -59,6 +59,9 @@ def least_laxity(stays: Stays, deadline: float) -> Schedule:
     is_running = is_unbroken & (stays.of_stores("power_now_kw") > 0)
     has_ended = np.zeros(len(stores), dtype=bool)
     supply_kw = stays.per_slot(problem.import_limit_kw) + problem.generation_kw - np.array(problem.load_kw)
+    # A battery kept within one slot's ramp of zero can always stop in time.
+    ramp_kw = stays.of_stores("ramp_kw_per_minute", np.inf) * stays.slot_hours[0] * 60
+    most_kw = np.minimum(most_kw, ramp_kw)
     circuits = _Circuits(stays)
 
     def setting_kw(store: int, power_kw: float) -> float:
@@ -75,7 +78,11 @@ def least_laxity(stays: Stays, deadline: float) -> Schedule:
             battery = stores[store]
             kw_per_kwh = battery.discharge_efficiency / stays.hours[cell]
             held_kw = (energy_kwh[store] - battery.min_kwh) * kw_per_kwh
-            if (given_kw := min(-left_kw, held_kw, battery.max_discharge_kw, circuits.room_kw(store))) > 0:
+            if (
+                given_kw := min(
+                    -left_kw, held_kw, battery.max_discharge_kw, ramp_kw[store], circuits.room_kw(store)
+                )
+            ) > 0:
                 cell_kw[cell], left_kw = -given_kw, left_kw + given_kw
                 energy_kwh[store] -= given_kw / kw_per_kwh
                 circuits.add(store, given_kw)
