@@ -230,6 +230,7 @@ class Commands:
             else:
                 repeated.append(index)
         if not changed and not repeated:
+            flash.is_spent &= self._is_stored
             return True
         # `allow` has seen to it that a new setpoint is affordable; a retry of a refused one may not be.
         is_new = self._is_stored and bool(changed) and power_kw != self._tried_kw

@@ -127,7 +127,8 @@ async def _other_order(link: ModbusLink, device: Device) -> str | None:
     settings = [f'word_order = "{other[modbus.word_order]}"'] * swap_words
     settings += [f'byte_order = "{other[modbus.byte_order]}"'] * swap_bytes
     return (
-        f"wrong {'word' if swap_words else 'byte'} order? Its values make sense with {' and '.join(settings)}: "
+        f"wrong {'word' if swap_words else 'byte'} order? "
+        f"Its values make sense with {' and '.join(settings)}: "
         "set that in a copy of its profile, or change the order in the device"
     )
 

@@ -79,11 +79,16 @@ class Delivery:
     def _post(self, orders: list[Order]) -> set[asyncio.Task[None]]:
         """A device has one write under way at most, so that an older one never overtakes a newer."""
         queues: dict[tuple[Link, asyncio.Task[None] | None], list[Order]] = {}
-        for order in orders:
-            _, before = self._latest.get(_id(order), (None, None))
-            before = before if before and not before.done() else None
-            queues.setdefault((self._links[_id(order)], before), []).append(order)
         tasks = set()
+        for order in orders:
+            earlier, before = self._latest.get(_id(order), (None, None))
+            before = before if before and not before.done() else None
+            if before and earlier and not earlier.is_taken and earlier.commands is order.commands:
+                # At the back of a busy gateway's queue, each cycle's order would be replaced before its turn.
+                earlier.power_kw, earlier.expires_at = order.power_kw, order.expires_at
+                tasks.add(before)
+            else:
+                queues.setdefault((self._links[_id(order)], before), []).append(order)
         for (link, before), queue in queues.items():
             for batch in link.batches(queue):
                 task = asyncio.create_task(_send(link, batch, before))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from controller.clock import Clock
-from controller.devices.commands import Commands
+from controller.devices.commands import Commands, Writes
 from controller.devices.device import Device
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.flash import FlashBudget
@@ -87,10 +87,17 @@ class Order:
     power_kw: float
     expires_at: float
     """By the event loop's time. A newer order for the device ends it at once."""
+    is_taken: bool = False
+    """Until its turn has come, a newer setpoint can take its place in the queue."""
 
     @property
     def is_current(self) -> bool:
         return asyncio.get_running_loop().time() < self.expires_at and self.commands.is_due(self.power_kw)
+
+    def take(self) -> Writes | None:
+        """Its turn has come. Gives what to write, unless it is out of date."""
+        self.is_taken = True
+        return self.commands.begin(self.power_kw) if self.is_current else None
 
 
 class Link(Protocol):

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import statistics
+from collections import deque
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Self
@@ -27,9 +29,11 @@ from controller.devices.readings import (
 from controller.site.model import GRID, Site
 
 # Real seconds that a cycle waits at most. What takes longer goes on in the background.
-METER_WAIT_S = 0.5
-READ_WAIT_S = 0.1
-WRITE_WAIT_S = 0.1
+READ_WAIT_S = 0.05
+METER_WAIT_S = 0.18
+SLOW_METER_WAIT_S = 0.6
+"""For a meter that always takes longer, as behind a serial gateway."""
+WRITE_WAIT_S = 0.03
 FLUSH_WAIT_S = 3
 
 log = structlog.get_logger()
@@ -71,6 +75,7 @@ class Fleet:
         self._delivering: asyncio.Task[None] | None = None
         self._wanted_kw: dict[str, float] = {}
         self._wanted_at = -math.inf
+        self._meter_times_s: deque[float] = deque([0.0], maxlen=9)
         self._logged: dict[str, str] = {}
 
     async def __aenter__(self) -> Self:
@@ -96,9 +101,10 @@ class Fleet:
         if self._lockstep:
             await _wait([poll for _, poll in polls], None)
         else:
-            await _wait([poll for _, poll in polls], READ_WAIT_S)
             meters = [poll for link, poll in polls if link.drivers[0].device.kind == "meter"]
-            await _wait(meters, METER_WAIT_S - READ_WAIT_S)
+            await asyncio.gather(
+                self._wait_for_meters(meters), _wait([poll for _, poll in polls], READ_WAIT_S)
+            )
         readings = self.latest(held_before=began)
         self._log_changes()
         return readings
@@ -138,6 +144,14 @@ class Fleet:
 
     def troubles(self) -> Mapping[str, Trouble]:
         return {id_: trouble for id_, driver in self.drivers.items() if (trouble := driver.trouble)}
+
+    async def _wait_for_meters(self, polls: list[asyncio.Future[None]]) -> None:
+        loop = asyncio.get_running_loop()
+        began = loop.time()
+        usual_s = statistics.median_low(self._meter_times_s)
+        everything = asyncio.gather(*polls, return_exceptions=True)
+        everything.add_done_callback(lambda _: self._meter_times_s.append(loop.time() - began))
+        await _wait(polls, min(max(METER_WAIT_S, 1.5 * usual_s), SLOW_METER_WAIT_S))
 
     def _deliver(self, wanted_kw: Mapping[str, float], *, last: bool = False) -> asyncio.Task[None]:
         if self._delivering:

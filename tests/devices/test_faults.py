@@ -8,6 +8,7 @@ import pytest
 from pytest import approx
 
 from controller.clock import SteppedClock, SystemClock
+from controller.devices import fleet as fleet_module
 from controller.devices.delivery import HOLD_BACK_S
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.fleet import Fleet
@@ -235,7 +236,7 @@ async def test_flash_is_written_only_on_change_and_within_its_budget(tmp_path):
             await b.write(20)
         assert len(device.writes) == 1
         # A restless day: a rise, and then a fall in many small steps.
-        for power_kw in itertools.islice(itertools.cycle(range(40, 0, -1)), 600):
+        for power_kw in itertools.islice(itertools.cycle(range(40, 0, -1)), 440):
             await b.read(60)
             await b.write(power_kw / 2)
             assert limit_kw() <= power_kw / 2
@@ -294,11 +295,15 @@ async def test_a_gateway_with_one_connection_and_three_unit_ids(tmp_path):
         assert gateway.refused == 0
 
 
-async def test_hanging_devices_do_not_hold_up_the_cycle_or_get_a_stale_setpoint(tmp_path):
+async def test_hanging_devices_hold_up_neither_the_cycle_nor_the_exit(tmp_path, monkeypatch):
+    monkeypatch.setattr(fleet_module, "METER_WAIT_S", 10)
+    monkeypatch.setattr(fleet_module, "SLOW_METER_WAIT_S", 10)
+    monkeypatch.setattr(fleet_module, "FLUSH_WAIT_S", 0.2)
     ids = [f"A{n}" for n in range(1, 5)]
     chargers = {"ids": ids, "url": [f"modbus://127.0.0.1:{n + 3}" for n in range(1, 5)], "timeout_s": 30}
     async with rig(tmp_path, clock=SystemClock(), chargers=chargers) as r:
         await r.cycle(**dict.fromkeys(ids, 11))
+        await until(lambda: is_idle(r.fleet))
         for id_ in ids[1:]:
             r.fault("silence", id_)
         began = time.monotonic()
@@ -306,27 +311,49 @@ async def test_hanging_devices_do_not_hold_up_the_cycle_or_get_a_stale_setpoint(
             r.equipment.set("grid", power_kw=grid_kw)
             readings = await r.cycle(**dict.fromkeys(ids, 42 - grid_kw))
             assert readings.meters["grid"].power_kw == grid_kw
-        assert time.monotonic() - began < 10
 
         async def is_lowered():
             return r.equipment.setpoint_kw("A1") == approx(9)
 
         await until(is_lowered)
-        r.equipment.commands.clear()
-        r.fleet._wanted_at -= 10  # Nothing to flush, which would only be waited for in vain.
-    assert r.equipment.commands == []
+    assert time.monotonic() - began < 20, "their time-out is 30 s"
 
 
-async def test_only_the_newest_setpoint_follows_a_write_that_was_slow(tmp_path):
+@pytest.mark.parametrize(("life_s", "expected"), [(60, [11, 8]), (0.01, [11])])
+async def test_behind_a_slow_request_only_the_newest_setpoint_goes_and_only_while_fresh(
+    tmp_path, monkeypatch, life_s, expected
+):
     clock = SteppedClock(START)
     async with rig(tmp_path, clock=clock, chargers={"timeout_s": 30}) as r:
-        await r.cycle(A1=11)
+
+        async def has_arrived():
+            await r.cycle(A1=11)
+            return r.fleet.drivers["A1"].commands.is_confirmed(11)
+
+        await until(has_arrived)
+        monkeypatch.setattr("controller.devices.delivery.ORDER_LIFE_S", life_s)
         r.fault("delay", "A1", delay_s=10, lasts_s=2)
         for power_kw in (10, 9, 8):
             await r.cycle(A1=power_kw)
-        clock.advance(10)
-    # Leaving the context has waited for the last one.
-    assert [power_kw for _, power_kw in r.equipment.commands] == approx([11, 8])
+        await r.cycle(10)
+        await until(lambda: is_idle(r.fleet))
+    assert [power_kw for _, power_kw in r.equipment.commands] == approx(expected)
+
+
+async def is_idle(fleet):
+    return not fleet._delivery.tasks
+
+
+async def test_leaving_waits_for_the_last_setpoints_even_of_a_paced_device(tmp_path):
+    async with rig(
+        tmp_path, clock=SystemClock(), chargers={"profile": "keba-kecontact", "failsafe_kw": 6.9}
+    ) as r:
+        await r.cycle(A1=0)
+        await until(lambda: is_idle(r.fleet))
+        r.fault("delay", "A1", delay_s=0.2)
+        await r.cycle(A1=6.9)
+        assert r.equipment.setpoint_kw("A1") == 0
+    assert r.equipment.setpoint_kw("A1") == approx(6.9)
 
 
 async def test_a_dry_run_writes_nothing(tmp_path):

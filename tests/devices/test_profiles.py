@@ -1,11 +1,14 @@
 """Profiles and connections as users write them, right and wrong."""
 
+import re
+
 import pytest
 from pytest import approx
 
 from controller.devices.profiles import BUILT_IN, load_profile
 from controller.devices.readings import ChargerState
 from controller.inputs.errors import InputError
+from tests.conftest import ROOT
 from tests.devices.rig import make_site, opcua, rig
 
 PLC = """
@@ -163,3 +166,12 @@ async def test_a_hybrid_inverter_and_its_battery_share_a_unit_id(tmp_path):
         seen = await r.cycle(pv=12, battery=4)
         assert (seen.generators["pv"].power_kw, seen.batteries["battery"].soc_percent) == (7.5, 55)
         assert (r.equipment.setpoint_kw("pv"), r.equipment.setpoint_kw("battery")) == (12, 4)
+
+
+def test_the_manual_lists_every_profile_and_its_examples_load(tmp_path):
+    manual = (ROOT / "docs" / "devices.md").read_text()
+    assert [name for name in BUILT_IN if f"`{name}`" not in manual] == []
+    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "profiles.md").read_text(), re.S)
+    for example, protocol in zip(examples, ("modbus", "opcua"), strict=True):
+        (tmp_path / "example.toml").write_text(example)
+        assert load_profile(tmp_path / "example.toml").protocol == protocol

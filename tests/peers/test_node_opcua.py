@@ -8,7 +8,7 @@ import pytest
 
 from controller.clock import SystemClock
 from controller.devices.fleet import Fleet
-from controller.devices.opcua import session
+from controller.devices.opcua import link, session
 from controller.devices.opcua.certificates import Identity, Keyring, der
 from controller.devices.readings import ChargerState, Setpoints
 from controller.site.connection import Address
@@ -150,29 +150,26 @@ async def test_no_gap_over_many_channel_renewals_and_no_leak_over_20_broken_conn
     renewals = []
     renew = session.Channel.renew
 
-    async def counted(channel):
+    async def once(channel):
+        monkeypatch.setattr(link, "RENEW_AT", 0.7)
         await renew(channel)
         renewals.append(channel)
 
-    monkeypatch.setattr(session.Channel, "renew", counted)
-    monkeypatch.setattr("controller.devices.opcua.link.RENEW_AT", 0.5 / session.CHANNEL_LIFETIME_S)
-    monkeypatch.setattr("controller.devices.opcua.link.LONGEST_RETRY_S", 0.05)
+    monkeypatch.setattr(session.Channel, "renew", once)
+    monkeypatch.setattr(link, "LONGEST_RETRY_S", 0.05)
     async with Proxy(peer.port) as proxy:
         url = f"opc.tcp://127.0.0.1:{proxy.port}"
         await trust_server(tmp_path, url)
         async with fleet_for(tmp_path, url, security=None) as fleet:
-
-            async def has_renewed_often():
-                assert len((await fleet.read()).chargers) == 2
-                await fleet.write(Setpoints(chargers_kw={"A1": 5 + time.monotonic() % 5}))
-                return len(renewals) >= 8
-
-            await until(has_renewed_often)
-            await drives(fleet, {"A1": 9})
+            for n in range(8):
+                # A Publish request is always waiting at the server, so each renewal is under traffic.
+                monkeypatch.setattr(link, "RENEW_AT", 0)
+                await drives(fleet, {"A1": 5 + n / 2})
+                await drives(fleet, {"A2": 5 + n / 2})
+            assert len(renewals) >= 7
             assert peer.state()["sessionsMade"] == 1
             assert b"A1.SetpointKw" not in proxy.sent
 
-            monkeypatch.setattr("controller.devices.opcua.link.RENEW_AT", 0.7)
             for n in range(20):
                 proxy.cut()
                 await loses(fleet)

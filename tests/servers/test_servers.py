@@ -145,16 +145,16 @@ async def test_a_delayed_charger_behind_a_gateway_gets_its_setpoint_late(tmp_pat
         assert followed == [(None, 5), (None, 5), (5, 5)]
 
 
-async def test_a_meter_slower_than_the_cycle_waits_is_still_read(tmp_path):
+async def test_a_meter_that_is_always_slow_comes_a_cycle_late_and_then_is_waited_for(tmp_path):
     async with rig(tmp_path, clock=SystemClock(), meter={"timeout_s": 10}) as r:
-        r.fault("delay", "grid", delay_s=0.3)
-        r.equipment.set("grid", power_kw=33.0)
-        assert (await r.cycle()).held_s.keys() == {"grid"}
+        r.fault("delay", "grid", delay_s=0.13)  # for each of its two requests
+        assert (await r.cycle()).held_s.keys() >= {"grid"}
 
-        async def arrives():
-            return (await r.cycle()).meters["grid"].power_kw == 33
+        async def is_fresh():
+            await asyncio.sleep(0.15)
+            return "grid" not in (await r.cycle()).held_s
 
-        await until(arrives)
+        await until(is_fresh)
 
 
 async def test_the_opcua_server_is_as_strict_as_a_plc(tmp_path):

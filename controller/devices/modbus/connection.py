@@ -1,6 +1,7 @@
 """One connection for all the devices at an endpoint, with one request at a time."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
@@ -32,6 +33,10 @@ class NoConnectionError(LinkError):
     """Nothing listens at the endpoint."""
 
 
+class SilenceError(LinkError):
+    """The request went out, and no answer came."""
+
+
 class RefusedError(LinkError):
     """The device answered with an exception."""
 
@@ -55,6 +60,7 @@ class ModbusConnection:
         self._client: AsyncModbusTcpClient | None = None
         self._quiet_until = 0.0
         self._was_silent = False
+        self._booked_at = -math.inf
 
     async def read(self, block: Block, timeout_s: float) -> list[int]:
         client = await self._connected(timeout_s)
@@ -74,6 +80,11 @@ class ModbusConnection:
             await self._ask(partial(client.write_register, address, words[0], device_id=unit), timeout_s)
         else:
             await self._ask(partial(client.write_registers, address, words, device_id=unit), timeout_s)
+
+    def book_retry(self, now: float, timeout_s: float) -> float:
+        """When to try a silent device again. Such tries take a fifth of the connection's time at most."""
+        self._booked_at = max(now, self._booked_at) + 5 * timeout_s
+        return self._booked_at
 
     def close(self) -> None:
         if self._client:
@@ -125,7 +136,7 @@ class ModbusConnection:
             if self._was_silent or not self.is_shared:
                 self._reset()
             self._was_silent = True
-            raise LinkError(f"no answer within {timeout_s:g} s") from None
+            raise SilenceError(f"no answer within {timeout_s:g} s") from None
         except (ModbusException, OSError):
             self._reset()
             raise LinkError("the connection was lost, or the answer was not Modbus") from None

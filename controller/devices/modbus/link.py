@@ -10,7 +10,7 @@ from controller.devices.commands import Outcome, Writes
 from controller.devices.driver import Driver, Order
 from controller.devices.field import STALE_AFTER_S
 from controller.devices.modbus import sunspec
-from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError
+from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError, SilenceError
 from controller.devices.modbus.registers import (
     Block,
     Cell,
@@ -25,8 +25,6 @@ from controller.devices.schema import REQUIRED, Modbus
 
 QUICK_TRIES = 3
 RETRY_S = 2
-SHARED_RETRY_S = 10
-"""Each try of a silent device keeps the others on its connection waiting."""
 LOOK_AGAIN_S = 20
 """While a SunSpec device's reading or control is missing, how often its models are looked through."""
 LOCKSTEP_RETRY_TIMEOUT_S = 0.1
@@ -97,7 +95,7 @@ class ModbusLink:
                 for block in blocks_for(scaled, self._modbus):
                     image |= await self._read(block)
                 self._check_models(layout, image)
-                if order.is_current and (writes := order.commands.begin(order.power_kw)) is not None:
+                if (writes := order.take()) is not None:
                     order.commands.finish(order.power_kw, await self._send(writes, layout, image))
         except LinkError as error:
             order.commands.fail(str(error))
@@ -130,9 +128,16 @@ class ModbusLink:
             self._failures += 1
             self._layout = None
             self._driver.lose(str(error))
-            if self._failures >= QUICK_TRIES:
-                retry_s = SHARED_RETRY_S if self._connection.is_shared else RETRY_S
-                self._due_at = self._clock.monotonic() + retry_s
+            now = self._clock.monotonic()
+            if (
+                isinstance(error, SilenceError)
+                and self._connection.is_shared
+                and self._device.kind != "meter"
+            ):
+                self._failures = QUICK_TRIES
+                self._due_at = self._connection.book_retry(now, self._device.timeout_s)
+            elif self._failures >= QUICK_TRIES:
+                self._due_at = now + RETRY_S
             return
         self._failures = 0
         # A little early, or a cycle's jitter would often make it wait a whole cycle more.
@@ -142,7 +147,10 @@ class ModbusLink:
         self._generation = self._connection.generation
         values = {quantity: register.read(image) for quantity, register in layout.quantities.items()}
         echoes = {index: register.read(image) for index, register in layout.echoes.items()}
-        self._driver.observe(values, echoes, max(began, self._clock.monotonic() - self._device.timeout_s))
+        # A slow inverter is still worth hearing; a meter's reading counts from when it was asked for.
+        self._driver.observe(
+            values, echoes, began if self._device.kind == "meter" else self._clock.monotonic()
+        )
 
     async def _find_layout(self) -> Layout:
         profile, unit = self._device.profile, self._device.unit

@@ -92,8 +92,9 @@ class OpcUaLink:
         sending = []
         for order in orders:
             if live is None or not live[1].mirrors[order.driver.device.id].step_nodes:
+                order.is_taken = True
                 order.commands.fail("the device cannot be reached")
-            elif order.is_current and (writes := order.commands.begin(order.power_kw)) is not None:
+            elif (writes := order.take()) is not None:
                 sending.append((order, writes))
         if live is None or not sending:
             return
