@@ -10,6 +10,7 @@ from controller.control.service import CYCLE_S, Service
 from controller.control.startup import service_for
 from controller.devices.device import Profiles
 from controller.devices.field import FAILSAFE_TIMEOUT_S
+from controller.web.portal import Portal, serving
 from simulators.lockstep import lockstep
 from simulators.plant.plant import Plant
 from simulators.servers import DeviceServers, on_free_ports
@@ -26,23 +27,29 @@ async def run_demo(
     speed: float | None,
     stop: asyncio.Event,
     after_cycle: Callable[[Service], object] = lambda service: None,
+    on_start: Callable[[Portal, DeviceServers], object] = lambda portal, servers: None,
 ) -> None:
     """Until `end` or `stop`, at most `speed` times as fast as real time."""
     site, scenario, loop = on_free_ports(plant.site), plant.scenario, asyncio.get_running_loop()
     step_s = LONGEST_STEP_S if speed is None else min(max(CYCLE_S, speed // _CYCLES_PER_S), LONGEST_STEP_S)
-    with tempfile.TemporaryDirectory(prefix="wattyard-demo-") as folder:
-        async with DeviceServers(site, profiles, plant, plant, faults=scenario.faults) as servers:
-            servers.introduce(Path(folder))
-            past = known_past(scenario)
-            async with service_for(site, profiles, plant, Path(folder), simulated_past=past) as service:
-                due, before = loop.time(), plant.now()
-                async for now in lockstep(plant, service, end, step_s, servers.publish):
-                    after_cycle(service)
-                    if speed is not None:
-                        # Time lost to a slow solve is not made up in a rush.
-                        due, before = max(due + (now - before) / speed, loop.time() - 0.5), now
-                        with contextlib.suppress(TimeoutError):
-                            async with asyncio.timeout_at(due):
-                                await stop.wait()
-                    if stop.is_set():
-                        break
+    async with contextlib.AsyncExitStack() as exits:
+        folder = Path(exits.enter_context(tempfile.TemporaryDirectory(prefix="wattyard-demo-")))
+        servers = await exits.enter_async_context(
+            DeviceServers(site, profiles, plant, plant, faults=scenario.faults)
+        )
+        servers.introduce(folder)
+        service = await exits.enter_async_context(
+            service_for(site, profiles, plant, folder, simulated_past=known_past(scenario))
+        )
+        on_start(await exits.enter_async_context(serving(service, folder, "simulated")), servers)
+        due, before = loop.time(), plant.now()
+        async for now in lockstep(plant, service, end, step_s, servers.publish):
+            after_cycle(service)
+            if speed is not None:
+                # Time lost to a slow solve is not made up in a rush.
+                due, before = max(due + (now - before) / speed, loop.time() - 0.5), now
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout_at(due):
+                        await stop.wait()
+            if stop.is_set():
+                break

@@ -13,6 +13,7 @@ from controller.clock import SystemClock
 from controller.control.startup import service_for, stop_on_signals
 from controller.devices.profiles import load_profiles
 from controller.site.loading import load_site
+from controller.web.portal import serving
 
 log = structlog.get_logger()
 
@@ -32,7 +33,10 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
     stop = stop_on_signals()
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
-    async with service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service:
+    async with (
+        service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
+        serving(service, state_dir, "dry-run" if dry_run else "live"),
+    ):
         # What exists now lasts, and a full collection over it would stall a cycle.
         gc.freeze()
         log.info("running", site=site.name, state_dir=str(state_dir), dry_run=dry_run)

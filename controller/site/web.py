@@ -1,7 +1,61 @@
 """The `[web]` table."""
 
+import ipaddress
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator
+
 from controller.inputs.schema import Model
+from controller.site.feeds import SecretName
+
+_HOST = r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9][A-Za-z0-9.-]{0,200})"
+
+
+def _host_and_port(text: str) -> str:
+    match = re.fullmatch(_HOST + r":([0-9]{1,5})", text)
+    if not match or int(match[2]) > 65535:
+        raise ValueError(f'should be a host and port such as "127.0.0.1:8080" or "[::]:8080", not {text!r}')
+    return text
+
+
+def origin_of(url: str) -> str:
+    """`url` as a browser would name it. Raises ValueError where it is more than a scheme, host and port."""
+    match = re.fullmatch(rf"(https?)://{_HOST}(?::([0-9]{{1,5}}))?/?", url, re.IGNORECASE)
+    if not match or int(match[3] or 0) > 65535:
+        raise ValueError(
+            f'should be an address with no path, such as "https://yard.example.org", not {url!r}'
+        )
+    scheme, host, port = match[1].lower(), match[2].lower(), match[3]
+    is_usual = (scheme, port) in (("http", "80"), ("https", "443"))
+    return f"{scheme}://{host}" if port is None or is_usual else f"{scheme}://{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 class Web(Model):
-    listen: str = "127.0.0.1:8080"
+    listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:8080"
+    public_url: Annotated[str, AfterValidator(origin_of)] | None = None
+    """Where drivers' phones reach the server, as through a proxy."""
+    token_secret: SecretName | None = None
+    """The operator's token. Without it, one is made and kept in the state directory."""
+    read_token_secret: SecretName | None = None
+    """The same for the token that only reads."""
+
+    @property
+    def host(self) -> str:
+        return self.listen.rpartition(":")[0].strip("[]")
+
+    @property
+    def port(self) -> int:
+        return int(self.listen.rpartition(":")[2])
+
+    @property
+    def is_private(self) -> bool:
+        """Only this machine can reach the server."""
+        return is_loopback(self.host) and self.public_url is None

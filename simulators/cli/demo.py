@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import math
+import sys
 import time
 from dataclasses import asdict
 from datetime import datetime
@@ -22,6 +23,8 @@ from controller.inputs.errors import InputError
 from controller.logs import configure_logs
 from controller.series.series import DAY_S, HOUR_S
 from controller.site.loading import load_site
+from controller.web.keys import driver_path
+from controller.web.portal import Portal
 from simulators.cli import view
 from simulators.cli.options import (
     LONGEST_DAYS,
@@ -102,8 +105,20 @@ def demo(
             live.start()
             live.update(view.live(plant, service.controller), refresh=True)
 
+    def announce(portal: Portal, _: object) -> None:
+        if portal.url is None or portal.keys is None:
+            return
+        charger_id = scenario.visits[0].charger_id if scenario.visits else next(iter(site.chargers))
+        print(
+            f"Dashboard:       {portal.url}/#token={portal.keys.operator}",
+            f"A driver's page: {portal.url}{driver_path(portal.keys.drivers, charger_id)} ({charger_id})",
+            f"Operator token:  {portal.keys.operator}",
+            sep="\n",
+            file=sys.stderr,
+        )
+
     async def run() -> None:
-        await run_demo(plant, profiles, end, speed, stop_on_signals(), draw)
+        await run_demo(plant, profiles, end, speed, stop_on_signals(), draw, announce)
 
     try:
         asyncio.run(run())

@@ -1,0 +1,68 @@
+"""What people have changed: the record of it, and the settings that must outlast a restart."""
+
+import sqlite3
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from controller.series.series import Series
+
+CHANGES_KEPT = 100_000
+"""For each role, so that no driver can push an operator's changes out of the record."""
+_DOUBLE = "<f8"
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    time: float
+    role: str
+    address: str
+    action: str
+    subject: str | None
+    detail: str
+    """JSON."""
+    id: int | None = None
+
+
+def add_change(db: sqlite3.Connection, change: Change) -> None:
+    with db:
+        added = db.execute(
+            "INSERT INTO changes (time, role, address, action, subject, detail, id) VALUES (?,?,?,?,?,?,?)",
+            astuple(change),
+        )
+        if (added.lastrowid or 0) > CHANGES_KEPT:
+            db.execute(
+                """DELETE FROM changes WHERE role = :role AND id <=
+                   (SELECT id FROM changes WHERE role = :role ORDER BY id DESC LIMIT 1 OFFSET :kept)""",
+                {"role": change.role, "kept": CHANGES_KEPT},
+            )
+
+
+def changes(db: sqlite3.Connection, limit: int, before_id: int | None = None) -> list[Change]:
+    """The newest first."""
+    query = "SELECT * FROM changes WHERE id < ifnull(?, 1 << 62) ORDER BY id DESC LIMIT ?"
+    return [Change(**row) for row in db.execute(query, (before_id, limit))]
+
+
+def is_paused(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM pause").fetchone() is not None
+
+
+def set_paused(db: sqlite3.Connection, since: float | None) -> None:
+    with db:
+        db.execute("DELETE FROM pause")
+        if since is not None:
+            db.execute("INSERT INTO pause VALUES (?)", (since,))
+
+
+def given_series(db: sqlite3.Connection) -> dict[str, Series]:
+    return {
+        name: Series(*np.frombuffer(steps, _DOUBLE).reshape(3, -1))
+        for name, steps in db.execute("SELECT name, steps FROM given_series")
+    }
+
+
+def set_given_series(db: sqlite3.Connection, name: str, series: Series) -> None:
+    steps = np.array([series.starts, series.ends, series.values], _DOUBLE).tobytes()
+    with db:
+        db.execute("INSERT OR REPLACE INTO given_series VALUES (?, ?)", (name, steps))

@@ -1,0 +1,1 @@
+"""The dashboard, the driver page, the API, metrics and billing."""

@@ -1,0 +1,75 @@
+"""Who may do what: the operator's token, the reader's, and a key for each charger's link."""
+
+import base64
+import hmac
+import os
+import re
+import secrets
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from controller.inputs.errors import InputError
+from controller.site.secrets import read_secret
+from controller.site.web import Web
+
+OPERATOR_FILE, READER_FILE, DRIVERS_FILE = "operator.token", "reader.token", "drivers.key"
+_SHORTEST = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Keys:
+    operator: str = field(repr=False)
+    reader: str = field(repr=False)
+    drivers: str = field(repr=False)
+    """Every charger's key is derived from it."""
+
+
+def load_keys(web: Web, state_dir: Path) -> Keys:
+    operator, reader = (
+        _checked(read_secret(name), f"secret {name}") if name else kept_secret(state_dir / file_name)
+        for name, file_name in ((web.token_secret, OPERATOR_FILE), (web.read_token_secret, READER_FILE))
+    )
+    if operator == reader:
+        raise InputError("[web]", "the token that only reads must differ from the operator's")
+    return Keys(operator, reader, kept_secret(state_dir / DRIVERS_FILE))
+
+
+def charger_key(secret: str, charger_id: str) -> str:
+    digest = hmac.digest(secret.encode(), charger_id.encode(), "sha256")
+    return base64.urlsafe_b64encode(digest[:15]).decode()
+
+
+def driver_path(secret: str, charger_id: str) -> str:
+    return f"/d/{charger_key(secret, charger_id)}"
+
+
+def kept_secret(path: Path) -> str:
+    """Made on first use."""
+    try:
+        if not path.exists():
+            _make(path)
+        return _checked(path.read_text(encoding="utf-8-sig", errors="replace"), path)
+    except OSError as error:
+        raise InputError(path, f"cannot be used: {error.strerror}") from None
+
+
+def _make(path: Path) -> None:
+    path.parent.mkdir(mode=0o750, parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=".") as draft:
+        print(secrets.token_urlsafe(24), file=draft, flush=True)
+        os.fsync(draft.fileno())
+        folder = path.parent.stat()
+        if os.geteuid() == 0 != folder.st_uid:
+            # Made under sudo, it must still be the service's to read.
+            os.fchown(draft.fileno(), folder.st_uid, folder.st_gid)
+        try:
+            os.link(draft.name, path)
+        except FileExistsError:
+            return
+
+
+def _checked(text: str, source: Path | str) -> str:
+    if not re.fullmatch(rf"[!-~]{{{_SHORTEST},500}}", text := text.strip()):
+        raise InputError(source, f"a token must have {_SHORTEST} to 500 ASCII characters, and no space")
+    return text

@@ -1,0 +1,1 @@
+"""The web process. It is the only one that talks to clients, and it changes nothing by itself."""

@@ -1,0 +1,50 @@
+"""Started by the controller, with the handles of the listening socket and of the link between the two."""
+
+import asyncio
+import logging
+import os
+import socket
+import sys
+
+
+async def main(listener: socket.socket, line: socket.socket) -> None:
+    import uvicorn
+
+    from controller.logs import configure_logs
+    from controller.web.messages import Setup, receive, send
+    from controller.web.server.app import make_app
+    from controller.web.server.connections import Connection
+    from controller.web.server.link import Link
+
+    reader, writer = await asyncio.open_connection(sock=line)
+    setup: Setup = await receive(reader)
+    configure_logs(setup.log_level)
+    # It warns of every malformed request, which would let any client fill the log.
+    logging.getLogger("uvicorn").setLevel(logging.ERROR)
+    link = Link(reader, writer)
+    config = uvicorn.Config(
+        make_app(setup, link),
+        http=Connection,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=setup.site.web.public_url is not None,
+        forwarded_allow_ips=["127.0.0.1", "::1"],
+        backlog=128,
+    )
+    await send(writer, "ready")
+    server = asyncio.create_task(uvicorn.Server(config).serve([listener]))
+    await asyncio.wait([server, asyncio.create_task(link.listen())], return_when=asyncio.FIRST_COMPLETED)
+    if server.done():
+        server.result()
+    # The next controller needs the port at once, and there is nothing here to save.
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    # The control cycle and the planner come first, even while this process imports its libraries.
+    os.nice(10)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    asyncio.run(main(*(socket.socket(fileno=int(handle)) for handle in sys.argv[1:])))

@@ -1,0 +1,170 @@
+"""Each charger in words: why it has its power, and what its driver can count on."""
+
+import math
+from datetime import datetime
+
+import numpy as np
+
+from controller.clock import as_datetime
+from controller.site.equipment import Charger
+from controller.site.model import Site
+from controller.store.records import Request
+from controller.web.messages import Bay, Stay, View
+from controller.web.server import documents
+from controller.web.server.documents import Promise
+
+SHORT_KWH = 0.1
+_PLANNED_KW = 0.05
+_WORDS = {
+    "free": "Free",
+    "unknown": "The charger does not answer",
+    "fault": "The charger reports a fault",
+    "full": "The car wants no more",
+    "served": "Has what was asked for",
+    "planned": "Charging as planned",
+    "urgent": "Charging hard, to be ready in time",
+    "unplanned": "Charging by urgency, without a plan",
+    "surplus": "Charging on spare generation",
+    "discharging": "Giving energy back",
+    "resting": "Resting before it starts again",
+    "idle": "The car takes nothing of what is offered",
+    "disobeying": "Not following its setpoint",
+    "held-by-grid": "Held by the grid limit",
+    "held-by-peak": "Held to keep the month's peak down",
+    "paused": "Control is paused",
+}
+
+
+class Chargers:
+    def __init__(self, site: Site, view: View) -> None:
+        self._site, self._view = site, view
+        slot = view.ahead.plan.slot_at(view.time) if view.ahead else None
+        self._ahead, self._slot = (None, 0) if slot is None else (view.ahead, slot)
+        self._has_planner = not any(each.kind == "planner" for each in view.alarms)
+
+    def describe(self, charger_id: str) -> documents.Charger:
+        charger, bay = self._site.chargers[charger_id], self._view.bays[charger_id]
+        why = "paused" if self._view.is_paused and bay.stay and bay.power_kw is not None else bay.why
+        car = self._car(charger, bay.stay, why) if bay.stay else None
+        return documents.Charger(
+            id=charger_id,
+            circuit=charger.circuit,
+            max_kw=charger.max_kw,
+            can_discharge=charger.max_discharge_kw > 0,
+            power_kw=bay.power_kw,
+            setpoint_kw=bay.setpoint_kw,
+            why=why,
+            reason=self._reason(bay, why, car),
+            car=car,
+        )
+
+    def detail(self, charger_id: str) -> documents.ChargerDetail:
+        stay, plan = self._view.bays[charger_id].stay, None
+        if stay and not stay.is_replanning and self._ahead and stay.session_id in self._ahead.plan.power_kw:
+            last = self._ahead.plan.slot_at(stay.departure - 1)
+            plan = documents.ChargerPlan(
+                start=self._start_of(self._slot),
+                step_minutes=self._ahead.plan.slot_minutes,
+                power_kw=list(
+                    self._ahead.plan.power_kw[stay.session_id][
+                        self._slot : None if last is None else last + 1
+                    ]
+                ),
+            )
+        return documents.ChargerDetail(**dict(self.describe(charger_id)), plan=plan)
+
+    def _car(self, charger: Charger, stay: Stay, why: str) -> documents.Car:
+        request, drivers = Request(*stay.request), self._site.drivers
+        by_soc = stay.soc_percent is not None and bool(stay.capacity_kwh)
+        by_soc = by_soc and bool(request.target_soc_percent or not request.energy_kwh)
+        floor = request.min_soc_percent
+        return documents.Car(
+            session_id=stay.session_id,
+            arrival=self._local(stay.arrival),
+            departure=self._local(stay.departure),
+            is_departure_stated=stay.departure == request.departure,
+            needed_kwh=stay.needed_kwh,
+            is_need_stated=bool(request.target_soc_percent if by_soc else request.energy_kwh),
+            delivered_kwh=stay.delivered_kwh,
+            returned_kwh=stay.returned_kwh,
+            soc_percent=stay.soc_percent,
+            capacity_kwh=stay.capacity_kwh or None,
+            energy_kwh=None if by_soc else request.energy_kwh or None,
+            target_soc_percent=(request.target_soc_percent or drivers.target_soc_percent) if by_soc else None,
+            charge_now=bool(request.charge_now),
+            discharge_allowed=bool(request.discharge_allowed),
+            min_soc_percent=drivers.min_soc_percent if floor is None else floor,
+            price=stay.price,
+            compensation=stay.compensation,
+            promise=self._promise(charger, stay, why, bool(request.charge_now)),
+        )
+
+    def _promise(self, charger: Charger, stay: Stay, why: str, charge_now: bool) -> Promise:
+        now, ahead = self._view.time, self._ahead
+        if not stay.needed_kwh:
+            return Promise(status="ready")
+        if why in ("unknown", "fault", "paused", "idle"):
+            return Promise(status="unknown")
+        short_kwh = max(0.0, stay.needed_kwh - charger.max_kw * (stay.departure - now) / 3600)
+        if ahead is None or stay.is_replanning or stay.session_id not in ahead.plan.power_kw:
+            if short_kwh > SHORT_KWH:
+                return Promise(status="short", shortfall_kwh=short_kwh)
+            return Promise(status="checking" if self._has_planner else "unknown")
+
+        planned_short_kwh = min(stay.needed_kwh, ahead.plan.shortfall_kwh.get(stay.session_id, 0.0))
+        if charge_now:
+            # Its plan ends as soon as it could be full, so what that leaves out can still come after.
+            planned_until = ahead.plan.stays.get(stay.session_id, (None, self._local(now)))[1].timestamp()
+            later_kwh = charger.max_kw * max(0.0, stay.departure - planned_until) / 3600
+            if later_kwh > planned_short_kwh > SHORT_KWH:
+                return Promise(status="on-time")
+        if (short_kwh := max(short_kwh, planned_short_kwh)) > SHORT_KWH:
+            return Promise(status="short", shortfall_kwh=short_kwh)
+        slots = self._charging_slots(stay, self._slot)
+        end = self._start_of(slots[-1] + 1).timestamp() if slots else math.inf
+        if charge_now:
+            end = now + 3600 * stay.needed_kwh / charger.max_kw if not slots else min(end, planned_until)
+        is_in_horizon = ahead.plan.slot_at(stay.departure - 1) is not None or charge_now
+        ready_at = self._local(max(now, min(end, stay.departure))) if is_in_horizon else None
+        return Promise(status="on-time", ready_at=ready_at)
+
+    def _reason(self, bay: Bay, why: str, car: documents.Car | None) -> str:
+        if why == "held-by-circuit":
+            return f"Held by {bay.conductor}"
+        if why == "urgent" and car and car.charge_now:
+            return "Charging now, as the driver asked"
+        if why != "waiting":
+            return _WORDS.get(why, why.replace("-", " ").capitalize())
+        stay, ahead, now = bay.stay, self._ahead, self._slot
+        if not (stay and ahead) or stay.is_replanning or stay.session_id not in ahead.plan.power_kw:
+            return "Waiting for a new plan"
+        if not (slots := self._charging_slots(stay, now + 1)):
+            return "Waiting; no power is planned yet"
+        then, start = slots[0], self._start_of(slots[0])
+        when = (
+            f"{start:%H:%M}" if start.date() == self._local(self._view.time).date() else f"{start:%a %H:%M}"
+        )
+        if ahead.buy_per_kwh[then] < ahead.buy_per_kwh[now] - 1e-6:
+            return f"Waiting for cheaper power at {when}"
+        spare_kw = [ahead.generation_kw[slot] - ahead.load_kw[slot] for slot in (now, then)]
+        if spare_kw[1] > max(0.0, spare_kw[0]) + 1:
+            return f"Waiting for more of the site's own power at {when}"
+        return f"Waiting for its turn at {when}"
+
+    def _charging_slots(self, stay: Stay, first: int) -> list[int]:
+        assert self._ahead is not None
+        power_kw = np.array(self._ahead.plan.power_kw[stay.session_id][first:])
+        slots: list[int] = (first + np.flatnonzero(power_kw > _PLANNED_KW)).tolist()
+        return slots
+
+    def _start_of(self, slot: int) -> datetime:
+        assert self._ahead is not None
+        return self._local(self._ahead.plan.start.timestamp() + 60 * self._ahead.plan.slot_minutes * slot)
+
+    def _local(self, time: float) -> datetime:
+        return local(self._site, time)
+
+
+def local(site: Site, time: float) -> datetime:
+    """To the second. A charger can report any date at all."""
+    return as_datetime(min(time, 1e11) // 1, site.zone)

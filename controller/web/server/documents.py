@@ -1,0 +1,237 @@
+"""What the API answers. Null is unknown; power is positive into a car or battery and from the grid."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, Field
+
+from controller.planning.plan import Status
+from controller.web.billing import Record
+from controller.web.messages import Role
+
+Number = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
+Price = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
+
+
+class Refusal(BaseModel):
+    detail: str
+
+
+class Promise(BaseModel):
+    """Whether a car will have what it needs when it leaves."""
+
+    status: Literal["ready", "on-time", "short", "checking", "unknown"] = Field(
+        description="`checking` until a plan has taken in the request; `unknown` with no plan or no charger."
+    )
+    shortfall_kwh: Number = 0
+    ready_at: datetime | None = None
+
+
+class Car(BaseModel):
+    session_id: str
+    arrival: datetime
+    departure: datetime = Field(description="What the driver said, or else what is assumed.")
+    is_departure_stated: bool
+    needed_kwh: Number = Field(description="What it still has to get.")
+    is_need_stated: bool
+    delivered_kwh: Number
+    returned_kwh: Number
+    soc_percent: Number | None
+    capacity_kwh: Number | None
+    energy_kwh: Number | None = Field(description="Asked for the whole stay.")
+    target_soc_percent: Number | None
+    charge_now: bool
+    discharge_allowed: bool
+    min_soc_percent: Number
+    price: Number
+    compensation: Number
+    promise: Promise
+
+
+class Charger(BaseModel):
+    id: str
+    circuit: str | None
+    max_kw: Number
+    can_discharge: bool
+    power_kw: Number | None
+    setpoint_kw: Number
+    why: str = Field(description="A code for the reason, such as `waiting` or `held-by-circuit`.")
+    reason: str = Field(description="The reason for its power now, in words.")
+    car: Car | None
+
+
+class Grid(BaseModel):
+    power_kw: Number | None
+    import_limit_kw: Number = Field(description="The connection's, or an outside limit where that is lower.")
+    export_limit_kw: Number
+    month_peak_kw: Number
+    buy_per_kwh: Price
+    sell_per_kwh: Price
+
+
+class Generator(BaseModel):
+    id: str
+    kind: Literal["pv", "wind"]
+    rated_kw: Number
+    power_kw: Number | None
+    is_curtailed: bool
+
+
+class Battery(BaseModel):
+    id: str
+    capacity_kwh: Number
+    power_kw: Number | None
+    setpoint_kw: Number | None
+    soc_percent: Number | None
+
+
+class Circuit(BaseModel):
+    id: str = Field(description="`grid` is the main fuse.")
+    parent: str | None
+    limit_a: Number
+    currents_a: list[Number] | None = Field(description="L1, L2 and L3.")
+    is_metered: bool = Field(description="Otherwise the currents are the sum of the chargers that answer.")
+
+
+class Device(BaseModel):
+    id: str
+    kind: Literal["meter", "generator", "battery", "charger"]
+    is_answering: bool
+
+
+class Alarm(BaseModel):
+    kind: str
+    subject: str
+    detail: str
+    start: datetime
+    end: datetime | None
+
+
+class Limit(BaseModel):
+    id: int
+    start: datetime
+    end: datetime
+    source: str
+    import_kw: float | None
+    export_kw: float | None
+
+
+class State(BaseModel):
+    name: str
+    timezone: str
+    currency: str
+    mode: Literal["live", "dry-run", "simulated"]
+    time: datetime
+    is_stalled: bool
+    is_paused: bool
+    planned_at: datetime | None
+    grid: Grid
+    load_kw: Number | None = Field(description="All that the controller does not control.")
+    generators: list[Generator]
+    batteries: list[Battery]
+    circuits: list[Circuit]
+    chargers: list[Charger]
+    devices: list[Device]
+    limits: list[Limit]
+    alarms: list[Alarm]
+
+
+class Step(BaseModel):
+    """Means over one step of time."""
+
+    start: datetime
+    grid_kw: Number | None
+    generation_kw: Number | None
+    load_kw: Number | None
+    chargers_kw: Number | None
+    batteries_kw: Number | None
+    soc_percent: Number | None = Field(description="Of all batteries together.")
+    buy_per_kwh: Price
+    sell_per_kwh: Price
+
+
+class History(BaseModel):
+    step_minutes: int
+    steps: list[Step]
+
+
+class Plan(History):
+    made_at: datetime
+    status: Status
+    strategy: str
+    cost: Number
+    peak_kw: Number
+
+
+class ChargerPlan(BaseModel):
+    start: datetime
+    step_minutes: int
+    power_kw: list[Number] = Field(description="For each step until the car leaves.")
+
+
+class ChargerDetail(Charger):
+    plan: ChargerPlan | None
+
+
+class Terms(BaseModel):
+    currency: str
+    price_per_kwh: float
+    reward_per_kwh: float = Field(description="For energy given back, on top of a refund of its price.")
+
+
+class DriverView(BaseModel):
+    name: str
+    timezone: str
+    time: datetime
+    terms: Terms
+    charger: ChargerDetail
+
+
+class Bill(BaseModel):
+    energy_cost: Number
+    demand_cost: Number
+    v2g_compensation: Number
+    battery_wear: Number
+    total: Number
+    peak_kw: Number
+
+
+class Month(BaseModel):
+    start: datetime
+    hours: Number = Field(description="For how much of it the grid meter was read.")
+    currency: str
+    actual: Bill
+    on_arrival: Bill = Field(description="An estimate: every car at full power on arrival, and no battery.")
+    saving: Number
+    sessions: int
+    delivered_kwh: Number
+    drivers_paid: Number
+    renewable_percent: Number | None
+
+
+class Records(BaseModel):
+    sessions: list[Record]
+    next_from: datetime | None = Field(description="Where there are more, ask again with this as `from`.")
+
+
+class Change(BaseModel):
+    id: int
+    time: datetime
+    role: str
+    address: str
+    action: str
+    subject: str | None
+    detail: dict[str, Any]
+
+
+class Kept(BaseModel):
+    """The part of a series that was taken."""
+
+    intervals: int
+    start: datetime
+    end: datetime
+
+
+class Access(BaseModel):
+    role: Role
+    driver_links: dict[str, str] = Field(description="For the operator, each charger's page by its id.")

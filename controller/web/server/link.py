@@ -1,0 +1,68 @@
+"""The web process's end of the link to the controller."""
+
+import asyncio
+import contextlib
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+from controller.web.messages import Ahead, Command, Look, RefusedError, View, receive, send
+
+FRESH_S = 1.0
+"""However many clients ask, the controller is asked this seldom."""
+_LOOK_S = 4.0
+_COMMAND_S = 8.0
+
+
+class Link:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._reader, self._writer = reader, writer
+        self._turn = asyncio.Lock()
+        self._answer: asyncio.Future[Any] | None = None
+        self._ahead: Ahead | None = None
+        self._looking: asyncio.Task[View | RefusedError] | None = None
+        self._looked_at = -math.inf
+
+    async def listen(self) -> None:
+        """Until the controller is gone."""
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                answer = await receive(self._reader)
+                if isinstance(answer, tuple):
+                    view, has_same_plan = answer
+                    answer = replace(view, ahead=self._ahead) if has_same_plan else view
+                    self._ahead = answer.ahead
+                if self._answer and not self._answer.done():
+                    self._answer.set_result(answer)
+                self._turn.release()
+
+    async def view(self) -> View:
+        if self._looking is None or (self._looking.done() and time.monotonic() - self._looked_at >= FRESH_S):
+            self._looked_at = time.monotonic()
+            self._looking = asyncio.create_task(self._ask(Look(), _LOOK_S, "the controller does not answer"))
+        view: View = _unless_refused(await asyncio.shield(self._looking))
+        return view
+
+    async def command(self, command: Command) -> int | None:
+        answer = await self._ask(command, _COMMAND_S, "the controller does not answer; it may yet obey")
+        self._looking = None
+        new_id: int | None = _unless_refused(answer)
+        return new_id
+
+    async def _ask(self, question: Look | Command, patience_s: float, if_silent: str) -> Any:
+        try:
+            async with asyncio.timeout(patience_s):
+                # Only the answer ends a turn, so a late one is never taken for the next question's.
+                await self._turn.acquire()
+                answer = self._answer = asyncio.get_running_loop().create_future()
+                await send(self._writer, question)
+                return await answer
+        except OSError:
+            return RefusedError(503, if_silent)
+
+
+def _unless_refused(answer: Any) -> Any:
+    if isinstance(answer, RefusedError):
+        raise RefusedError(answer.status, answer.cause)
+    return answer
