@@ -52,14 +52,17 @@ class Commands:
         self._clock = clock
         self._flash = flash
         self._is_stored = any(step.stored and step.uses(*SETPOINTS) for step in control.command)
+        self._made_at = clock.monotonic()
         self._sent_at = self._restored_at = -math.inf
         self._armed_at: float | None = None
         self._must_restore = True
         self._tried_kw: float | None = None
+        """The last setpoint for which a write to flash was wanted."""
         self._sending: Writes = {}
         self._asked: Writes = {}
+        """The last value that each step acknowledged."""
         self._expected: Writes = {}
-        """What was asked of each step, as the device should show it after rounding."""
+        """The same, as the device should show it after rounding."""
         self._earlier: dict[int, deque[tuple[float | None, float]]] = {}
         """By step: values that it may still show, each with the time at which it was replaced."""
         self._echoes: Mapping[int, Value] = {}
@@ -98,8 +101,7 @@ class Commands:
         """Its command has run out, and the device will not notice: it has no timer, or our reads feed it."""
         return (
             (self.control.reads_restart_timer or self.control.on_silence == "keeps")
-            and self.confirmed_kw is not None
-            and self._clock.monotonic() - self._sent_at >= FAILSAFE_TIMEOUT_S
+            and self._clock.monotonic() - max(self._sent_at, self._made_at) >= FAILSAFE_TIMEOUT_S
             and self.confirmed_kw != self.allow(self._device.failsafe_kw, hurry=True)
         )
 

@@ -12,8 +12,10 @@ from controller.devices import fleet as fleet_module
 from controller.devices.delivery import HOLD_BACK_S
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.fleet import Fleet
+from controller.devices.profiles import load_profiles
+from controller.site.loading import load_site
 from simulators.faults import Fault
-from simulators.servers import DeviceServers
+from simulators.servers import DeviceServers, on_free_ports
 from tests.conftest import free_port
 from tests.devices.fixed import FixedDevice, bench
 from tests.devices.proxy import Proxy
@@ -367,3 +369,41 @@ async def test_a_stall_of_our_own_is_not_blamed_on_the_devices(tmp_path):
         loop = asyncio.get_running_loop()
         loop.call_soon(loop.call_soon, time.sleep, 0.7)
         assert known(await r.fleet.read()) == EVERY
+
+
+@pytest.mark.parametrize("chargers", [{}, opcua(1)], ids=["modbus", "opcua"])
+@pytest.mark.parametrize("answer", [b"", b"HTTP/1.1 400 Bad Request\r\n\r\n", bytes(range(256)) * 9], ids=len)
+async def test_a_port_that_speaks_another_protocol_is_unreachable(tmp_path, chargers, answer):
+    async def serve(reader, writer):
+        await reader.read(100)
+        writer.write(answer)
+        writer.close()
+
+    site, profiles = make_site(tmp_path, chargers=chargers | QUICK)
+    port = site.charger_groups[0].addresses[0].port
+    async with (
+        await asyncio.start_server(serve, "127.0.0.1", port),
+        Fleet(site, profiles, SystemClock(), tmp_path) as fleet,
+    ):
+        await fleet.ready(30)
+        assert known(await fleet.read()) == set()
+        await fleet.write(setpoints(A1=5))
+        assert fleet.troubles()["A1"].kind == "unreachable"
+
+
+async def test_a_circuits_meter_is_read_under_the_circuits_id(tmp_path):
+    make_site(tmp_path)
+    path, clock = tmp_path / "site.toml", SteppedClock(START)
+    meter = 'meter = { profile = "janitza-umg", url = "modbus://127.0.0.1:9" }'
+    path.write_text(f'{path.read_text()}[[circuits]]\nid = "deck"\nlimit_a = 63\n{meter}\n')
+    site = on_free_ports(load_site(path))
+    profiles, equipment = load_profiles(site, path), FakeEquipment(site, clock)
+    equipment.set("deck", power_kw=3.0)
+    async with (
+        DeviceServers(site, profiles, equipment, clock),
+        Fleet(site, profiles, clock, tmp_path, lockstep=True) as fleet,
+    ):
+        assert {id_: each.power_kw for id_, each in (await fleet.read()).meters.items()} == {
+            "grid": 12.5,
+            "deck": 3,
+        }
