@@ -16,7 +16,9 @@ from simulators.plant.plant import Plant
 from simulators.scenario import Scenario
 from simulators.setting import known_past
 
-STEP_S = 60.0
+STEP_S, LONG_STEP_S = 60.0, 180.0
+"""The longest wait for a cycle, where nothing calls for one."""
+_MANY_CHARGERS = 25
 
 
 class InlinePlanner:
@@ -31,12 +33,12 @@ def backtest(
     site: Site,
     scenario: Scenario,
     *,
-    step_s: float = STEP_S,
+    step_s: float | None = None,
     planner: Planner | None = None,
     after_cycle: Callable[[Plant, Controller], object] = lambda plant, controller: None,
 ) -> Plant:
     """Run the whole scenario, and give the plant with its counters."""
-    plant = Plant(site, scenario)
+    plant, step_s = Plant(site, scenario), step_s or _step_s(site)
     controller = Controller(site, plant, known_past(scenario), is_stored=False)
     service = Service(controller, DirectField(plant, step_s), planner or InlinePlanner(site.control))
 
@@ -46,3 +48,9 @@ def backtest(
 
     asyncio.run(run())
     return plant
+
+
+def _step_s(site: Site) -> float:
+    """Among many cars one minute matters little, but only dispatch keeps a store above its floor."""
+    discharges = site.batteries or any(each.max_discharge_kw for each in site.chargers.values())
+    return STEP_S if discharges or len(site.chargers) < _MANY_CHARGERS else LONG_STEP_S

@@ -1,5 +1,6 @@
 """Scenarios from recorded charging, prices, generation and load."""
 
+import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -18,6 +19,9 @@ from simulators.invented import weather
 from simulators.scenario import OtherLoad, Pack, Scenario, Visit
 
 log = structlog.get_logger()
+
+_PACK_KWH, _FULL_PERCENT = 60.0, 80.0
+_ABOVE_RATING = 1.25
 
 
 class Drivers(StrEnum):
@@ -59,6 +63,10 @@ def replay(
         log.warning("cars found no free charger, and are left out", cars=turned_away)
     end = max(end, *(visit.departure for visit in visits))
     past = tuple(each for each in records if each.arrival < start)
+    if drivers is Drivers.TRUTHFUL:
+        past = tuple(
+            replace(each, requested_kwh=each.delivered_kwh, stated_departure=each.departure) for each in past
+        )
     return Scenario(
         start, end, visits, weather(site, start, end, seed), past_sessions=past, turned_away=turned_away
     )
@@ -78,6 +86,29 @@ def park(site: Site, records: Sequence[RecordedSession], drivers: Drivers) -> tu
     return tuple(visits)
 
 
+def with_v2g(site: Site, scenario: Scenario, percent: float, seed: int) -> Scenario:
+    """This share of the drivers at two-way chargers consent, and their cars report a battery."""
+
+    def consenting(visit: Visit) -> Visit:
+        is_two_way = site.chargers[visit.charger_id].max_discharge_kw > 0
+        if not is_two_way or 100 * random.Random(f"{seed} {visit.session_id}").random() >= percent:
+            return visit
+        if visit.pack:
+            return replace(visit, discharge_allowed=True)
+        # The battery is made to fit what was typed, so that it tells nothing that the driver did not.
+        room_kwh = (visit.requested_kwh or visit.need_kwh) * site.drivers.efficiency
+        capacity_kwh = max(_PACK_KWH, 1.5 * room_kwh)
+        soc_percent = _FULL_PERCENT - 100 * room_kwh / capacity_kwh
+        return replace(
+            visit,
+            pack=Pack(capacity_kwh, soc_percent, site.drivers.efficiency, tapers=False),
+            target_soc_percent=None if visit.requested_kwh else _FULL_PERCENT,
+            discharge_allowed=True,
+        )
+
+    return replace(scenario, visits=tuple(map(consenting, scenario.visits)))
+
+
 def with_series(site: Site, scenario: Scenario, files: SeriesFiles) -> Scenario:
     """Put recorded prices, generation and load in place of the scenario's own."""
     if files.prices:
@@ -90,13 +121,14 @@ def with_series(site: Site, scenario: Scenario, files: SeriesFiles) -> Scenario:
     for kind, file in sources.items():
         generators = [each for each in site.generators if each.kind == kind]
         if file is None:
-            if generators and scenario.past_sessions:
-                log.warning(f"no --{kind} file, so the weather is invented")
             continue
         if not generators:
             raise InputError(file, f'--{kind}: the site has no generator of kind "{kind}"')
         rated_kw = sum(each.rated_kw for each in generators)
         power = _covering(site, scenario, file, load_power(file, kind, site.zone, rated_kw=rated_kw))
+        if (highest_kw := float(power.values.max())) > _ABOVE_RATING * rated_kw:
+            hint = f"to fit it to the site, add #scale={rated_kw / highest_kw:.3g} to its name"
+            log.warning(f"the --{kind} file goes above the site's rating, and is cut off there; {hint}")
         shares = {each.id: power.scaled(each.rated_kw / rated_kw) for each in generators}
         scenario = replace(scenario, generation_kw={**scenario.generation_kw, **shares})
     return scenario

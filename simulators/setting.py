@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from controller.control.past import Past
+from controller.control.past import Past, word_of
 from controller.forecast.feeds import Feeds
 from controller.forecast.outlook import Forecaster
+from controller.forecast.stays import Stay
 from controller.site.model import Site
 from simulators.plant.plant import Plant
 from simulators.scenario import Scenario
@@ -25,6 +26,17 @@ def known_past(scenario: Scenario) -> Past:
         limits=scenario.limits,
         load_kw=scenario.loads[0].power_kw.before(scenario.start) if scenario.loads else None,
         generation_kw={id_: each.before(scenario.start) for id_, each in scenario.generation_kw.items()},
+        stays=[
+            Stay(
+                word_of(each.arrival, each.requested_kwh, each.stated_departure),
+                each.departure,
+                each.delivered_kwh,
+                each.charger_id,
+            )
+            for each in scenario.past_sessions
+            # How a stay ends is not known until it has.
+            if each.arrival < each.departure <= scenario.start
+        ],
     )
 
 

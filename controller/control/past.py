@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 from controller.control.demand import month_of
 from controller.control.history import AVAILABLE_KW, LOAD_KW
+from controller.forecast.stays import DAYS_KEPT, Stay, Word
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
 from controller.store.records import Alarm, Odometer, OutsideLimit, Quarter, Session
 from controller.store.store import Store
 
 _REMEMBERED_DAYS = 60
+_SHORTEST_STAY_S = 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +24,7 @@ class Past:
     limits: Sequence[OutsideLimit] = ()
     load_kw: Series | None = None
     generation_kw: Mapping[str, Series] = field(default_factory=dict)
+    stays: Sequence[Stay] = ()
 
 
 def recall(store: Store, site: Site, now: float) -> Past:
@@ -34,4 +37,33 @@ def recall(store: Store, site: Site, now: float) -> Past:
         store.limits(now),
         store.series(LOAD_KW, since, now),
         {each.id: store.series(AVAILABLE_KW.format(each.id), since, now) for each in site.generators},
+        [stay for each in store.sessions(now - DAYS_KEPT * DAY_S, now) if (stay := stay_of(site, each))],
     )
+
+
+def net_kwh(site: Site, session: Session) -> float:
+    """What went in, less what it takes to make up for what came out."""
+    return session.delivered_kwh - session.returned_kwh / site.drivers.efficiency**2
+
+
+def word_of(arrival: float, energy_kwh: float | None, departure: float | None) -> Word:
+    # PLCs show zero, or a date long past, for what was left empty.
+    return Word(
+        arrival,
+        energy_kwh if energy_kwh and energy_kwh > 0 else None,
+        departure if departure and departure > arrival else None,
+    )
+
+
+def stay_of(site: Site, session: Session) -> Stay | None:
+    """What a charging record teaches; None while it is open, or where it is of no real stay."""
+    request = session.request
+    if session.departure is None or session.departure - session.arrival < _SHORTEST_STAY_S:
+        return None
+    word = word_of(session.arrival, request.energy_kwh, request.departure)
+    need_kwh = max(0.0, net_kwh(site, session))
+    if session.filled_at is None:
+        # It might have taken more. To learn what it got would teach us to give the next one less.
+        wanted_kwh = word.energy_kwh or (site.drivers.energy_kwh if session.soc_percent is None else 0.0)
+        need_kwh = max(need_kwh, wanted_kwh)
+    return Stay(word, session.departure, need_kwh, session.charger_id)

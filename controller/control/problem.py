@@ -1,6 +1,7 @@
 """Putting the site as it is now into a problem for the planner."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,10 +11,13 @@ from controller.control.demand import Demand, month_of
 from controller.control.dispatch.decide import Decision
 from controller.control.dispatch.meters import MARGIN
 from controller.control.dispatch.uptake import Uptake
+from controller.control.foresight import Foresight, shortfall_per_kwh
 from controller.control.limits import grid_limits_kw
 from controller.control.snapshot import Car, Snapshot
+from controller.forecast.arrivals import Pool
 from controller.forecast.outlook import Forecaster, Outlook
-from controller.planning.problem import Battery, Circuit, Problem, Vehicle
+from controller.planning.problem import Battery, Circuit, Milestone, Problem, Vehicle
+from controller.planning.strategies import EXPECTS_CARS
 from controller.site.equipment import Charger
 from controller.site.model import GRID, Site
 from controller.store.records import OutsideLimit
@@ -21,6 +25,13 @@ from controller.wiring import LINES
 
 _LONGEST_STAY_S = 30 * 86_400
 _LARGEST_KWH = 1e5
+_SAME_S, _SAME_KWH = 30.0, 0.001
+_EXPECTED = "expected "
+
+
+def is_expected(vehicle_id: str) -> bool:
+    """Whether it stands for cars still to come. A real car has its session's id, which holds a slash."""
+    return vehicle_id.startswith(_EXPECTED) and "/" not in vehicle_id
 
 
 def cars_to_plan(snapshot: Snapshot, decision: Decision) -> dict[str, Car]:
@@ -30,7 +41,7 @@ def cars_to_plan(snapshot: Snapshot, decision: Decision) -> dict[str, Car]:
         id_: car
         for id_, car in snapshot.cars.items()
         if id_ in decision.available
-        and (car.needed_kwh > 0 or car.spare_kwh is not None)
+        and (car.wants_more or car.spare_kwh is not None)
         and not uptakes[id_].is_idle(snapshot.tick)
     }
 
@@ -42,6 +53,7 @@ def build_problem(
     forecaster: Forecaster,
     demand: Demand,
     limits: Sequence[OutsideLimit],
+    foresight: Foresight,
 ) -> Problem:
     time, slot_s = snapshot.time, 60 * site.control.slot_minutes
     start = time // slot_s * slot_s
@@ -59,6 +71,24 @@ def build_problem(
     import_kw, export_kw = (_series([each[way] * (1 - MARGIN) for each in bounds]) for way in (0, 1))
     month_end = month_of(time, site.zone)[1]
     uptakes = decision.memory.chargers
+    worth = shortfall_per_kwh(site.tariff, outlook.buy_per_kwh)
+    batteries = _batteries(site, snapshot, outlook)
+    vehicles = [
+        _vehicle(site, site.chargers[id_], car, uptakes[id_], time, worth)
+        for id_, car in cars_to_plan(snapshot, decision).items()
+    ]
+    if site.control.strategy in EXPECTS_CARS:
+        # Without a battery, cars that come after all of these have left change nothing that is decided now.
+        last = math.inf if batteries else max((each.departure.timestamp() for each in vehicles), default=0)
+        parked_since = [car.arrival for car in snapshot.cars.values()]
+        pools = foresight.arrivals(time, float(edges[1]), min(last, float(edges[-1])), parked_since)
+        vehicles += [_expected(site, n, pool, worth) for n, pool in enumerate(pools, 1)]
+    aims_kw = [
+        foresight.peak_kw(time, each, forecaster.prices, worth)
+        if site.control.strategy == "cost" and each < edges[-1]
+        else 0.0
+        for each in (time, month_end)
+    ]
     return Problem(
         start=as_datetime(start),
         slot_minutes=site.control.slot_minutes,
@@ -75,13 +105,13 @@ def build_problem(
         peak_so_far_kw=demand.peak_kw,
         quarter_imported_kwh=demand.imported_kwh(time, 0.0),
         month_end=as_datetime(month_end) if month_end < edges[-1] else None,
+        expected_peak_kw=aims_kw[0],
+        next_expected_peak_kw=aims_kw[1],
         phase_voltage_v=site.grid.phase_voltage_v,
         circuits=_circuits(site, decision, load_kw - generation_kw),
-        batteries=_batteries(site, snapshot, outlook),
-        vehicles=tuple(
-            _vehicle(site, site.chargers[id_], car, uptakes[id_], time)
-            for id_, car in cars_to_plan(snapshot, decision).items()
-        ),
+        batteries=batteries,
+        vehicles=tuple(vehicles),
+        settings=site.control,
     )
 
 
@@ -145,18 +175,40 @@ def _allowed(rated_kw: float, bms_kw: float | None, is_near_end: bool) -> float:
     return rated_kw if bms_kw is None or is_near_end else min(rated_kw, max(0.0, bms_kw))
 
 
-def _vehicle(site: Site, charger: Charger, car: Car, uptake: Uptake, time: float) -> Vehicle:
+def _expected(site: Site, number: int, pool: Pool, per_missing_kwh: float) -> Vehicle:
+    energy_kwh = min(round(pool.energy_kwh, 3), _LARGEST_KWH)
+    return Vehicle(
+        id=f"{_EXPECTED}{number}",
+        arrival=as_datetime(round(pool.arrival)),
+        departure=as_datetime(round(pool.departure) + 1),
+        energy_kwh=0,
+        target_kwh=energy_kwh,
+        max_kwh=energy_kwh,
+        max_charge_kw=round(pool.max_kw, 3),
+        shortfall_per_kwh=per_missing_kwh,
+        circuit=_root(site),
+    )
+
+
+def _vehicle(
+    site: Site, charger: Charger, car: Car, uptake: Uptake, time: float, per_missing_kwh: float
+) -> Vehicle:
     """Energies are as the charger counts them, so that in a shortage no car's losses count against it."""
     round_trip = site.drivers.efficiency**2
     above_floor_kwh = min((car.spare_kwh or 0.0) / round_trip, _LARGEST_KWH)
     energy_kwh = max(0.0, above_floor_kwh)
-    target_kwh = energy_kwh + min(car.needed_kwh, _LARGEST_KWH)
+    target_kwh = energy_kwh + min(car.promised_kwh, _LARGEST_KWH)
     part = uptake.scale / uptake.gain
     max_kw = min(charger.max_kw * part, uptake.appetite_kw)
     min_kw = min(charger.min_kw * part, max_kw)
-    departure = min(car.departure, time + _LONGEST_STAY_S)
+    departure = car.departure
+    if car.prospects and not car.promised_kwh:
+        departure = max(each.departure for each in car.prospects)
+    departure = min(departure, time + _LONGEST_STAY_S)
     if car.charge_now:
         departure = min(departure, time + 3600 * car.needed_kwh / max_kw)
+    milestones = _milestones(car, energy_kwh, departure, per_missing_kwh)
+    most_kwh = max([target_kwh, *(each.energy_kwh for each in milestones)])
     lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
     return Vehicle(
         id=car.session_id,
@@ -166,10 +218,11 @@ def _vehicle(site: Site, charger: Charger, car: Car, uptake: Uptake, time: float
         min_kwh=min(max(0.0, -above_floor_kwh), target_kwh),
         target_kwh=target_kwh,
         # Dispatch stops at the target, but a plan needs room for a whole slot at the least power.
-        max_kwh=target_kwh + (min_kw * site.control.slot_minutes / 60 if car.needed_kwh else 0.0),
+        max_kwh=most_kwh + (min_kw * site.control.slot_minutes / 60 if car.wants_more else 0.0),
         min_charge_kw=min_kw,
         max_charge_kw=max_kw,
-        step_kw=charger.step_kw * part,
+        # Where the need is an estimate, whole steps are not worth the search: dispatch rounds, and hands on.
+        step_kw=0.0 if car.prospects else charger.step_kw * part,
         max_discharge_kw=0.0 if car.spare_kwh is None or car.charge_now else charger.max_discharge_kw,
         discharge_efficiency=round_trip,
         wear_per_kwh=site.drivers.wear_per_kwh,
@@ -178,4 +231,20 @@ def _vehicle(site: Site, charger: Charger, car: Car, uptake: Uptake, time: float
         circuit=charger.circuit or _root(site),
         wiring=LINES[lines[0]] if len(lines) == 1 else "-".join(LINES[line] for line in charger.wiring.lines),
         power_now_kw=uptake.share_kw,
+        milestones=milestones,
+    )
+
+
+def _milestones(
+    car: Car, energy_kwh: float, departure: float, per_missing_kwh: float
+) -> tuple[Milestone, ...]:
+    """Together they price the energy that the driver can be expected to miss."""
+    chances: dict[tuple[float, float], float] = defaultdict(float)
+    for leaves, needed_kwh, chance in car.prospects:
+        is_promised = leaves >= departure - _SAME_S and needed_kwh <= car.promised_kwh + _SAME_KWH
+        if not is_promised:
+            chances[min(leaves, departure), min(needed_kwh, _LARGEST_KWH)] += chance
+    return tuple(
+        Milestone(by=as_datetime(by), energy_kwh=energy_kwh + kwh, shortfall_per_kwh=chance * per_missing_kwh)
+        for (by, kwh), chance in chances.items()
     )

@@ -3,12 +3,13 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import structlog
 
 from controller.control.cars import Cars
 from controller.control.demand import Demand
 from controller.control.dispatch.decide import Decision
-from controller.control.problem import build_problem, cars_to_plan
+from controller.control.problem import build_problem, cars_to_plan, is_expected
 from controller.control.snapshot import Snapshot, Targets
 from controller.forecast.outlook import Forecaster
 from controller.planning.plan import Plan, Status
@@ -27,6 +28,7 @@ _SURPRISE_APART_S = 120.0
 _SURPRISE = 0.15
 """A change of other load or generation by this part of the import limit calls for a new plan."""
 _SHORT_KWH = 0.05
+_NOTHING_KW = 0.01
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +54,7 @@ class Schedule:
         self, site: Site, forecaster: Forecaster, demand: Demand, cars: Cars, *, is_stored: bool
     ) -> None:
         self._site, self._forecaster, self._demand = site, forecaster, demand
-        self._is_stored = is_stored
+        self._foresight, self._is_stored = cars.foresight, is_stored
         self.current: tuple[Order, Plan] | None = None
         self.trouble: str | None = None
         self._premises: Premises | None = None
@@ -63,6 +65,8 @@ class Schedule:
 
     def order(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> Order | None:
         """The problem to solve now, if one is due."""
+        if GRID in snapshot.readings.meters:
+            self._foresight.net_load.observe(snapshot.time, _net_load_kw(snapshot, decision))
         old = self._premises
         if old is not None and snapshot.tick - old.tick < _APART_S:
             return None
@@ -73,8 +77,14 @@ class Schedule:
         if not (new.cars or snapshot.readings.batteries or snapshot.readings.generators):
             self.current, self._targets, self.trouble, self._has_failed = None, None, None, False
             return None
-        problem = build_problem(self._site, snapshot, decision, self._forecaster, self._demand, limits)
+        problem = build_problem(
+            self._site, snapshot, decision, self._forecaster, self._demand, limits, self._foresight
+        )
         return Order(snapshot.time, problem)
+
+    def outdate(self) -> None:
+        """Something has changed that the schedule cannot see, so a new plan is due."""
+        self._premises = None
 
     def adopt(self, order: Order, plan: Plan) -> None:
         self.current, self._targets, self._has_failed = (order, plan), None, False
@@ -90,7 +100,7 @@ class Schedule:
         log.info(
             "planned",
             status=plan.status.value,
-            cars=len(order.problem.vehicles),
+            cars=len(_real_cars(order.problem)),
             seconds=round(plan.solve_time_s, 2),
         )
         self._reported &= plan.power_kw.keys()
@@ -147,7 +157,7 @@ class Schedule:
             snapshot.tick,
             (slot, tuple(limits), batteries, GRID in readings.meters, self._forecaster.prices.market),
             cars,
-            decision.room.other_kw - sum(each.power_kw for each in readings.generators.values()),
+            _net_load_kw(snapshot, decision),
         )
 
     def _is_outdated(self, old: Premises, new: Premises) -> bool:
@@ -156,12 +166,18 @@ class Schedule:
         age_s = new.tick - old.tick
         if self._has_failed:
             return age_s >= _RETRY_S
-        # A car that is gone matters at once only if it leaves power unused.
-        planned_kw = self._targets[1].cars_kw if self._targets else {}
-        if any(planned_kw.get(id_) for id_ in old.cars.keys() - new.cars.keys()):
+        # A car that is gone matters at once only if it leaves power that dispatch cannot hand on well.
+        targets = self._targets[1] if self._targets else Targets()
+        freed_kw = sum(abs(targets.cars_kw.get(id_, 0.0)) for id_ in old.cars.keys() - new.cars.keys())
+        can_hand_on = self._site.control.strategy == "cost"
+        if freed_kw > can_hand_on * _SURPRISE * self._site.grid.import_limit_kw:
             return True
         surprise_kw = abs(new.net_load_kw - old.net_load_kw)
         return age_s >= _SURPRISE_APART_S and surprise_kw > _SURPRISE * self._site.grid.import_limit_kw
+
+
+def _net_load_kw(snapshot: Snapshot, decision: Decision) -> float:
+    return decision.room.other_kw - sum(each.power_kw for each in snapshot.readings.generators.values())
 
 
 def _fifths(limit_kw: float | None, rated_kw: float) -> int:
@@ -169,20 +185,40 @@ def _fifths(limit_kw: float | None, rated_kw: float) -> int:
     return 5 if limit_kw is None or limit_kw >= rated_kw else round(5 * limit_kw / rated_kw)
 
 
+def _real_cars(problem: Problem) -> list[str]:
+    return [each.id for each in problem.vehicles if not is_expected(each.id)]
+
+
 def _short(problem: Problem, plan: Plan) -> frozenset[str]:
-    return frozenset(each.id for each in problem.vehicles if plan.shortfall_kwh.get(each.id, 0) > _SHORT_KWH)
+    return frozenset(id_ for id_ in _real_cars(problem) if plan.shortfall_kwh.get(id_, 0) > _SHORT_KWH)
+
+
+def _keen(problem: Problem, plan: Plan, slot: int) -> frozenset[str]:
+    """The cars for which the plan would later buy energy that is no cheaper than it is now."""
+    if plan.strategy != "cost":
+        return frozenset()
+    is_bought = np.greater(plan.grid_kw, _NOTHING_KW)
+    no_cheaper = is_bought & np.greater_equal(problem.buy_per_kwh, problem.buy_per_kwh[slot])
+    later = [each for each in np.flatnonzero(no_cheaper).tolist() if each > slot]
+    unbroken = {each.id for each in problem.vehicles if each.uninterruptible}
+    return frozenset(
+        id_
+        for id_ in _real_cars(problem)
+        if id_ not in unbroken and any(plan.power_kw[id_][each] > _NOTHING_KW for each in later)
+    )
 
 
 def _targets(problem: Problem, plan: Plan, slot: int, time: float) -> Targets:
     floor_kw = None
-    if problem.buy_per_kwh[slot] < 0 and plan.curtailed_kw[slot] > 0.01:
+    if problem.buy_per_kwh[slot] < 0 and plan.curtailed_kw[slot] > _NOTHING_KW:
         floor_kw = plan.grid_kw[slot]
     elif problem.sell_per_kwh[slot] < 0:
         floor_kw = min(0.0, plan.grid_kw[slot])
     return Targets(
-        {each.id: plan.power_at(each.id, time) or 0.0 for each in problem.vehicles},
+        {id_: plan.power_at(id_, time) or 0.0 for id_ in _real_cars(problem)},
         {each.id: plan.power_kw[each.id][slot] for each in problem.batteries},
         plan.grid_kw[slot],
         _short(problem, plan),
         floor_kw,
+        keen=_keen(problem, plan, slot),
     )

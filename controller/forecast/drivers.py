@@ -5,7 +5,9 @@ nearest few are often the same driver's, though no driver is identified.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +16,8 @@ from controller.forecast.stays import Stays, Word
 from controller.series.series import DAY_S, HOUR_S, Floats
 from controller.series.zones import to_wall
 
-FEWEST_STAYS = 20
-"""With fewer whose drivers typed the same kind of thing, a driver is taken at their word."""
+FEWEST_STAYS, FEWEST_DAYS = 20, 6
+"""A driver is taken at their word until this many have typed the same kinds of thing, over so many days."""
 _NEIGHBOURS = 200
 _NEAREST = 4
 """Weights fall as 1 / (rank + this): the nearest say what is likely, and the many what is possible."""
@@ -29,19 +31,18 @@ _RISKS = np.array([0.02, 0.07, 0.2, 0.5, 1.0])
 _MORE_THAN_ASKED = 1.05
 
 
-@dataclass(frozen=True, slots=True)
-class Prospect:
+class Prospect(NamedTuple):
     """One way in which a stay may turn out."""
 
     departure: float
-    energy_kwh: float
-    """Since its arrival."""
+    needed_kwh: float
+    """From now on."""
     chance: float
 
 
 @dataclass(frozen=True, slots=True)
 class Outcomes:
-    """All the ways in which one stay may turn out, as seen on arrival."""
+    """How the stays most like this one turned out, scaled to what this driver typed."""
 
     departures: Floats
     energies_kwh: Floats
@@ -53,44 +54,67 @@ class Outcomes:
         covered = self.weights[order].cumsum()
         return float(self.energies_kwh[order[covered.searchsorted(share * covered[-1] * (1 - 1e-9))]])
 
-    def prospects(self, time: float, received_kwh: float, max_kw: float) -> tuple[Prospect, ...]:
-        """Given that the car is still here and wants more. The most pressing is first."""
-        is_open = (self.departures > time) & (self.energies_kwh > received_kwh)
-        if not is_open.any():
-            return ()
-        hours = (self.departures[is_open] - time) / HOUR_S
-        busy_hours = np.minimum((self.energies_kwh[is_open] - received_kwh) / max_kw, hours)
-        order = (hours - busy_hours).argsort(kind="stable")
-        weights = self.weights[is_open][order] / self.weights[is_open].sum()
-        # Pools cut through outcomes, so that their chances are the same however few outcomes are left.
-        reached, risks = np.append(0, weights.cumsum()), np.append(0, _RISKS)
-        mean_hours, mean_busy_hours = (
-            np.diff(np.interp(risks, reached, np.append(0, (each[order] * weights).cumsum())))
-            / np.diff(risks)
-            for each in (hours, busy_hours)
-        )
-        return tuple(
-            map(
-                Prospect,
-                (time + HOUR_S * mean_hours).tolist(),
-                (received_kwh + max_kw * mean_busy_hours).tolist(),
-                np.diff(risks).tolist(),
-            )
-        )
+
+class Progress(NamedTuple):
+    """How far a stay has come."""
+
+    received_kwh: float
+    max_kw: float
+    most_kwh: float
+    """The most that it may still get."""
+    latest: float
+    """No time after this is counted on."""
+    word_departure: float
+    word_kwh: float
+    """What is still to come, if the driver is right."""
 
 
-def outcomes(stays: Stays, word: Word, assumed_kwh: float, assumed_hours: float) -> Outcomes | None:
-    """None while too little is known. What is assumed stands in for the word where nothing was typed."""
-    said_energy, said_departure = word.energy_kwh is not None, word.departure is not None
-    alike = np.flatnonzero(
-        (np.isnan(stays.asked_kwh) != said_energy) & (np.isnan(stays.stated_hours) != said_departure)
+def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tuple[Prospect, ...]]:
+    """For each car, given that it is still here and wants more. The most pressing prospect is first."""
+    departures, energies_kwh, weights = (
+        np.array([getattr(each, name) for each, _ in cars])
+        for name in ("departures", "energies_kwh", "weights")
     )
-    if len(alike) < FEWEST_STAYS:
+    received_kwh, max_kw, most_kwh, latest, word_departure, word_kwh = np.array([each for _, each in cars]).T[
+        :, :, None
+    ]
+    word_weight = _WORD_WEIGHT / np.count_nonzero(weights, axis=1, keepdims=True)
+    weights = np.hstack([weights * (departures > time) * (energies_kwh > received_kwh), word_weight])
+    weights /= weights.sum(axis=1, keepdims=True)
+    hours = np.maximum(np.minimum(np.hstack([departures, word_departure]), latest) - time, 0) / HOUR_S
+    needs_kwh = np.hstack([energies_kwh - received_kwh, word_kwh]).clip(0, most_kwh)
+    busy_hours = np.minimum(needs_kwh / max_kw, hours)
+
+    # Each car's chances add up to one, so all the cars can be laid end to end and cut up at once.
+    rows = np.arange(len(cars))[:, None]
+    order = ((hours - busy_hours).argsort(axis=1, kind="stable") + rows * hours.shape[1]).ravel()
+    weights, risks = weights.take(order), np.append(0, _RISKS)
+    reached, chances = np.append(0, weights.cumsum()), np.diff(risks)
+    mean_hours, mean_busy_hours = (
+        np.diff(np.interp(rows + risks, reached, np.append(0, (each.take(order) * weights).cumsum())))
+        / chances
+        for each in (hours, busy_hours)
+    )
+    leaving, needing = (time + HOUR_S * mean_hours).round(), (max_kw * mean_busy_hours).round(4)
+    return [
+        tuple(map(Prospect, *pair, chances.tolist()))
+        for pair in zip(leaving.tolist(), needing.tolist(), strict=True)
+    ]
+
+
+def outcomes(stays: Stays, word: Word) -> Outcomes | None:
+    """None while too little is known."""
+    alike = np.flatnonzero(
+        (np.isnan(stays.asked_kwh) == (word.energy_kwh is None))
+        & (np.isnan(stays.stated_hours) == (word.departure is None))
+    )
+    if len(alike) < FEWEST_STAYS or np.ptp(stays.arrival) < FEWEST_DAYS * DAY_S:
         return None
-    energy_kwh = word.energy_kwh or assumed_kwh
-    hours = (word.departure - word.arrival) / HOUR_S if word.departure else assumed_hours
-    energy_ratio = energy_kwh / stays.asked_kwh[alike] if said_energy else np.ones(len(alike))
-    stay_ratio = hours / stays.stated_hours[alike] if said_departure else np.ones(len(alike))
+    energy_ratio = stay_ratio = np.ones(len(alike))
+    if word.energy_kwh is not None:
+        energy_ratio = word.energy_kwh / stays.asked_kwh[alike]
+    if word.departure is not None:
+        stay_ratio = (word.departure - word.arrival) / HOUR_S / stays.stated_hours[alike]
 
     wall = to_wall(stays.zone, np.array([word.arrival]))
     apart_hours = abs((stays.wall[alike] - wall + DAY_S / 2) % DAY_S - DAY_S / 2) / HOUR_S
@@ -103,11 +127,13 @@ def outcomes(stays: Stays, word: Word, assumed_kwh: float, assumed_hours: float)
     )
     nearest = np.argpartition(unlikeness, min(_NEIGHBOURS, len(alike)) - 1)[:_NEIGHBOURS]
     nearest = nearest[unlikeness[nearest].argsort(kind="stable")]
-    weights = 1 / (np.arange(len(nearest)) + _NEAREST)
+    # Places that are left over have no weight.
+    weights = (np.arange(_NEIGHBOURS) < len(nearest)) / (np.arange(_NEIGHBOURS) + _NEAREST)
+    nearest = np.resize(nearest, _NEIGHBOURS)
     return Outcomes(
-        word.arrival + HOUR_S * np.append(stays.hours[alike[nearest]] * stay_ratio[nearest], hours),
-        np.append(stays.need_kwh[alike[nearest]] * energy_ratio[nearest], energy_kwh),
-        np.append(weights, _WORD_WEIGHT * weights.mean()),
+        word.arrival + HOUR_S * stays.hours[alike[nearest]] * stay_ratio[nearest],
+        stays.need_kwh[alike[nearest]] * energy_ratio[nearest],
+        weights / weights.sum(),
     )
 
 

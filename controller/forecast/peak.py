@@ -15,8 +15,9 @@ from controller.forecast.stays import Stays
 from controller.series.series import DAY_S, HOUR_S, Floats, Mask
 from controller.site.model import Site
 
-MARGIN = 1.08
-"""The weeks are played again with hindsight, which the controller will not have."""
+MARGIN = 0.2
+"""The weeks are played with hindsight, so the aim is raised by this much of its spread: the root of the
+number of cars that it feeds, in cars."""
 _DAYS = 28
 _MOST_CARS = 2_500
 """A site with more than this in four weeks has told enough in fewer."""
@@ -60,7 +61,9 @@ def peak_to_aim_at_kw(
 
     days_left = (rest_of_month[1] - rest_of_month[0]) / DAY_S
     cost = cost * days_left / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
-    return min(MARGIN * float(peaks_kw[cost.argmin(), 0]), site.grid.import_limit_kw)
+    best_kw = float(peaks_kw[cost.argmin(), 0])
+    car_kw = float(np.median(stays.max_kw)) if len(stays) else 0.0
+    return min(best_kw + MARGIN * math.sqrt(best_kw * car_kw), site.grid.import_limit_kw)
 
 
 def _days_known(stays: Stays, quarters_kw: Floats, end: float) -> int:

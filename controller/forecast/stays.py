@@ -31,7 +31,8 @@ class Stay:
     word: Word
     departure: float
     need_kwh: float
-    max_kw: float
+    """It is taken to be no more than the charger could have given."""
+    charger_id: str | None = None
 
 
 class Stays:
@@ -39,6 +40,8 @@ class Stays:
 
     def __init__(self, site: Site, stays: Iterable[Stay] = ()) -> None:
         self.zone, self._calendar = site.zone, Calendar(site.tariff)
+        self._max_kw: dict[str | None, float] = {id_: each.max_kw for id_, each in site.chargers.items()}
+        self._usual_kw = float(np.median(list(self._max_kw.values())))
         self._table = np.empty((8, 0))
         self.add(sorted(stays, key=lambda each: each.departure))
 
@@ -51,13 +54,14 @@ class Stays:
                 each.word.arrival,
                 (each.departure - each.word.arrival) / HOUR_S,
                 each.need_kwh,
-                each.max_kw,
+                self._max_kw.get(each.charger_id, self._usual_kw),
                 each.word.energy_kwh or math.nan,
                 ((each.word.departure or math.nan) - each.word.arrival) / HOUR_S,
             )
             for each in stays
         ]
         new = np.array(rows).reshape(-1, 6).T
+        new[2] = np.minimum(new[2], new[1] * new[3])
         wall = to_wall(self.zone, new[0])
         table = np.hstack([self._table, np.vstack([new, wall, self.kinds(wall)])])[:, -MOST_KEPT:]
         if rows:

@@ -9,7 +9,7 @@ from controller.site.equipment import Efficiency, NotNegative, Percent, Positive
 
 
 class Drivers(Model):
-    """What is assumed of a car or driver who does not say."""
+    """What is assumed of a car or driver who does not say, and how far those who do are believed."""
 
     energy_kwh: Positive = 20
     stay_hours: Annotated[float, Field(gt=0, le=72)] = 8
@@ -17,3 +17,5 @@ class Drivers(Model):
     min_soc_percent: Percent = 30
     efficiency: Efficiency = 0.93
     wear_per_kwh: NotNegative = 0.02
+    firmness: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.5
+    """A driver is promised what was enough for this share of those like them: at 1, all that they ask."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
+import structlog
 import typer
 
 from controller.cli.options import parse_time
@@ -11,9 +12,11 @@ from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
 from controller.site.model import Site
 from simulators.invented import invent
-from simulators.replay import Drivers, SeriesFiles, replay, with_series
+from simulators.replay import Drivers, SeriesFiles, replay, with_series, with_v2g
 from simulators.scenario import Scenario
 from simulators.setting import with_site_prices
+
+log = structlog.get_logger()
 
 LONGEST_DAYS = 800
 
@@ -43,6 +46,7 @@ class Choice:
     files: SeriesFiles
     seed: int
     drivers: Drivers = Drivers.STATED
+    v2g_percent: float = 0
 
     def scenario(self, site: Site, default_start: float, default_s: float) -> Scenario:
         """A replay where there are records; else the built-in scenario, by default for `default_s`."""
@@ -59,4 +63,9 @@ class Choice:
             if self.sessions
             else invent(site, start, end, self.seed)
         )
+        for kind, file in (("pv", self.files.pv), ("wind", self.files.wind)):
+            if self.sessions and not file and any(each.kind == kind for each in site.generators):
+                log.warning(f"no --{kind} file, so the weather is invented")
+        if self.v2g_percent:
+            scenario = with_v2g(site, scenario, self.v2g_percent, self.seed)
         return with_site_prices(site, with_series(site, scenario, self.files))

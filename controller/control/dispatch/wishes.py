@@ -33,6 +33,7 @@ def share(
     urgent: dict[Load, float] = {}
     ordinary: dict[Load, float] = {}
     behind: dict[Load, float] = {}
+    keen: dict[Load, float] = {}
     eager: dict[Load, float] = {}
     idle: dict[Load, float] = {}
     reasons = {}
@@ -45,20 +46,24 @@ def share(
         if uptake.is_idle(snapshot.tick):
             idle[load], reasons[load] = max(load.min_kw, _SMALLEST_OFFER_KW), Why.IDLE
             continue
-        laxity_s = car.laxity_s(snapshot.time, load.max_kw)
+        laxity_s = car.promise_laxity_s(snapshot.time, load.max_kw)
         wish_kw, reasons[load] = _wish(load, car, snapshot, targets)
         if uptake.offer_kw > 0 and not load.charger.interruptible:
             unbroken[load] = max(load.min_kw, _SMALLEST_OFFER_KW)
         (urgent if car.charge_now or laxity_s < URGENT_S else ordinary)[load] = wish_kw
         if targets is not None and car.session_id in targets.cars_kw:
             (behind if laxity_s < 0 or car.session_id in targets.short else eager)[load] = load.max_kw
+            if car.session_id in targets.keen:
+                keen[load] = load.max_kw
 
     peak = Why.HELD_BY_PEAK if budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
     shares.serve(unbroken, budgets.limit_kw)
     shares.serve(urgent, budgets.limit_kw)
     shares.serve(ordinary, budgets.peak_kw, peak)
+    planned_kw = sum(kw for kw in targets.cars_kw.values() if kw > 0) if targets and keen else 0.0
     for wishes, budget_kw, why in (
         (behind, budgets.peak_kw, Why.URGENT),
+        (keen, min(budgets.peak_kw, planned_kw + 1e-3), Why.PLANNED),
         (eager, budgets.surplus_kw, Why.SURPLUS),
     ):
         if shares.ledger.total_kw >= budget_kw:
@@ -66,7 +71,7 @@ def share(
         before, held = dict(shares.kw), dict(shares.held)
         shares.serve(wishes, budget_kw, peak)
         reasons |= {load: why for load in wishes if shares.kw.get(load) != before.get(load)}
-        if why is Why.SURPLUS:
+        if why is not Why.URGENT:
             shares.held = held
     shares.serve(idle, budgets.limit_kw)
     return reasons

@@ -1,0 +1,60 @@
+"""What the site's own past says of the days ahead: the cars to come, and the peak worth aiming at."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from controller.control.demand import month_of
+from controller.control.past import Past
+from controller.forecast.arrivals import Pool, expected_arrivals
+from controller.forecast.history import BIN_S, DAYS_KEPT, History
+from controller.forecast.peak import peak_to_aim_at_kw
+from controller.forecast.prices import PriceBook
+from controller.forecast.stays import Stays
+from controller.series.series import DAY_S, Floats, Series
+from controller.site.model import Site
+from controller.site.tariff import Tariff
+
+_TIMES_THE_PRICE = 5
+_HOURS_OF_PEAK = 10
+
+
+def shortfall_per_kwh(tariff: Tariff, buy_per_kwh: Floats) -> float:
+    """What it is worth to spare a driver one missing kWh that was not promised.
+
+    It is several times any price, and enough to raise the peak for where the shortage lasts all day.
+    """
+    dearest = max(tariff.driver_per_kwh, float(np.abs(buy_per_kwh).max()))
+    return min(max(_TIMES_THE_PRICE * dearest, tariff.demand_charge_per_kw / _HOURS_OF_PEAK), 1e7) or 1.0
+
+
+class Foresight:
+    def __init__(self, site: Site, past: Past) -> None:
+        self._site = site
+        self.stays = Stays(site, past.stays)
+        self.net_load = History()
+        """Other load less generation."""
+        self._aims_kw: dict[float, float] = {}
+        self._aimed_on = math.nan
+        if known := [each for each in (past.load_kw, *past.generation_kw.values()) if each]:
+            end = max(each.starts[-1] for each in known) // BIN_S * BIN_S + BIN_S
+            edges = np.arange(end - DAYS_KEPT * DAY_S, end + 1, BIN_S)
+            net_kw = (past.load_kw or Series.between(edges[[0, -1]], [0])).means(edges)
+            for generation_kw in past.generation_kw.values():
+                net_kw -= np.nan_to_num(generation_kw.means(edges))
+            self.net_load.learn(Series.between(edges, net_kw))
+
+    def arrivals(self, now: float, start: float, end: float, parked_since: Collection[float]) -> list[Pool]:
+        return expected_arrivals(self.stays, now, start, end, parked_since)
+
+    def peak_kw(self, now: float, start: float, prices: PriceBook, per_missing_kwh: float) -> float:
+        """For the month that holds `start`, from then on. It is worked out once a day."""
+        if self._aimed_on != now // DAY_S:
+            self._aimed_on, self._aims_kw = now // DAY_S, {}
+        month_end = month_of(start, self._site.zone)[1]
+        if month_end not in self._aims_kw:
+            self._aims_kw[month_end] = peak_to_aim_at_kw(
+                self._site, self.stays, self.net_load, prices, now, (start, month_end), per_missing_kwh
+            )
+        return self._aims_kw[month_end]

@@ -1,0 +1,166 @@
+"""`wattyard backtest`"""
+
+import json
+import logging
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress, TaskID
+from rich.table import Table
+from rich.text import Text
+
+from controller.cli.options import AsJson, SiteFile
+from controller.inputs.errors import InputError
+from controller.inputs.schema import suggestion
+from controller.logs import configure_logs
+from controller.site.loading import load_site
+from controller.site.model import Site
+from simulators.cli.options import Choice, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
+from simulators.comparison import NAMES, UNCONTROLLED, Comparison, Run, run
+from simulators.replay import Drivers, SeriesFiles
+from simulators.scenario import Scenario
+from simulators.trace import write_trace
+
+_KNOWN = {
+    Drivers.STATED: "The controller knew only what drivers typed.",
+    Drivers.TRUTHFUL: "The controller knew each car's real need and departure when it arrived.",
+}
+
+
+def backtest(
+    site_file: SiteFile,
+    sessions: SessionFiles = None,
+    first: From = None,
+    last: To = None,
+    prices: Prices = None,
+    pv: Pv = None,
+    wind: Wind = None,
+    load: Load = None,
+    strategies: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--strategy",
+            metavar="NAME",
+            help=f"One of {', '.join(NAMES)}; repeat it to compare several. By default the site's.",
+        ),
+    ] = None,
+    drivers: Annotated[
+        Drivers, typer.Option(help="Whether the controller sees what was typed, or the truth.")
+    ] = Drivers.STATED,
+    v2g_percent: Annotated[
+        float, typer.Option(metavar="P", help="How many of the drivers at two-way chargers allow V2G.")
+    ] = 0,
+    against: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="SITE", help="Also replay on this site file, say with a battery; repeatable."),
+    ] = None,
+    seed: Seed = 0,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each slot's powers, of the first run, as CSV.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a report with plots, as HTML.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay recorded charging through the controller, on a simulated site."""
+    site = load_site(site_file)
+    names = _strategies(strategies or [site.control.strategy])
+    if not sessions:
+        raise InputError("--sessions", "a back-test needs charging records, with --from and --to")
+    if not 0 <= v2g_percent <= 100:
+        raise InputError("--v2g-percent", "must be from 0 to 100")
+    others = {str(path): load_site(path) for path in against or ()}
+    read = [site_file, *(against or ()), *(each for each in (*sessions, prices, pv, wind, load) if each)]
+    _check_outputs([each for each in (trace, report) if each], read)
+
+    for name, other in others.items():
+        if (other.timezone, other.tariff.currency) != (site.timezone, site.tariff.currency):
+            raise InputError(name, f"--against: its timezone and currency must be those of {site_file}")
+
+    def scenario_of(which: Site) -> Scenario:
+        files = _usable(SeriesFiles(prices, pv, wind, load), which, [site, *others.values()])
+        return Choice(sessions, first, last, files, seed, drivers, v2g_percent).scenario(which, 0, 0)
+
+    scenario = scenario_of(site)
+    jobs = [(name, name, site, scenario) for name in names]
+    jobs += [(name, names[0], other, scenario_of(other)) for name, other in others.items()]
+    runs = _run_all(jobs)
+    comparison = Comparison(runs[: len(names)], runs[len(names) :])
+    lead = f"Cars that arrived from {first} until {last}. {_KNOWN[drivers]}"
+    if scenario.turned_away:
+        lead += f" {scenario.turned_away} more found no free charger, and are left out."
+    if as_json:
+        print(json.dumps(comparison.as_json(), indent=2))
+    else:
+        Console().print(Text(site.name, "bold"), Text(lead), "", _table(comparison), sep="\n")
+    if trace:
+        write_trace(trace, runs[0].plant)
+    if report:
+        from simulators.report.backtest import write_report
+
+        write_report(report, comparison, lead)
+
+
+def _strategies(given: list[str]) -> list[str]:
+    names = [name.strip() for each in given for name in each.split(",")]
+    for name in names:
+        if name not in NAMES:
+            known = f"there are {', '.join(NAMES)}"
+            raise InputError("--strategy", f"no strategy is {name!r}{suggestion(name, NAMES)}; {known}")
+    return list(dict.fromkeys([*names, UNCONTROLLED]))
+
+
+def _check_outputs(outputs: list[Path], inputs: list[Path | str]) -> None:
+    """Before the run, which may take minutes."""
+    taken = {Path(name).resolve() for each in inputs for name in (each, str(each).rpartition("#")[0])}
+    for path in outputs:
+        if path.resolve() in taken:
+            raise InputError(path, "is named twice, and would be overwritten")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(path, "cannot be written: it is a folder, or its folder does not exist")
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(path, "cannot be written: permission denied")
+        taken.add(path.resolve())
+
+
+def _usable(files: SeriesFiles, site: Site, sites: list[Site]) -> SeriesFiles:
+    """Without a generation file that is meant for another of the sites."""
+    own = {each.kind for each in site.generators}
+    theirs = {each.kind for other in sites for each in other.generators} - own
+    return replace(files, **dict.fromkeys(theirs))
+
+
+def _run_all(jobs: list[tuple[str, str, Site, Scenario]]) -> list[Run]:
+    # A month of the controller's own log would bury the figures.
+    configure_logs(logging.ERROR)
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bars:
+        tasks = [
+            bars.add_task(escape(name), total=each.end - each.start, start=False) for name, _, _, each in jobs
+        ]
+
+        def run_one(task: TaskID, job: tuple[str, str, Site, Scenario]) -> Run:
+            bars.start_task(task)
+            return run(*job, lambda plant: bars.update(task, completed=plant.monotonic()))
+
+        return list(map(run_one, tasks, jobs))
+
+
+def _table(comparison: Comparison) -> Table:
+    table = Table("", box=None, pad_edge=False)
+    for each in comparison.all:
+        table.add_column(Text(each.name), justify="right", overflow="fold")
+    for n, rows in enumerate((comparison.money_rows(), comparison.site_rows(), comparison.driver_rows())):
+        if n:
+            table.add_row()
+        for row in rows:
+            table.add_row(*map(Text, row))
+    return table

@@ -1,0 +1,136 @@
+"""The tables in docs/backtest.md and docs/learning.md: `python -m tests.benchmarks.months [CASE ...]`.
+
+It needs the reference data beside the checkout. A case is chosen by the start of its name.
+"""
+
+import logging
+import sys
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from controller.logs import configure_logs
+from controller.series.prices import load_prices
+from controller.series.series import DAY_S, HOUR_S, Series
+from controller.site.loading import load_site
+from simulators.cli.options import Choice
+from simulators.comparison import HINDSIGHT, UNCONTROLLED, Comparison, run
+from simulators.figures import service
+from simulators.replay import Drivers, SeriesFiles, with_series
+
+SHARED = Path(__file__).parents[3] / "shared"
+DATA = SHARED / "data"
+JPL = ("acn_jpl_2019-05-01_2019-08-31.csv.gz", "acn_jpl_2019-09-01_2019-12-31.csv.gz")
+CALTECH = ("acn_caltech_2020-02-01_2020-05-31.csv.gz",)
+NORWAY = ("norway_apartments_2018-2020.csv",)
+WEEK_S = 7 * DAY_S
+
+
+@dataclass(frozen=True)
+class Case:
+    first: str
+    last: str
+    sessions: tuple = JPL
+    strategies: tuple = ("cost",)
+    drivers: Drivers = Drivers.STATED
+    site: str = "jpl.toml"
+    firmness: float | None = None
+    """With it, one driver in ten does just as they said."""
+
+
+def month(year, number, **more):
+    return Case(f"{year}-{number:02}-01", f"{year + number // 12}-{number % 12 + 1:02}-01", **more)
+
+
+BOTH = ("cost", "least-laxity")
+CASES = {
+    "jpl-09": month(2019, 9, strategies=BOTH),
+    "truthful-09": month(2019, 9, drivers=Drivers.TRUTHFUL),
+    **{f"jpl-{n:02}": month(2019, n) for n in (5, 6, 7, 8, 10, 11, 12)},
+    **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH, strategies=BOTH) for n in (2, 3, 4, 5)},
+    "harbour": month(2019, 6, sessions=NORWAY, strategies=BOTH, site="harbour.toml"),
+    **{f"firmness-{each}": Case("2019-10-07", "2019-10-12", firmness=each) for each in (0, 0.5, 1)},
+}
+
+
+def with_sun_and_market(site, scenario):
+    """San Diego's PV of the same days, and the Dutch prices of the same weekdays five years later."""
+    pv = f"{DATA / 'solar/ucsd_hopkins_parking_pv_15min.csv'}#scale={site.generators[0].rated_kw / 299}"
+    market = load_prices(DATA / "prices/nl_day_ahead_2019-2025.csv", ZoneInfo("UTC"), "EUR")
+    market = Series(market.starts - 261 * WEEK_S, market.ends - 261 * WEEK_S, market.values)
+    return replace(with_series(site, scenario, SeriesFiles(pv=pv)), market=market)
+
+
+def with_literal_drivers(site, scenario):
+    """Every tenth driver, if their charger is free that long and can give that much."""
+    visits, literal, taken_from = list(scenario.visits), set(), {}
+    for n, visit in reversed(list(enumerate(visits))):
+        leaves, asked_kwh = visit.stated_departure, visit.requested_kwh
+        if n % 10 == 0 and leaves and asked_kwh and leaves <= taken_from.get(visit.charger_id, scenario.end):
+            possible_kwh = site.chargers[visit.charger_id].max_kw * (leaves - visit.arrival) / HOUR_S
+            if asked_kwh <= possible_kwh:
+                visits[n] = replace(visit, departure=leaves, need_kwh=asked_kwh)
+                literal.add(visit.session_id)
+        taken_from[visit.charger_id] = visit.arrival
+    return replace(scenario, visits=tuple(visits)), literal
+
+
+def measure(name, case):
+    site, literal = load_site(SHARED / "sites" / case.site), set()
+    files = [str(DATA / "sessions" / each) for each in case.sessions]
+    choice = Choice(files, case.first, case.last, SeriesFiles(), 0, case.drivers, v2g_percent=50)
+    scenario = choice.scenario(site, 0, 0)
+    if site.generators:
+        scenario = with_sun_and_market(site, scenario)
+    if case.firmness is not None:
+        site = site.model_copy(
+            update={"drivers": site.drivers.model_copy(update={"firmness": case.firmness})}
+        )
+        scenario, literal = with_literal_drivers(site, scenario)
+
+    yardsticks = [run(each, each, site, scenario) for each in (UNCONTROLLED, HINDSIGHT)]
+    for each in yardsticks:
+        report(name, Comparison(yardsticks), each, literal, None)
+    for strategy in case.strategies:
+        began = time.process_time()
+        ours = run(strategy, strategy, site, scenario)
+        report(name, Comparison([*yardsticks, ours]), ours, literal, time.process_time() - began)
+
+
+def report(name, comparison, ours, literal, cpu_s):
+    figures, word = ours.figures, ours.figures.as_they_said
+    if literal:
+        word = service([each for each in ours.plant.outcomes() if each.visit.session_id in literal])
+    cells = [
+        name,
+        ours.name,
+        figures.results.sessions,
+        f"{figures.value:.0f}",
+        f"{figures.results.peak_kw:.1f}",
+        f"{figures.energy_percent:.2f}",
+        f"{comparison.share_percent(ours) or 0:.1f}",
+        figures.results.limit_violations,
+        *(
+            f"{each.drivers}: {each.mean_percent or 0:.1f}, {each.worst_percent or 0:.0f}, {each.short}"
+            for each in (figures.all_drivers, word)
+        ),
+        "" if cpu_s is None else f"{cpu_s:.0f}",
+    ]
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def main():
+    configure_logs(logging.ERROR)
+    print(
+        "| Case | Strategy | Cars | Value | Peak, kW | Energy, % | Share of saving, % | Violations "
+        "| Drivers: mean %, worst %, short | Those who did as they said | CPU, s |"
+    )
+    for start in sys.argv[1:] or [""]:
+        for name, case in CASES.items():
+            if name.startswith(start):
+                measure(name, case)
+
+
+if __name__ == "__main__":
+    main()
