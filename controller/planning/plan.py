@@ -3,6 +3,8 @@
 from datetime import datetime
 from enum import StrEnum
 
+from pydantic import Field
+
 from controller.inputs.schema import Model
 
 
@@ -64,7 +66,7 @@ class Plan(Model):
     """The most by which other load exceeds the import limit, after all that can be done."""
     ramp_excess_kw: float = 0
     """The most by which a change of power exceeds its ramp limit, after all that can be done."""
-    stays: dict[str, tuple[datetime, datetime]] = {}
+    stays: dict[str, tuple[datetime, datetime]] = Field(default_factory=dict)
     """Each car's arrival and departure."""
 
     def slot_at(self, time: float) -> int | None:

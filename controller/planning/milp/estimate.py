@@ -21,15 +21,21 @@ from controller.planning.milp.relaxation import OutOfTimeError
 Singles = NDArray[np.float32]
 
 ACCURACY = 5e-4
-"""Of turnover: for the distance to the bound, and for what the broken rows are worth."""
+"""Of turnover: how far above the bound an estimate may be."""
+BROKEN = 8
+"""The rows that it breaks may be worth this many times as much, since they are mended afterwards."""
 MAX_STEPS = 1_000
 """For each estimate."""
+LONGEST_RUN = 100
+"""Steps between restarts."""
 STEP = 0.7
 """Just under 1 / √2, the most at which the method converges."""
-LOUD_TIES = 50
-"""Tie-breaks are too faint to be felt, so the first steps take them this many times louder."""
-LOUD_STEPS = 100
-STATE_STEP = 0.5
+LOUD_TIES = 2_000
+"""Tie-breaks are too faint to be felt, so they start this many times louder, and fade."""
+LOUD_STEPS = 160
+WILD_STEPS = 100
+"""Until then, a broken row says nothing about the optimum."""
+STATE_STEP = 0.25
 """How far a chain's state moves in a step, for its range, beside the other variables."""
 
 
@@ -53,11 +59,11 @@ def estimates(matrix: Matrix, integers: Integers, least_weight: float, deadline:
     while True:
         if time.monotonic() > deadline:
             raise OutOfTimeError
-        count = min(max(25, steps // 2), 100)
-        is_loud = steps < LOUD_STEPS
-        weight = method.advance(x, y, costs + is_loud * LOUD_TIES * matrix.ties, weight, count)
+        count = min(max(25, steps // 2), LONGEST_RUN)
+        loudness = LOUD_TIES * max(1 - steps / LOUD_STEPS, 0) ** 2
+        weight = method.advance(x, y, costs + loudness * matrix.ties, weight, count)
         steps += count
-        if is_loud:
+        if steps < WILD_STEPS:
             continue
 
         reduced_costs = costs - y @ matrix.rows
@@ -65,12 +71,12 @@ def estimates(matrix: Matrix, integers: Integers, least_weight: float, deadline:
         activity = matrix.rows @ x
         excess = np.abs(activity - np.clip(activity, matrix.row_lower, matrix.row_upper))
         allowed = accuracy * matrix.turnover(x)
-        is_close = costs @ x - bound < allowed and excess @ np.abs(y) < 4 * allowed
+        is_close = costs @ x - bound < allowed and excess @ np.abs(y) < BROKEN * allowed
         _, conflict = integers.settle(x, matrix.lower, matrix.upper, slack=0.2)
         new = ((matrix.lazy & (excess > 0)) | integers.rows_of(conflict)) & ~active
         # A few stragglers are left to the simplex method, which has to tidy up in any case.
         is_complete = new.sum() <= 0.002 * active.sum()
-        if (is_close and is_complete) or steps >= last:
+        if (is_close and is_complete and not loudness) or steps >= last:
             yield Estimate(x.copy(), reduced_costs, active | new, bound)
             accuracy, last = accuracy / 3, steps + MAX_STEPS
         if not is_complete:

@@ -20,6 +20,8 @@ from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Ou
 LARGE = 8_000
 """Continuous variables that can move."""
 FREEDOMS = (0.04, 0.08, 0.3)
+STERN = 5
+"""Times the least weight: enough for small differences in losses to outweigh differences in price."""
 GOOD_ENOUGH = 0.005
 """A gap that is not worth another estimate, let alone the minutes that the whole programme takes."""
 
@@ -63,12 +65,7 @@ class _Approximation:
         if (gap := self._gap(self._best)) <= TOLERANCE or not self._is_short(self._best):
             return Outcome(self._best, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
         # Only the priorities have a bound of their own, so the cost is not proved.
-        gap = max(
-            float(self._matrix.priorities @ self._best - self._priorities_bound)
-            / max(self._weights.total, self._matrix.priorities @ self._best),
-            0,
-        )
-        return Outcome(self._best, gap, timed_out=timed_out)
+        return Outcome(self._best, self._priorities_gap(), timed_out=timed_out)
 
     def _improve(self) -> None:
         matrix, integers = self._matrix, self._integers
@@ -85,7 +82,7 @@ class _Approximation:
                 settled = replace(matrix, lower=lower, upper=upper)
                 self._finish(settled, next(self._estimates(settled)), FREEDOMS[1])
             if self._is_short(guess.x):
-                self._bound_priorities()
+                self._ration()
                 return
             enough = TOLERANCE if freedom == FREEDOMS[0] else GOOD_ENOUGH
             if self._gap(self._best) - rounding_gap <= enough:
@@ -110,11 +107,21 @@ class _Approximation:
             raise OutOfTimeError
         return outcome.gap or 0
 
-    def _bound_priorities(self) -> None:
+    def _ration(self) -> None:
+        """The gentle priorities made a shortage fair. Bound it, and if it could be much less, make it so."""
         matrix, nothing = self._matrix, np.zeros(len(self._matrix.costs))
         unit = float(np.median(matrix.priorities[matrix.priorities > 0])) / self._weights.least
         alone = replace(matrix, priorities=nothing, terms=matrix.priorities / unit, ties=nothing)
         self._priorities_bound = max(next(self._estimates(alone)).bound * unit, 0)
+        if self._priorities_gap() > TOLERANCE / 3:
+            to_scale = np.maximum(STERN * alone.terms, np.minimum(matrix.priorities, self._weights.least))
+            stern = replace(matrix, priorities=nothing, terms=matrix.terms + to_scale)
+            self._finish(matrix, next(self._estimates(stern)), FREEDOMS[1])
+
+    def _priorities_gap(self) -> float:
+        assert self._best is not None
+        unmet = float(self._matrix.priorities @ self._best)
+        return max(unmet - self._priorities_bound, 0) / max(float(self._weights.total), unmet)
 
     def _is_short(self, x: Floats) -> bool:
         return bool(self._matrix.priorities @ x > 1e-4 * self._weights.total)

@@ -28,6 +28,7 @@ class Restriction:
         at_lower, at_upper = x <= whole.lower + margin, x >= whole.upper - margin
         x[flows] = np.select([at_lower, at_upper], [whole.lower, whole.upper], x)[flows]
         values, conflict = integers.settle(x, whole.lower, whole.upper)
+        x[integers.columns] = values
 
         free = whole.upper > whole.lower
         touches = (at_lower | at_upper)[whole.chain_states]
@@ -40,7 +41,6 @@ class Restriction:
         is_loose = (abs(whole.rows) @ (free & ~whole.integer)) > 0
         is_held = ~(integers.touched_by(is_loose) | integers.entangled | conflict)
         free[integers.columns[is_held]] = False
-        x[integers.columns] = values
 
         # Where every flow of a link is held, its state is the one before plus a constant.
         self._offset = offset = np.where(free, 0, x)
@@ -67,10 +67,17 @@ class Restriction:
         before = np.concatenate([[0], number + 1])
         self.active: Mask = estimate.active[kept]
         self.matrix = Matrix(
-            {name: slice(before[each.start], before[each.stop]) for name, each in whole.families.items()},
-            *(each @ self._spread for each in (whole.priorities, whole.terms, whole.ties)),
-            *(lower, upper, whole.integer[free]),
-            *(rows[kept], (whole.row_lower - held)[kept], (whole.row_upper - held)[kept], whole.lazy[kept]),
+            families={name: slice(before[at.start], before[at.stop]) for name, at in whole.families.items()},
+            priorities=whole.priorities @ self._spread,
+            terms=whole.terms @ self._spread,
+            ties=whole.ties @ self._spread,
+            lower=lower,
+            upper=upper,
+            integer=whole.integer[free],
+            rows=rows[kept],
+            row_lower=(whole.row_lower - held)[kept],
+            row_upper=(whole.row_upper - held)[kept],
+            lazy=whole.lazy[kept],
             held_turnover=whole.turnover(offset),
         )
 

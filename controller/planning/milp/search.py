@@ -86,7 +86,7 @@ class Search:
             has_stalled = self._costs @ x - before < TOLERANCE / 10 * self._matrix.turnover(x)
             if has_stalled or not relaxation.activate(self._integers.rows_of(conflict)):
                 break
-            before = self._costs @ x
+            before = float(self._costs @ x)
         return x
 
     def _dive(self, x: Floats | None) -> None:
@@ -140,7 +140,7 @@ class Search:
         return found
 
     def _branch(self) -> bool:
-        """Branch and bound on the rows so far. Whether its answer broke others, so that it is worth repeating."""
+        """Branch and bound on the rows so far. True if its answer broke others, so it is worth repeating."""
         matrix, relaxation, integers = self._matrix, self._relaxation, self._integers
         assert self._root is not None
         is_few = np.bincount(integers.family)[integers.family] <= FEW_INTEGERS

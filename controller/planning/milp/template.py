@@ -50,7 +50,7 @@ class Template:
     """A model's rules as expressions. It holds no data, so one serves every problem.
 
     Constraints in the model's `lazy` suffix seldom bind, and go to the solver only once they are broken.
-    Its `chain` suffix ties the constraint that carries a state through time to the variable that is the state.
+    Its `chain` suffix ties the constraint that carries a state through time to that state's variable.
     """
 
     def __init__(self, model: pyo.AbstractModel, priorities: Rule, terms: Rule, ties: Rule) -> None:

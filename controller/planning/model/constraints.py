@@ -150,7 +150,7 @@ def charger_settings(m: Model) -> None:
     m.flat_out = Var(m.stepped_cells, within=Binary)
     m.steps = Var(m.stepped_cells, within=NonNegativeIntegers)
 
-    # The offset and the top are what is left of the minimum and the maximum after whole steps: usually nothing.
+    # The offset and top are what whole steps leave of the minimum and the maximum: usually nothing.
     def in_steps(m: Model, k: int) -> Any:
         odd = m.offset_kw[k] * m.on[k] + m.top_kw[k] * m.flat_out[k]
         return m.charge[k] == m.step_kw[m.store[k]] * m.steps[k] + odd

@@ -105,7 +105,7 @@ def _first_slot(stays: Stays, data: Values) -> Values:
 
     def rest(power_kw: Floats) -> Floats:
         size = np.where(is_stepped, step_kw, 1)
-        return np.maximum(power_kw - np.floor(power_kw / size + 1e-7) * size, 0) * is_stepped
+        return np.where(is_stepped, np.maximum(power_kw - np.floor(power_kw / size + 1e-7) * size, 0), 0)
 
     top_kw = rest(most_kw - least_kw)
     return {
@@ -165,7 +165,7 @@ def _quarters(stays: Stays, data: Values) -> Values:
     return {
         "quarters": quarters,
         "pieces": np.arange(len(quarter)),
-        "pieces_of": Groups.of(quarter, count),
+        "pieces_of": Groups.of(quarter[quarter < count], count),
         "piece_slot": np.searchsorted(edges, cuts[:-1], side="right") - 1,
         "piece_hours": np.diff(cuts) * QUARTER_H,
         "quarter_hours": np.minimum(edges[-1] - quarters, 1) * QUARTER_H,

@@ -1,0 +1,100 @@
+"""The planner's speed and memory: `python -m tests.benchmarks.planner [textbook] [growth] [garage]`.
+
+Every figure is CPU time from Problem to Plan, in a fresh process that has already solved one tiny problem.
+"""
+
+import argparse
+import resource
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+from controller.planning.solver import solve
+from tests.planning.scenarios import car_park, garage, month
+
+TEXTBOOK_SIZES = ((200, 120, 15), (500, 288, 5))
+GROWTH_CARS = (50, 200, 500, 2000)
+
+
+def apart(function, *arguments, **options):
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def ours(make, *arguments, **options):
+    solve(car_park(2, 8, 15, 0))
+    problem = make(*arguments, **options)
+    started = time.process_time()
+    plan = solve(problem, time_limit_s=300)
+    seconds = time.process_time() - started
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds, megabytes, plan.model_copy(update={"power_kw": {}})
+
+
+def theirs(*arguments):
+    from tests.benchmarks.textbook import run, textbook_model
+
+    run(textbook_model(car_park(2, 8, 15, 0)))
+    problem = car_park(*arguments)
+    started = time.process_time()
+    answer = run(textbook_model(problem))
+    return time.process_time() - started, answer
+
+
+def verdict(plan):
+    return plan.status + ("" if plan.gap is None else f", gap {plan.gap:.2%}")
+
+
+def textbook(seeds):
+    print("| Cars × slots | Seed | Textbook | Its cost | Wattyard | Its cost | Times faster |")
+    for size in TEXTBOOK_SIZES:
+        for seed in range(seeds):
+            seconds, _, plan = apart(ours, car_park, *size, seed)
+            their_seconds, answer = apart(theirs, *size, seed)
+            their_cost = "none" if answer.cost is None else f"{answer.cost:.2f}"
+            print(
+                f"| {size[0]} × {size[1]} | {seed} | {their_seconds:.1f} s{'' if answer.is_optimal else ', cut off'} "
+                f"| {their_cost} | {seconds:.2f} s | {plan.cost:.2f}, {verdict(plan)} | {their_seconds / seconds:.0f} |",
+                flush=True,
+            )
+
+
+def growth(_):
+    print("| Cars, over 288 slots | Plain | With circuits and negative prices |")
+    for cars in GROWTH_CARS:
+        runs = [
+            apart(ours, car_park, cars, 288, 5, 0, negative=hard, circuits=hard) for hard in (False, True)
+        ]
+        cells = (f"{seconds:.2f} s, {megabytes:.0f} MB, {verdict(plan)}" for seconds, megabytes, plan in runs)
+        print(f"| {cars} | {' | '.join(cells)} |", flush=True)
+
+
+def garage_day(_):
+    solve(garage(0))
+    milliseconds, problems = [], [garage(seed) for seed in range(200)]
+    for problem in problems:
+        started = time.process_time()
+        solve(problem)
+        milliseconds.append(1000 * (time.process_time() - started))
+    cars = statistics.mean(len(each.vehicles) for each in problems)
+    print(
+        f"A garage, {cars:.0f} cars on average: mean {statistics.mean(milliseconds):.0f} ms, "
+        f"median {statistics.median(milliseconds):.0f} ms, slowest {max(milliseconds):.0f} ms"
+    )
+    seconds, megabytes, plan = apart(ours, month)
+    print(f"Its whole month at once: {seconds:.1f} s, {megabytes:.0f} MB, {verdict(plan)}")
+
+
+PARTS = {"textbook": textbook, "growth": growth, "garage": garage_day}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all")
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is {', '.join(unknown)}")
+    for name in options.parts or PARTS:
+        PARTS[name](options.seeds)
+        print()
