@@ -123,7 +123,7 @@ def _stores(problem: Problem, plan: Plan) -> list[str]:
     hours[0] -= problem.elapsed_s / 3600
     rows, runs = (
         [["Id", "Leaves", "Has kWh", "Target", "Takes", "Gives", "Short"]],
-        ["Charges (+), discharges (-)"],
+        ["Slots in which energy flows"],
     )
     for store in problem.stores:
         power_kw = plan.power_kw[store.id]
@@ -146,10 +146,10 @@ def _stores(problem: Problem, plan: Plan) -> list[str]:
 
 def _runs(problem: Problem, power_kw: Sequence[float]) -> str:
     runs, slot = [], 0
-    for sign, run in groupby("+" if kw > _IDLE_KW else "-" if kw < -_IDLE_KW else "" for kw in power_kw):
+    for way, run in groupby("in" if kw > _IDLE_KW else "out" if kw < -_IDLE_KW else "" for kw in power_kw):
         first, slot = slot, slot + len(list(run))
-        if sign:
-            runs.append(f"{sign}{_start(problem, first):%H:%M} to {_start(problem, slot):%H:%M}")
+        if way:
+            runs.append(f"{way} {_start(problem, first):%H:%M}-{_start(problem, slot):%H:%M}")
     more = [f"and {len(runs) - _RUNS_SHOWN} more"] if len(runs) > _RUNS_SHOWN else []
     return ", ".join(runs[:_RUNS_SHOWN] + more)
 

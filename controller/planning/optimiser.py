@@ -33,6 +33,8 @@ class Optimiser:
     """Terms so light that they only choose between plans of equal cost."""
     data: Callable[[Stays], Data] = model_data
     """A strategy with sets or parameters of its own adds their values to `model_data`."""
+    branches: bool = True
+    """False settles for the rounded relaxation, whatever its gap."""
 
     def model(self) -> Model:
         model = base_model()
@@ -51,7 +53,9 @@ class Optimiser:
         unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
         matrix = self.template.expand(data, unit)
         weights = Weights(data["least_weight"] / unit, data["total_weight"] / unit)
-        outcome = optimise(matrix, weights, deadline - FALLBACK_S_PER_CELL * len(stays.slot))
+        outcome = optimise(
+            matrix, weights, deadline - FALLBACK_S_PER_CELL * len(stays.slot), branch=self.branches
+        )
 
         status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE
         if outcome.x is None:

@@ -53,9 +53,10 @@ def textbook(seeds):
             seconds, _, plan = apart(ours, car_park, *size, seed)
             their_seconds, answer = apart(theirs, *size, seed)
             their_cost = "none" if answer.cost is None else f"{answer.cost:.2f}"
+            cut_off = "" if answer.is_optimal else ", cut off"
             print(
-                f"| {size[0]} × {size[1]} | {seed} | {their_seconds:.1f} s{'' if answer.is_optimal else ', cut off'} "
-                f"| {their_cost} | {seconds:.2f} s | {plan.cost:.2f}, {verdict(plan)} | {their_seconds / seconds:.0f} |",
+                f"| {size[0]} × {size[1]} | {seed} | {their_seconds:.1f} s{cut_off} | {their_cost} "
+                f"| {seconds:.2f} s | {plan.cost:.2f}, {verdict(plan)} | {their_seconds / seconds:.0f} |",
                 flush=True,
             )
 

@@ -42,7 +42,7 @@ def test_the_schedule_is_readable_and_an_id_stays_text(plan):
     _, out, _ = plan(GOOD | {"vehicles": [car("[bold]\x1b[2J", target_kwh=15), car("late", 3.5, 4)]})
     assert "Optimal" in out
     assert "Short of their targets: 1 of 2 cars, by 5.00 kWh" in out
-    assert "+07:00 to 09:00" in next(line for line in out.splitlines() if line.startswith(r"[bold]\x1b[2J"))
+    assert "in 07:00-09:00" in next(line for line in out.splitlines() if line.startswith(r"[bold]\x1b[2J"))
 
 
 def test_strategy_and_time_limit(plan):

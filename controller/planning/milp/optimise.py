@@ -18,7 +18,7 @@ from controller.planning.milp.restriction import Restriction
 from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Outcome, Search
 
 LARGE = 8_000
-"""Continuous variables that can move."""
+"""Variables in the chains."""
 FREEDOMS = (0.04, 0.08, 0.3)
 STERN = 5
 """Times the least weight: enough for small differences in losses to outweigh differences in price."""
@@ -36,15 +36,19 @@ class Weights:
     """What it would weigh to meet none of them."""
 
 
-def optimise(matrix: Matrix, weights: Weights, deadline: float) -> Outcome:
+def optimise(matrix: Matrix, weights: Weights, deadline: float, *, branch: bool = True) -> Outcome:
     integers = Integers(matrix)
     rough = Outcome(None, None)
-    if np.count_nonzero((matrix.upper > matrix.lower) & ~matrix.integer) > LARGE:
+    starts = matrix.rows.indptr[matrix.chain_rows.start : matrix.chain_rows.stop + 1]
+    links = len(starts) - 1
+    if links > 1 and starts[-1] - starts[0] - links > LARGE:
         rough = _Approximation(matrix, integers, weights, deadline).run()
-        can_do_better = rough.x is None or len(matrix.costs) <= MAX_BRANCHING_COLUMNS
+        can_do_better = rough.x is None or (branch and len(matrix.costs) <= MAX_BRANCHING_COLUMNS)
         if rough.is_optimal or rough.timed_out or not can_do_better:
             return rough
-    exact = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(rough.x)
+    exact = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(
+        rough.x, branch=branch
+    )
     return replace(rough, timed_out=exact.timed_out) if exact.gap is None else exact
 
 

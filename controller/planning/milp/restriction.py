@@ -24,7 +24,7 @@ class Restriction:
         flows, link = chains.col[is_flow], chains.row[is_flow]
         is_first = np.bincount(chains.row[~is_flow], minlength=chains.shape[0]) < 2
 
-        x, margin = estimate.x.copy(), NEAR * (whole.upper - whole.lower)
+        x, margin = estimate.x.copy(), NEAR * np.nan_to_num(whole.upper - whole.lower, posinf=0)
         at_lower, at_upper = x <= whole.lower + margin, x >= whole.upper - margin
         x[flows] = np.select([at_lower, at_upper], [whole.lower, whole.upper], x)[flows]
         values, conflict = integers.settle(x, whole.lower, whole.upper)

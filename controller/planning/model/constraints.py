@@ -185,12 +185,14 @@ def ramp_limits(m: Model) -> None:
     require(
         m,
         m.ramped_cells,
+        most_store_jump=lambda m, k: m.store_jump[k] <= m.most_jump_kw,
         store_ramp_up=lambda m, k: store_change(m, k) <= m.ramp_kw[k] + m.store_jump[k],
         store_ramp_down=lambda m, k: -store_change(m, k) <= m.ramp_kw[k] + m.store_jump[k],
     )
     require(
         m,
         m.ramped_slots,
+        most_grid_jump=lambda m, t: m.grid_jump[t] <= m.most_jump_kw,
         grid_ramp_up=lambda m, t: grid_change(m, t) <= m.grid_ramp_kw[t] + m.grid_jump[t],
         grid_ramp_down=lambda m, t: -grid_change(m, t) <= m.grid_ramp_kw[t] + m.grid_jump[t],
     )

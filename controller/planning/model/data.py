@@ -203,7 +203,10 @@ def _ramps(stays: Stays, data: Values) -> Values:
     now_kw = stays.of_stores("power_now_kw", np.nan)[stays.store]
     is_known = (stays.slot > 0) | ~np.isnan(now_kw)
     ramped_slots = slots[int(problem.grid_now_kw is None) :] if problem.grid_ramp_kw_per_minute else slots[:0]
+    powers_kw = [data[f"most_{name}_kw"] for name in ("charge", "discharge", "bought", "sold")]
     return {
+        "most_jump_kw": 2
+        * np.nanmax(np.abs(np.concatenate([*powers_kw, now_kw, [problem.grid_now_kw or 0]]))),
         "ramped_cells": cells[(rate > 0) & is_known],
         "cell_before": Groups(cells - 1, np.minimum(stays.slot, 1), cells),
         "power_now_kw": np.where(stays.slot == 0, np.nan_to_num(now_kw), 0),

@@ -89,7 +89,7 @@ def base_model() -> Model:
     parameters(m, m.bands, "band_slot band_kw band_per_kwh")
 
     parameters(m, None, "demand_charge_per_kw highest_peak_kw typical_per_kwh tie_per_kwh pause_per_kwh")
-    parameters(m, None, "overload_weight ramp_weight unfairness_weight")
+    parameters(m, None, "most_jump_kw overload_weight ramp_weight unfairness_weight")
 
     m.charge = Var(m.cells, within=NonNegativeReals)
     m.discharge = Var(m.cells, within=NonNegativeReals)
