@@ -27,8 +27,9 @@ class Planner(Protocol):
 class PlannerProcess:
     """The solver in a process of its own, which is replaced when it dies or hangs."""
 
-    def __init__(self, control: Control, grace_s: float = GRACE_S) -> None:
-        self._control, self._grace_s = control, grace_s
+    def __init__(self, control: Control) -> None:
+        self._control = control
+        self.grace_s = GRACE_S
         self.process: asyncio.subprocess.Process | None = None
 
     async def start(self) -> asyncio.subprocess.Process:
@@ -45,7 +46,7 @@ class PlannerProcess:
         return self.process
 
     async def solve(self, problem: Problem) -> Plan:
-        deadline_s = self._control.solve_limit_s + self._grace_s
+        deadline_s = self._control.solve_limit_s + self.grace_s
         try:
             process = await self.start()
             assert process.stdin is not None and process.stdout is not None

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections import deque
+from collections.abc import Callable
 
 import structlog
 
@@ -31,8 +31,10 @@ class Service:
         recorder: Recorder | None = None,
     ) -> None:
         self.controller, self.field, self.recorder = controller, field, recorder
-        self.cycle_times_s: deque[float] = deque(maxlen=600)
-        """How long the latest cycles took, in real time."""
+        self.watchers: list[Callable[[float], None]] = []
+        """Each is called after every cycle, with the real seconds that it took."""
+        self.troubles: dict[tuple[str, str], str] = {}
+        """Alarms of whatever runs beside the service, by kind and subject."""
         self._planner, self._feeds = planner, feeds
         self._planning: asyncio.Task[None] | None = None
         self._saving: asyncio.Task[None] | None = None
@@ -57,7 +59,7 @@ class Service:
     async def cycle(self) -> None:
         began, controller = time.perf_counter(), self.controller
         feeds = self._feeds.troubles() if self._feeds else {}
-        others = {("feed", name): detail for name, detail in feeds.items()}
+        others = self.troubles | {("feed", name): detail for name, detail in feeds.items()}
         if self.recorder and self.recorder.trouble:
             others["store", "database"] = self.recorder.trouble
         readings = await self.field.read()
@@ -72,7 +74,9 @@ class Service:
         if _is_over(self._saving) and tick - self._saved_at >= SAVE_EVERY_S:
             self._saved_at = tick
             self._saving = asyncio.create_task(self._save())
-        self.cycle_times_s.append(time.perf_counter() - began)
+        seconds = time.perf_counter() - began
+        for watcher in self.watchers:
+            watcher(seconds)
 
     async def settle(self) -> bool:
         """Wait for what runs beside the cycle, as a simulation's clock must. True where a plan was made."""

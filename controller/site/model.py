@@ -1,13 +1,14 @@
 """The site file as a whole."""
 
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from controller.inputs.schema import Model, suggestion
 from controller.planning.strategies import STRATEGIES
+from controller.planning.strategies.settings import Settings
 from controller.site.drivers import Drivers
 from controller.site.equipment import (
     Battery,
@@ -42,11 +43,16 @@ def _known_strategy(name: str) -> str:
     return name
 
 
-class Control(Model):
+class Control(Settings):
     strategy: Annotated[str, AfterValidator(_known_strategy)] = "cost"
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     horizon_hours: Annotated[float, Field(ge=1, le=72)] = 24
     solve_limit_s: Annotated[float, Field(gt=0, le=240)] = 30
+
+    @model_validator(mode="after")
+    def _is_all_read(self) -> Self:
+        self.refuse_unread(self.strategy)
+        return self
 
 
 class Grid(Model):

@@ -154,6 +154,9 @@ class ChargerUnit(Unit):
     def _set(self, time: float, power_kw: float | None) -> None:
         if self.visit and power_kw == 0 != self.setpoint_kw:
             self._naps = self.visit.sleeps_for if self.power_kw else max(0, self._naps - 1)
+        if self._followed_kw == 0 and self._pending and power_kw != 0 != self._pending[-1][1]:
+            # A car that is about to start does so on the latest offer.
+            self._pending[-1], self.setpoint_kw = (self._pending[-1][0], power_kw), power_kw
         super()._set(time, power_kw)
 
     def _settle(self, time: float) -> float:

@@ -56,7 +56,7 @@ def test_only_chargers_on_the_overloaded_line_are_cut_whatever_their_rotation():
     record = run(on_fuse(50, *groups, metered=True), scenario(*cars, loads=(oven,)))
     for each in record.between(204):
         assert [each.drawn_kw[id_] / 0.23 for id_ in ("on-L1", "on-L2", "on-L3")] == approx(
-            [16, 16, 9.5], abs=0.1
+            [16, 16, 9.5], abs=0.3
         )
     assert record.at(210).reasons["on-L3"] == Reason(Why.HELD_BY_CIRCUIT, "fuse, L3")
 

@@ -7,34 +7,37 @@ chasing their own echo.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 SKEW_S = 2.0
 """How far apart two devices' readings in one snapshot may have been taken."""
 LONGEST_LAG_S = 65.0
-_SAMPLE_S = 5.0
+_JITTER_S = 0.2
 _NOTICEABLE = 1.0
-_FORGETTING = 0.8
+_FORGETTING = 0.7
+
+
+class Sample(NamedTuple):
+    tick: float
+    own: float
+    metered: float
 
 
 @dataclass(frozen=True, slots=True)
 class Echo:
-    """How a meter has answered our own changes: at once, late, or not yet clearly."""
+    """How much of our own recent steps a meter has shown at once. Large steps count for most."""
 
-    tick: float
-    metered: float
     moved: float = 0.0
-    prompt: float = 0.0
-    late: float = 0.0
+    shown: float = 0.0
 
     @property
     def is_prompt(self) -> bool:
-        return self.prompt > 0.5 * self.moved > 0
+        return self.shown > 0.6 * self.moved
 
     @property
     def is_late(self) -> bool:
-        return (
-            self.moved > 4 * _NOTICEABLE and self.prompt < 0.3 * self.moved and self.late > 0.5 * self.moved
-        )
+        return self.moved > 4 * _NOTICEABLE and self.shown < 0.25 * self.moved
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,8 +46,7 @@ class Background:
 
     high: float
     low: float
-    own: tuple[tuple[float, float], ...]
-    """Our devices' total at each recent tick."""
+    past: tuple[Sample, ...]
     echo: Echo
     rising_since: float | None = None
 
@@ -67,15 +69,19 @@ class Own:
 def observe(before: Background | None, tick: float, metered: float, own: Own, lag_s: float) -> Background:
     if before is None:
         rest = metered - own.total
-        return Background(rest, rest, ((tick, own.total),), Echo(tick, metered))
+        return Background(rest, rest, (Sample(tick, own.total, metered),), Echo())
 
-    past = [(at, total + own.joined) for at, total in before.own if at >= tick - LONGEST_LAG_S]
-    echo = _listen(before.echo, tick, metered, own.total, past)
-    past.append((tick, own.total))
-    reach_s = SKEW_S + max(lag_s, LONGEST_LAG_S if echo.is_late and lag_s < SKEW_S else 0)
-    likely = [total for at, total in past if at >= tick - reach_s]
+    past = [each for each in before.past[:-2] if each.tick >= tick - LONGEST_LAG_S] + list(before.past[-2:])
+    if own.joined:
+        past = [each._replace(own=each.own + own.joined) for each in past]
+    past.append(Sample(tick, own.total, metered))
+    echo = _listen(before.echo, past)
+    reach_s = _JITTER_S + SKEW_S + max(lag_s, LONGEST_LAG_S if echo.is_late and lag_s < SKEW_S else 0)
+    likely = [each.own for each in past if each.tick >= tick - reach_s]
     # Until a meter has shown itself prompt, room that lag could explain is not taken for real.
-    possible = likely if lag_s >= SKEW_S or echo.is_prompt else [total for _, total in past]
+    possible = likely
+    if lag_s < SKEW_S and not echo.is_prompt:
+        possible = [each.own for each in past if each.tick >= tick - SKEW_S - LONGEST_LAG_S]
 
     high = min(before.high - own.joined, metered - min(possible))
     low = min(max(before.low - own.joined, metered - max(possible)), metered - min(likely))
@@ -84,24 +90,23 @@ def observe(before: Background | None, tick: float, metered: float, own: Own, la
     if at_least > high:
         # The meter may have seen a car start before its charger says so.
         rising_since = tick if before.rising_since is None else before.rising_since
-        high = at_least if tick - rising_since >= SKEW_S else max(high, at_least - own.granted)
+        high = at_least if tick - rising_since >= SKEW_S - _JITTER_S else max(high, at_least - own.granted)
     return Background(high, min(low, high), tuple(past), echo, rising_since)
 
 
-def _listen(echo: Echo, tick: float, metered: float, own: float, past: list[tuple[float, float]]) -> Echo:
-    """Correlate the meter's change with our own, in the same few seconds and in the minute before."""
-    if tick - echo.tick < _SAMPLE_S:
-        return echo
-    then = next((total for at, total in past if at >= echo.tick), None)
-    if then is None:
-        return Echo(tick, metered, echo.moved, echo.prompt, echo.late)
-    answer, step, earlier = metered - echo.metered, own - then, then - past[0][1]
-    keep = _FORGETTING if abs(step) >= _NOTICEABLE else 1.0
-    step, earlier = (each if abs(each) >= _NOTICEABLE else 0.0 for each in (step, earlier))
-    return Echo(
-        tick,
-        metered,
-        moved=keep * echo.moved + step * step,
-        prompt=keep * echo.prompt + step * answer,
-        late=keep * echo.late + earlier * answer,
-    )
+def _listen(echo: Echo, past: list[Sample]) -> Echo:
+    """Judge each step of ours once the meter has had its few seconds to show it."""
+    now, last = past[-1].tick, past[-2].tick if len(past) > 1 else past[-1].tick
+    recent = list(pairwise(past[-10:]))
+    for old, new in recent:
+        step = new.own - old.own
+        if abs(step) < _NOTICEABLE or not last < new.tick + SKEW_S <= now:
+            continue
+        answers = (
+            (b.metered - a.metered) / step for a, b in recent if abs(b.tick - new.tick) <= SKEW_S + _JITTER_S
+        )
+        part = min(1.0, sum(max(0.0, each) for each in answers))
+        # Over a long cycle, other load may have hidden the step.
+        if part > 0.6 or new.tick - old.tick <= SKEW_S:
+            echo = Echo(_FORGETTING * echo.moved + step**2, _FORGETTING * echo.shown + part * step**2)
+    return echo

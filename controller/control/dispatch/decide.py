@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from controller.control.dispatch import supply
-from controller.control.dispatch.ledger import Ledger, Network
+from controller.control.dispatch.ledger import Ledger, Network, in_phase_a
 from controller.control.dispatch.loads import SURELY_SAFE_S, Load, survey
 from controller.control.dispatch.meters import MeterMemory, Room, measure
 from controller.control.dispatch.reasons import Reason, Why, why_not
@@ -21,6 +21,7 @@ from controller.control.snapshot import Snapshot, Targets
 from controller.devices.readings import ChargerState, Setpoints
 from controller.site.model import GRID
 
+_AWAIT_BATTERY_S = 2.0
 _FREE, _UNKNOWN = Reason(Why.FREE), Reason(Why.UNKNOWN)
 
 
@@ -32,6 +33,8 @@ class Memory:
     chargers: Mapping[str, Uptake] = field(default_factory=dict)
     commands: Mapping[str, Command] = field(default_factory=dict)
     meters: MeterMemory = field(default_factory=MeterMemory)
+    short_since: float | None = None
+    """Since when even the cars' minimums have counted on help that is not flowing yet."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +82,8 @@ class _Cycle:
         self.generation_kw = sum(each.power_kw for each in snapshot.readings.generators.values())
         self.givers = self._discharges()
         self.given_kw = sum(min(-kw, max(0.0, -load.uptake.drawn_kw)) for load, kw in self.givers.items())
+        self.backup_kw = sum(pack.can(-math.inf) for pack in self.packs)
+        """The batteries' power with all of them helping: negative."""
         self.fed_kw = self.generation_kw + self.given_kw
 
     def decide(self) -> Decision:
@@ -86,9 +91,8 @@ class _Cycle:
         takers = by_urgency(
             (each for each in self.obedient if each.can_charge and each not in givers), snapshot.time
         )
-        backup_kw = sum(pack.can(-math.inf) for pack in self.packs)
-        wanted = Shares(self.network, self._committed(backup_kw), snapshot.time)
-        whys = share(wanted, takers, snapshot, self.targets, self._budgets(backup_kw))
+        wanted = Shares(self.network, self._committed(self.backup_kw), snapshot.time)
+        whys = share(wanted, takers, snapshot, self.targets, self._budgets())
 
         draw = self._draw(wanted)
         batteries_kw = self._batteries(self.packs, draw, wanted.ledger)
@@ -101,8 +105,19 @@ class _Cycle:
             if snapshot.tick - each.uptake.seen_at < SURELY_SAFE_S
         )
         others = [load for load in self.obedient if not load.can_charge or load in givers]
-        admit(gate, wanted.kw, takers + others, self.room.import_kw + self.fed_kw - storing_kw, doubt_kw)
-        ceilings = self._ceilings(batteries_kw, draw)
+        budget_kw = self.room.import_kw + self.fed_kw - storing_kw
+        # Cars are not stopped for the moment that a battery needs to help, but for no longer than that.
+        minimums = {load: load.min_kw for load in takers if load in wanted.kw and load.uptake.share_kw > 0}
+        short_since = None
+        if not gate.ledger.fits(((load.terms, kw) for load, kw in minimums.items()), budget_kw):
+            short_since = snapshot.tick if self.before.short_since is None else self.before.short_since
+        if short_since is None or snapshot.tick - short_since < _AWAIT_BATTERY_S:
+            for load, share_kw in minimums.items():
+                gate.force(load, share_kw)
+        else:
+            gate.serve(minimums, budget_kw)
+        admit(gate, wanted.kw, takers + others, budget_kw, doubt_kw)
+        ceilings = self._ceilings(batteries_kw, replace(draw, least_kw=self._draw(gate).least_kw))
 
         if any(pack.is_astray for pack in self.packs):
             # The rest make up for a battery that does not follow, but it is still told what it should do.
@@ -147,7 +162,7 @@ class _Cycle:
                 chargers_kw,
             ),
             reasons,
-            Memory(snapshot.tick, uptakes, commands | ceilings, self.meters),
+            Memory(snapshot.tick, uptakes, commands | ceilings, self.meters, short_since),
             self.room,
             frozenset(load.charger.id for load in self.loads if load.state is not ChargerState.FAULT),
             curtailed,
@@ -156,10 +171,8 @@ class _Cycle:
 
     def _committed(self, batteries_kw: float) -> Ledger:
         """A ledger that holds what dispatch cannot change, with the batteries at this power."""
-        limits_a = list(self.room.charging_a)
-        for index, amperes in self.network.balanced:
-            limits_a[index] -= amperes.real * batteries_kw
-        ledger = Ledger(limits_a)
+        ledger = Ledger(self.room.limits_a, self.room.charging_a)
+        ledger.add_to_lines(self.network.balanced, batteries_kw)
         for load in self.loads:
             if load.hidden_kw:
                 ledger.add_to_lines(load.terms, load.hidden_kw)
@@ -173,8 +186,8 @@ class _Cycle:
             ledger.total_kw += 0.0 if GRID in self.snapshot.readings.meters else power_kw
         return ledger
 
-    def _budgets(self, backup_kw: float) -> Budgets:
-        room, targets = self.room, self.targets
+    def _budgets(self) -> Budgets:
+        room, targets, backup_kw = self.room, self.targets, self.backup_kw
         limit_kw = room.import_kw + self.fed_kw - backup_kw
         if targets is None:
             return Budgets(limit_kw, limit_kw, 0.0)
@@ -190,7 +203,7 @@ class _Cycle:
         for load in self.obedient:
             share_kw = wanted.kw.get(load, 0.0)
             most_kw += max(0.0, load.uptake.drawn_kw - share_kw)
-            least_kw += min(load.uptake.drawn_kw, self.givers.get(load, share_kw))
+            least_kw += min(load.uptake.drawn_kw, load.uptake.share_kw, self.givers.get(load, share_kw))
         return _Draw(wanted_kw, most_kw, least_kw)
 
     def _discharges(self) -> dict[Load, float]:
@@ -205,7 +218,7 @@ class _Cycle:
         }
         if not planned:
             return {}
-        ledger = Ledger(self.room.discharging_a)
+        ledger = Ledger(self.room.limits_a, self.room.discharging_a)
         others = [load for load in self.loads if load not in planned]
         for load in others:
             ledger.add(load.terms, max(0.0, -load.uptake.drawn_kw))
@@ -235,7 +248,9 @@ class _Cycle:
         power_kw = supply.ramped_kw(packs, power_kw, elapsed_s)
         power_kw = min(power_kw, room.import_kw - draw.most_kw + self.fed_kw)
         for index, amperes in self.network.balanced:
-            power_kw = min(power_kw, (room.charging_a[index] - abs(cars.currents_a[index])) / amperes.real)
+            current = cars.currents_a[index]
+            spare_a = in_phase_a(room.limits_a[index], current) - current.real
+            power_kw = min(power_kw, self.backup_kw + spare_a / amperes.real)
         power_kw = max(power_kw, min(0.0, self.generation_kw - draw.least_kw - room.export_kw))
         return supply.split(packs, power_kw, elapsed_s)
 

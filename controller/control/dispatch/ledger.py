@@ -9,6 +9,8 @@ from controller.wiring import LINES, Wiring
 Terms = tuple[tuple[int, complex], ...]
 """Where a load's current flows: a conductor's index, and the amperes in it for each kW."""
 
+_HAIR = 1e-6
+
 
 class Network:
     """The site's conductors: three for each circuit, and three for the main fuse where it is given."""
@@ -54,9 +56,10 @@ class Network:
 class Ledger:
     """Power flowing one way. Charging and discharging are never netted, as a car may leave at any time."""
 
-    def __init__(self, limits_a: Sequence[float]) -> None:
+    def __init__(self, limits_a: Sequence[float], others_a: Sequence[complex] | None = None) -> None:
+        """`others_a` flow already. They are negative where generation outweighs the other load."""
         self.limits_a = limits_a
-        self.currents_a = [0j] * len(limits_a)
+        self.currents_a = [0j] * len(limits_a) if others_a is None else list(others_a)
         self.total_kw = 0.0
 
     def add(self, terms: Terms, power_kw: float) -> None:
@@ -69,24 +72,40 @@ class Ledger:
             currents[index] += amperes * power_kw
 
     def fits(self, more: Iterable[tuple[Terms, float]], budget_kw: float) -> bool:
-        trial = Ledger(self.limits_a)
-        trial.currents_a, trial.total_kw = list(self.currents_a), self.total_kw
+        trial = Ledger(self.limits_a, self.currents_a)
         for terms, power_kw in more:
             trial.add(terms, power_kw)
         pairs = zip(trial.currents_a, trial.limits_a, strict=True)
-        return trial.total_kw <= budget_kw and all(abs(current) <= limit for current, limit in pairs)
+        is_within = all(_size(current) <= limit + _HAIR for current, limit in pairs)
+        return is_within and self.total_kw + trial.total_kw <= budget_kw + _HAIR
 
     def room(self, terms: Terms, wanted_kw: float) -> tuple[float, int | None]:
         """How much of `wanted_kw` the conductors can take, and the one that stops the rest."""
         tightest = None
         for index, amperes in terms:
             current, limit = self.currents_a[index], self.limits_a[index]
-            if abs(current + amperes * wanted_kw) <= limit + 1e-9:
+            after = current + amperes * wanted_kw
+            if abs(after) <= limit + _HAIR or _size(after) <= limit + _HAIR:
                 continue
             tightest = index
-            if abs(current) >= limit:
+            if _size(current) >= limit:
                 return 0.0, index
+            if amperes.imag:
+                sideways_kw = (math.copysign(limit, amperes.imag) - current.imag) / amperes.imag
+                if (current + amperes * sideways_kw).real <= 0:
+                    wanted_kw = sideways_kw
+                    continue
             # Solve |current + amperes * x| = limit, in the load's own direction.
             seen = current / amperes
-            wanted_kw = math.sqrt((limit / abs(amperes)) ** 2 - seen.imag**2) - seen.real
+            wanted_kw = math.sqrt(max(0.0, (limit / abs(amperes)) ** 2 - seen.imag**2)) - seen.real
         return wanted_kw, tightest
+
+
+def _size(current: complex) -> float:
+    """Power that flows the other way is not this ledger's to limit."""
+    return abs(current) if current.real > 0 else abs(current.imag)
+
+
+def in_phase_a(limit_a: float, current: complex) -> float:
+    """The most in-phase current, either way, that fits beside this current's out-of-phase part."""
+    return math.sqrt(max(0.0, limit_a**2 - current.imag**2))

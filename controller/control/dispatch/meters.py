@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from controller.control.dispatch.background import Background, Own, observe
-from controller.control.dispatch.ledger import Ledger, Network, Terms
+from controller.control.dispatch.ledger import Ledger, Network, Terms, in_phase_a
 from controller.control.dispatch.loads import Load
 from controller.control.snapshot import Snapshot
 from controller.devices.readings import MeterReading
@@ -35,10 +35,14 @@ class Room:
     export_kw: float
     other_kw: float
     """The best guess of the other load, for saving money and never for holding a limit."""
+    limits_a: list[float]
+    """By conductor, as are the next two."""
     charging_a: list[float]
+    """The other load less generation, which charging comes on top of."""
     discharging_a: list[float]
+    """The same for discharging: what flows back already."""
     circuits_a: Mapping[str, float]
-    """For charging, on each circuit's fullest line."""
+    """What is left for charging, on each circuit's fullest line."""
     metered: frozenset[int]
     """The conductors whose current a meter gives."""
 
@@ -76,42 +80,46 @@ def measure(
         high_kw = other_kw = max(site.reserve_kw, grid.high if grid else 0.0)
         low_kw = min(0.0, grid.low if grid else 0.0)
 
-    amperes_per_kw = 1000 / 3 / site.grid.phase_voltage_v
+    volts = site.grid.phase_voltage_v
+    amperes_per_kw = 1000 / 3 / volts
     reserves_a = {each.id: each.reserve_a for each in site.circuits} | {GRID: high_kw * amperes_per_kw}
     lines, metered = dict(before.lines), set()
-    charging_a, discharging_a = list(network.ratings_a), list(network.ratings_a)
+    limits_a, charging_a, discharging_a = list(network.ratings_a), [], []
     for circuit_id, first in network.first.items():
-        currents_a = _signed_currents(readings.meters.get(circuit_id))
+        meter = readings.meters.get(circuit_id)
         for index in range(first, first + 3):
-            if currents_a:
-                current = drawn.currents_a[index]
-                own = Own(
-                    math.copysign(abs(current), current.real),
-                    joined.currents_a[index].real,
-                    abs(granted.currents_a[index]),
-                )
-                lag_s = _lag_s(network, snapshot, circuit_id)
-                line = observe(lines.get(index), snapshot.tick, currents_a[index - first], own, lag_s)
-                lines[index] = line
-                metered.add(index)
-                charging_a[index] = charging_a[index] * (1 - MARGIN) - line.high
-                discharging_a[index] += min(0.0, line.low)
-            else:
-                charging_a[index] -= max(reserves_a[circuit_id], lines[index].high if index in lines else 0.0)
+            if meter is None or meter.currents_a is None:
+                charging_a.append(max(reserves_a[circuit_id], lines[index].high if index in lines else 0.0))
+                discharging_a.append(0.0)
+                continue
+            current = drawn.currents_a[index]
+            active_a, unexplained_a = _split(meter, index - first, current.imag, volts)
+            own = Own(current.real, joined.currents_a[index].real, granted.currents_a[index].real)
+            lines[index] = observe(
+                lines.get(index), snapshot.tick, active_a, own, _lag_s(network, snapshot, circuit_id)
+            )
+            metered.add(index)
+            limits_a[index] = max(0.0, limits_a[index] * (1 - MARGIN) - unexplained_a)
+            charging_a.append(lines[index].high)
+            discharging_a.append(max(0.0, -lines[index].low))
 
     export_kw = snapshot.export_limit_kw * (1 - MARGIN) + low_kw
-    if GRID in network.first:
-        # What is fed in now relieves the main fuse, and is limited by it.
-        first = network.first[GRID]
-        fed_kw = sum(each.power_kw for each in readings.generators.values())
-        for index in range(first, first + 3):
-            charging_a[index] += fed_kw * amperes_per_kw
-        fuse_kw = min(discharging_a[first : first + 3]) * (1 - MARGIN) / amperes_per_kw
-        least_drawn_kw = min(each.real for each in drawn.currents_a[first : first + 3]) / amperes_per_kw
-        export_kw = min(export_kw, fuse_kw + least_drawn_kw - drawn.total_kw)
+    fed_kw = sum(each.power_kw for each in readings.generators.values())
+    for index, _ in network.balanced:
+        # What is fed in relieves the main fuse, and is limited by it, on the line that draws least.
+        charging_a[index] -= fed_kw * amperes_per_kw
+        current = drawn.currents_a[index]
+        least_a = current.real + (lines[index].low if index in metered else low_kw * amperes_per_kw)
+        spare_a = in_phase_a(limits_a[index], current) + least_a
+        export_kw = min(export_kw, spare_a / amperes_per_kw - drawn.total_kw)
     import_kw = snapshot.import_limit_kw * (1 - MARGIN) - high_kw
-    circuits_a = {id_: min(charging_a[first : first + 3]) for id_, first in network.first.items()}
-    room = Room(import_kw, export_kw, other_kw, charging_a, discharging_a, circuits_a, frozenset(metered))
+    circuits_a = {
+        id_: min(limits_a[index] - charging_a[index] for index in range(first, first + 3))
+        for id_, first in network.first.items()
+    }
+    room = Room(
+        import_kw, export_kw, other_kw, limits_a, charging_a, discharging_a, circuits_a, frozenset(metered)
+    )
     return room, MeterMemory(grid, lines, flows, known, other_kw)
 
 
@@ -119,8 +127,13 @@ def _lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
     return network.site.meters[meter_id].lag_s + snapshot.readings.held_s.get(meter_id, 0.0)
 
 
-def _signed_currents(meter: MeterReading | None) -> list[float] | None:
-    if meter is None or meter.currents_a is None:
-        return None
-    directions = meter.powers_kw or (meter.power_kw,) * 3
-    return [math.copysign(amperes, way) for amperes, way in zip(meter.currents_a, directions, strict=True)]
+def _split(meter: MeterReading, line: int, own_sideways_a: float, volts: float) -> tuple[float, float]:
+    """A line's in-phase current with its sign, and what others' reactive current adds to the total."""
+    assert meter.currents_a is not None
+    total_a = meter.currents_a[line]
+    if meter.powers_kw is None:
+        return math.copysign(in_phase_a(total_a, own_sideways_a * 1j), meter.power_kw), 0.0
+    active_a = (
+        1000 * meter.powers_kw[line] / (max(meter.voltages_v[line], volts / 2) if meter.voltages_v else volts)
+    )
+    return active_a, max(0.0, total_a - math.hypot(active_a, own_sideways_a))

@@ -86,9 +86,6 @@ def admit(
     """
     kept = {load: min(wanted.get(load, 0.0), max(0.0, load.uptake.share_kw)) for load in loads}
     for load, share_kw in kept.items():
-        if share_kw:
-            gate.force(load, min(load.min_kw, wanted[load]))
-    for load, share_kw in kept.items():
         gate.raise_to(load, share_kw, budget_kw)
     lingering = {load: max(0.0, load.uptake.drawn_kw - gate.kw.get(load, 0.0)) for load in loads}
     for load, power_kw in lingering.items():

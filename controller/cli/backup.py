@@ -1,0 +1,28 @@
+"""`wattyard backup`"""
+
+import sqlite3
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.cli.options import SiteFile, StateDir, state_dir_for
+from controller.inputs.errors import InputError
+from controller.store.store import Store
+
+
+def backup(
+    site_file: SiteFile,
+    target: Annotated[Path, typer.Argument(metavar="FILE", help="The copy; it must not exist yet.")],
+    state_dir: StateDir = None,
+) -> None:
+    """Copy the database whole, also while the controller runs."""
+    if target.exists():
+        raise InputError(target, "exists already, and is left as it is")
+    with Store(state_dir_for(site_file, state_dir)) as store:
+        try:
+            store.db.execute("VACUUM INTO ?", (str(target.absolute()),))
+        except sqlite3.OperationalError as error:
+            target.unlink(missing_ok=True)
+            raise InputError(target, f"cannot be written: {error}") from None
+    print(f"Copied the database to {target}.")

@@ -1,0 +1,44 @@
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from pytest import approx
+
+from controller.control.demand import Demand
+from controller.forecast.prices import PriceBook
+from controller.store.batch import Batch
+from tests.sites import NOON, make_site
+
+BERLIN = ZoneInfo("Europe/Berlin")
+
+
+def demand_at(time, stored=()):
+    return Demand(BERLIN, PriceBook(make_site()), time, stored)
+
+
+def test_a_cycle_across_a_quarter_hour_is_split():
+    demand, batch = demand_at(NOON + 880), Batch()
+    demand.record(NOON + 910, 30, 36)
+    demand.drain(batch)
+    assert [each.imported_kwh for each in batch.quarters.values()] == approx([0.2, 0.1])
+    assert batch.quarters[NOON].energy_cost == approx(0.04)
+
+
+def test_the_cap_makes_up_for_what_the_quarter_has_had():
+    demand = demand_at(NOON)
+    demand.record(NOON + 300, 300, 40)
+    assert demand.cap_kw(NOON + 300, peak_kw=20) == approx(10)
+
+
+def test_what_was_not_seen_is_taken_to_have_been_at_the_peak():
+    assert demand_at(NOON + 600).cap_kw(NOON + 600, peak_kw=20) == approx(20)
+
+
+def test_the_peak_survives_a_restart_and_ends_with_the_local_month():
+    midnight = datetime(2026, 7, 1, tzinfo=BERLIN).timestamp()
+    before, batch = demand_at(midnight - 1800), Batch()
+    before.record(midnight - 900, 900, 33)
+    before.drain(batch)
+    after = demand_at(midnight - 10, batch.quarters.values())
+    assert after.peak_kw == approx(33)
+    after.record(midnight, 10, 5)
+    assert after.peak_kw == 0

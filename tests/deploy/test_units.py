@@ -1,0 +1,42 @@
+import shutil
+import subprocess
+
+import pytest
+
+from controller.inputs.errors import InputError
+from controller.site.secrets import read_secret
+from tests.conftest import ROOT, WATTYARD
+
+
+@pytest.fixture(params=["wattyard.service", "wattyard-simulator.service"])
+def unit(request, tmp_path):
+    """A copy that starts this checkout's command, since `verify` wants it to exist."""
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("needs systemd-analyze")
+    text = (ROOT / "deploy" / request.param).read_text()
+    (tmp_path / request.param).write_text(text.replace("/opt/wattyard/current/bin/wattyard", WATTYARD))
+    return tmp_path / request.param
+
+
+def analyze(*arguments):
+    done = subprocess.run(["systemd-analyze", *arguments], capture_output=True, text=True)
+    return done.returncode, done.stdout + done.stderr
+
+
+def test_systemd_accepts_the_unit(unit):
+    assert analyze("verify", "--recursive-errors=no", unit) == (0, "")
+
+
+def test_the_unit_scores_two_or_less_for_exposure(unit):
+    code, report = analyze("security", "--offline=true", "--threshold=20", unit)
+    assert code == 0, report
+
+
+def test_a_secret_is_a_credential_or_else_a_variable(tmp_path, monkeypatch):
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(tmp_path))
+    monkeypatch.setenv("ONE", "from the environment")
+    assert read_secret("ONE") == "from the environment"
+    (tmp_path / "secrets_ONE").write_text("from the folder\n")
+    assert read_secret("ONE") == "from the folder"
+    with pytest.raises(InputError, match="secret OTHER"):
+        read_secret("OTHER")
