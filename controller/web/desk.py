@@ -15,6 +15,7 @@ import structlog
 
 from controller.control.cars import car_of
 from controller.control.service import Service
+from controller.control.snapshot import Snapshot
 from controller.series.series import DAY_S, Series
 from controller.site.forecasts import LOAD
 from controller.store import changes
@@ -81,7 +82,7 @@ class Desk:
                 setpoint_kw,
                 reason.why.value,
                 reason.conductor,
-                self._stay(session, snapshot.time) if session else None,
+                self._stay(session, snapshot) if session else None,
             )
         return View(
             time=snapshot.time,
@@ -168,9 +169,10 @@ class Desk:
             raise RefusedError(409, "no car is plugged in")
         if choice.session_id not in (None, session.id):
             raise RefusedError(409, "another car is plugged in now")
-        before = session.request
-        if controller.sessions.choose(choice.charger_id, choice.request).request != before:
-            self._chosen_after[choice.charger_id] = controller.last[0].time
+        snapshot, before = controller.last[0], session.request
+        is_confirmed = _is_doubted(snapshot, session) and choice.request != session.chosen
+        if controller.sessions.choose(choice.charger_id, choice.request).request != before or is_confirmed:
+            self._chosen_after[choice.charger_id] = snapshot.time
 
     def _cover(self, prices: Series, given_before: Series) -> None:
         book, since = self._controller.forecaster.prices, self._controller.clock.now() - GIVEN_KEPT_S
@@ -197,8 +199,8 @@ class Desk:
         series = problem.buy_per_kwh, problem.sell_per_kwh, problem.generation_kw, problem.load_kw
         return Ahead(order.time, plan, *series, problem.batteries)
 
-    def _stay(self, session: Session, now: float) -> Stay:
-        car = car_of(self._controller.site, session, now)
+    def _stay(self, session: Session, snapshot: Snapshot) -> Stay:
+        car = car_of(self._controller.site, session, snapshot.time)
         return Stay(
             session.id,
             session.arrival,
@@ -212,6 +214,7 @@ class Desk:
             session.capacity_kwh,
             session.filled_at is not None,
             _fields_of(session.request),
+            _is_doubted(snapshot, session),
             session.charger_id in self._chosen_after,
         )
 
@@ -219,3 +222,8 @@ class Desk:
         self._cycle_counts[bisect_left(CYCLE_BUCKETS_S, seconds)] += 1
         self._cycle_total_s += seconds
         self._cycled_at = time.monotonic()
+
+
+def _is_doubted(snapshot: Snapshot, session: Session) -> bool:
+    car = snapshot.cars.get(session.charger_id)
+    return car is not None and car.doubted_kwh > 0

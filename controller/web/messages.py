@@ -67,6 +67,8 @@ class Stay(NamedTuple):
     is_full: bool
     request: tuple[Any, ...]
     """The fields of a `Request`."""
+    is_doubted: bool
+    """The plan promises less than that, going by what such drivers really take."""
     is_replanning: bool
     """The plan in force is older than the request."""
 

@@ -7,6 +7,7 @@ its part is to answer a few messages a second from one process of lower priority
 import asyncio
 import contextlib
 import logging
+import os
 import socket
 import sys
 from collections.abc import AsyncIterator
@@ -98,6 +99,7 @@ class Portal:
                 stdin=asyncio.subprocess.DEVNULL,
                 stdout=asyncio.subprocess.DEVNULL,
                 pass_fds=handles,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 # So that Ctrl-C reaches the controller alone, which then stops in good order.
                 start_new_session=True,
             )

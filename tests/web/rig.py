@@ -58,7 +58,9 @@ async def service_on(plant, state_dir, planner=None):
 
 
 async def advance(plant, service, seconds):
-    async for _ in lockstep(plant, service, plant.now() + seconds, 60):
+    end = plant.now() + seconds
+    plant.advance_to(plant.now() + 1)
+    async for _ in lockstep(plant, service, end, 60):
         pass
     await service.cycle()
     await service.settle()

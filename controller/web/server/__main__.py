@@ -6,16 +6,16 @@ import os
 import socket
 import sys
 
+import uvicorn
+
+from controller.logs import configure_logs
+from controller.web.messages import Setup, receive, send
+from controller.web.server.app import make_app
+from controller.web.server.connections import Connection
+from controller.web.server.link import Link
+
 
 async def main(listener: socket.socket, line: socket.socket) -> None:
-    import uvicorn
-
-    from controller.logs import configure_logs
-    from controller.web.messages import Setup, receive, send
-    from controller.web.server.app import make_app
-    from controller.web.server.connections import Connection
-    from controller.web.server.link import Link
-
     reader, writer = await asyncio.open_connection(sock=line)
     setup: Setup = await receive(reader)
     configure_logs(setup.log_level)
@@ -44,7 +44,6 @@ async def main(listener: socket.socket, line: socket.socket) -> None:
 
 
 if __name__ == "__main__":
-    # The control cycle and the planner come first, even while this process imports its libraries.
+    # The control cycle and the planner come first.
     os.nice(10)
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     asyncio.run(main(*(socket.socket(fileno=int(handle)) for handle in sys.argv[1:])))

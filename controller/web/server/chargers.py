@@ -1,6 +1,5 @@
 """Each charger in words: why it has its power, and what its driver can count on."""
 
-import math
 from datetime import datetime
 
 import numpy as np
@@ -111,22 +110,19 @@ class Chargers:
                 return Promise(status="short", shortfall_kwh=short_kwh)
             return Promise(status="checking" if self._has_planner else "unknown")
 
-        planned_short_kwh = min(stay.needed_kwh, ahead.plan.shortfall_kwh.get(stay.session_id, 0.0))
-        if charge_now:
-            # Its plan ends as soon as it could be full, so what that leaves out can still come after.
-            planned_until = ahead.plan.stays.get(stay.session_id, (None, self._local(now)))[1].timestamp()
-            later_kwh = charger.max_kw * max(0.0, stay.departure - planned_until) / 3600
-            if later_kwh > planned_short_kwh > SHORT_KWH:
-                return Promise(status="on-time")
-        if (short_kwh := max(short_kwh, planned_short_kwh)) > SHORT_KWH:
+        planned_until = ahead.plan.stays.get(stay.session_id, (None, self._local(stay.departure)))[1]
+        missing_kwh = min(stay.needed_kwh, ahead.plan.shortfall_kwh.get(stay.session_id, 0.0))
+        # The plan for "charge now" ends when the car could be full, and what it leaves out can come after.
+        later_kwh = charge_now * charger.max_kw * max(0.0, stay.departure - planned_until.timestamp()) / 3600
+        if (short_kwh := max(short_kwh, missing_kwh - later_kwh)) > SHORT_KWH:
             return Promise(status="short", shortfall_kwh=short_kwh)
+        if stay.is_doubted or missing_kwh > SHORT_KWH:
+            return Promise(status="likely")
         slots = self._charging_slots(stay, self._slot)
-        end = self._start_of(slots[-1] + 1).timestamp() if slots else math.inf
-        if charge_now:
-            end = now + 3600 * stay.needed_kwh / charger.max_kw if not slots else min(end, planned_until)
-        is_in_horizon = ahead.plan.slot_at(stay.departure - 1) is not None or charge_now
-        ready_at = self._local(max(now, min(end, stay.departure))) if is_in_horizon else None
-        return Promise(status="on-time", ready_at=ready_at)
+        if not slots or ahead.plan.slot_at(planned_until.timestamp() - 1) is None:
+            return Promise(status="on-time")
+        end = min(self._start_of(slots[-1] + 1).timestamp(), planned_until.timestamp())
+        return Promise(status="on-time", ready_at=self._local(max(now, end)))
 
     def _reason(self, bay: Bay, why: str, car: documents.Car | None) -> str:
         if why == "held-by-circuit":
@@ -148,7 +144,8 @@ class Chargers:
             return f"Waiting for cheaper power at {when}"
         spare_kw = [ahead.generation_kw[slot] - ahead.load_kw[slot] for slot in (now, then)]
         if spare_kw[1] > max(0.0, spare_kw[0]) + 1:
-            return f"Waiting for more of the site's own power at {when}"
+            kinds = {"solar" if each.kind == "pv" else each.kind for each in self._site.generators}
+            return f"Waiting for {' or '.join(sorted(kinds))} power at {when}"
         return f"Waiting for its turn at {when}"
 
     def _charging_slots(self, stay: Stay, first: int) -> list[int]:

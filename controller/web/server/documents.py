@@ -20,8 +20,9 @@ class Refusal(BaseModel):
 class Promise(BaseModel):
     """Whether a car will have what it needs when it leaves."""
 
-    status: Literal["ready", "on-time", "short", "checking", "unknown"] = Field(
-        description="`checking` until a plan has taken in the request; `unknown` with no plan or no charger."
+    status: Literal["ready", "on-time", "likely", "short", "checking", "unknown"] = Field(
+        description="`likely` where the plan covers what such drivers take, but not all that was asked; "
+        "`checking` until a plan has taken in the request; `unknown` with no plan or no charger."
     )
     shortfall_kwh: Number = 0
     ready_at: datetime | None = None

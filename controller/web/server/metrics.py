@@ -4,17 +4,18 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
 from itertools import accumulate
+from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller.web.messages import CYCLE_BUCKETS_S, View
-from controller.web.server.documents import State
+from controller.web.server.documents import Promise, State
 from controller.wiring import LINES
 
 _VERSION = version("wattyard")
-_PROMISES = ("ready", "on-time", "short", "checking", "unknown")
+_PROMISES = get_args(Promise.model_fields["status"].annotation)
 
 Samples = Iterable[tuple[Mapping[str, str], float | None]]
 

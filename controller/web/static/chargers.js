@@ -25,7 +25,7 @@ function outlook({ promise }) {
   const [tone, words] = {
     ready: ["good", "Ready"],
     "on-time": ["good", promise.ready_at ? `By ${clock(promise.ready_at, state.time)}` : "In time"],
-    likely: ["good", "Likely"],
+    likely: ["", "Likely"],
     short: ["warn", `${kwh(promise.shortfall_kwh)} short`],
     checking: ["", "Planning"],
     unknown: ["", "Unknown"],

@@ -4,7 +4,7 @@ import { $, clock, day, h, kw, money, number, percent, show, svg } from "./commo
 
 const HOUR_MS = 3_600_000;
 const LEFT = 40;
-const GAP = 26;
+const GAP = 36;
 const LINES = [
   { key: "grid_kw", name: "Grid", tone: "grid" },
   { key: "generation_kw", name: "Generation", tone: "sun", filled: true },
@@ -76,7 +76,7 @@ function panel({ title, ticks, lines, top, height, limit }, x, right) {
       rule(tick, tick === 0 ? "zero" : "rule"),
       svg("text", { x: LEFT - 6, y: y(tick) + 4, "text-anchor": "end" }, String(tick).replace("-", "−")),
     ]),
-    lines.toReversed().map((line) => trace(line, x, y)),
+    [...lines].reverse().map((line) => trace(line, x, y)),
     limit !== undefined && [rule(limit, "limit"),
       svg("text", { class: "limit", x: right - 4, y: y(limit) - 5, "text-anchor": "end" }, `Import limit now, ${number(limit)} kW`)]);
 }
@@ -91,12 +91,12 @@ function draw() {
   const lines = LINES.filter((line) => known(line.key).length);
   const limit = site.grid.import_limit_kw;
   const panels = [
-    { title: "Power, kW", lines, limit, height: 160, ticks: ticksFor([1.08 * limit, ...lines.flatMap((line) => known(line.key))], 6) },
-    { title: `Price, ${site.currency} per kWh`, lines: [{ key: "buy_per_kwh", tone: "price", filled: true }], height: 42, ticks: ticksFor(known("buy_per_kwh"), 2) },
-    { title: "Battery charge, %", lines: [{ key: "soc_percent", tone: "battery" }], height: 42, ticks: [0, 50, 100] },
+    { title: "Power, kW", lines, limit, height: 172, ticks: ticksFor([1.08 * limit, ...lines.flatMap((line) => known(line.key))], 6) },
+    { title: `Price, ${site.currency} per kWh`, lines: [{ key: "buy_per_kwh", tone: "price", filled: true }], height: 40, ticks: ticksFor(known("buy_per_kwh"), 2) },
+    { title: "Battery charge, %", lines: [{ key: "soc_percent", tone: "battery" }], height: 40, ticks: [0, 50, 100] },
   ].slice(0, site.batteries.length ? 3 : 2);
-  let bottom = -6;
-  for (const each of panels) [each.top, bottom] = [bottom + GAP + 2, bottom + GAP + 2 + each.height];
+  let bottom = -14;
+  for (const each of panels) [each.top, bottom] = [bottom + GAP, bottom + GAP + each.height];
 
   const everyH = [1, 2, 3, 6, 12, 24].find((hours) => x(start + hours * HOUR_MS) - LEFT > 52) ?? 24;
   const hours = steps.filter((step) => step.start.slice(14, 16) === "00" && step.start.slice(11, 13) % everyH === 0

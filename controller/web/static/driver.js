@@ -27,8 +27,9 @@ function promise({ car, reason, why }) {
     return answer("warn", `At most ${reached} by ${leaves}`, `That is ${kwh(shortfall)} short of ${goal}. Stay longer to get more.`);
   }
   if (status === "checking") return answer("", "Making your plan…", `This charger can reach ${goal} by ${leaves}. We are checking that the site has the power.`);
+  if (status === "likely" && car.charge_now) return answer("good", "Charging now", `The site is busy, but ${goal} by ${leaves} is likely.`);
   if (status === "likely" || !car.is_departure_stated || !car.is_need_stated) {
-    return answer("", "Tell us what you need", `We are going by ${goal} and ${leaves}. Confirm or change that, and we will plan on it.`);
+    return answer("", "Tell us what you need", `We are going by ${goal} and ${leaves}. Confirm or change that to make it a promise.`);
   }
   const early = readyAt && clock(readyAt, view.time) !== leaves;
   return answer("good", `${goal} by ${leaves}`, early ? `As planned now, it will be ready at ${clock(readyAt, view.time)}.` : "Your car will be ready in time.");
@@ -89,7 +90,7 @@ function draw(fresh) {
   show($("trouble"));
   show($("charger"), `Charger ${charger.id}`);
   show($("site"), `${view.name} · ${view.time.slice(11, 16)}`);
-  show($("terms"), terms.price_per_kwh ? `${money(terms.price_per_kwh, terms.currency, 3)} per kWh, whenever it is charged. ` : "Charging is free. ",
+  show($("terms"), terms.price_per_kwh ? `${money(terms.price_per_kwh, terms.currency, 3)} per kWh at any hour. ` : "Charging is free. ",
     `Up to ${kw(charger.max_kw)}.`);
   show($("promise"), promise(charger));
   show($("details"), charger.car && details(charger));

@@ -34,23 +34,24 @@ export function readiness(state) {
   const parked = state.chargers.filter((charger) => charger.car);
   const short = parked.filter(isShort).sort((one, other) => other.car.promise.shortfall_kwh - one.car.promise.shortfall_kwh);
   const having = (status) => parked.filter((charger) => charger.car.promise.status === status);
+  const unknown = having("unknown").map((charger) => charger.id);
+  const doubt = unknown.length ? `Nothing can be promised for ${some(unknown, 3)}.` : "";
   if (short.length) {
     const names = short.map(({ id, car }) => `${id} by ${kwh(car.promise.shortfall_kwh)} at ${clock(car.departure, state.time)}`);
-    return answer("warn", `${count(short.length, "car")} will be short`, `${some(names, 2)}.`);
+    return answer("warn", `${count(short.length, "car")} will be short`, `${some(names, 2)}. ${doubt}`);
   }
-  const unknown = having("unknown").map((charger) => charger.id);
-  if (unknown.length) return answer("warn", `${count(unknown.length, "car")} in doubt`, `Nothing can be promised for ${some(unknown, 4)}.`);
+  if (unknown.length) return answer("warn", `${count(unknown.length, "car")} in doubt`, doubt);
   if (!parked.length) return answer("", "No cars", "None is plugged in.");
-  const checking = having("checking").length;
+  const [ready, checking] = [having("ready").length, having("checking").length];
   return answer("good", "All on course",
-    `${count(parked.length, "car")} plugged in, ${having("ready").length} ready now${checking ? `, ${checking} being planned` : ""}.`);
+    `${count(parked.length, "car")} plugged in${ready ? `, ${ready} ready now` : ""}${checking ? `, ${checking} being planned` : ""}.`);
 }
 
 export function saving(month) {
   if (!month || month.hours < 0.25) return answer("", "Too early to say", "It takes a quarter-hour of readings.");
   const amount = money(Math.abs(month.saving), month.currency, Math.abs(month.saving) < 100 ? 2 : 0);
   return answer(month.saving >= 0 ? "good" : "", month.saving >= 0 ? `About ${amount} saved` : `About ${amount} dearer`,
-    `Peak ${kw(month.actual.peak_kw)}, against ${kw(month.on_arrival.peak_kw)} if cars charged on arrival.`);
+    `Peak ${kw(month.actual.peak_kw)}, against ${kw(month.on_arrival.peak_kw)} by charging on arrival.`);
 }
 
 export function monthTable(month) {
@@ -82,14 +83,14 @@ export function circuits(state) {
   const limit = power < 0 ? exportLimit : importLimit;
   const share = Math.abs(power) / Math.max(limit, 0.1);
   const isLong = state.circuits.length > MOST_CIRCUITS;
-  const rows = (isLong ? state.circuits.toSorted((one, other) => load(other) - load(one)) : state.circuits).map((circuit) =>
+  const rows = (isLong ? [...state.circuits].sort((one, other) => load(other) - load(one)) : state.circuits).map((circuit) =>
     gauge(circuit.id === "grid" ? "Main fuse" : circuit.id,
       `${circuit.currents_a?.map((amperes) => number(amperes)).join(" · ") ?? "unknown"} of ${number(circuit.limit_a)} A`,
       (circuit.currents_a ?? [0, 0, 0]).map((amperes) => bar(amperes / circuit.limit_a, toneOf(amperes / circuit.limit_a)))));
   return [
     gauge(power < 0 ? "Grid export" : "Grid import", `${power === null ? "unknown" : number(Math.abs(power), 1)} of ${kw(limit)}`, bar(share, toneOf(share))),
-    rows,
-  ].flat();
+    ...rows,
+  ];
 }
 
 export const limits = (state) => state.limits.map((limit) => {
@@ -107,7 +108,7 @@ export function alarms(state, recent) {
       alarm.end ? `${clock(alarm.start, state.time)} to ${clock(alarm.end, state.time)}` : `Since ${clock(alarm.start, state.time)}`)));
   // When a whole row of chargers is lost, the one alarm about something else must not drown.
   const chargerIds = new Set(state.chargers.map((charger) => charger.id));
-  const active = state.alarms.toSorted((one, other) => chargerIds.has(one.subject) - chargerIds.has(other.subject));
+  const active = [...state.alarms].sort((one, other) => chargerIds.has(one.subject) - chargerIds.has(other.subject));
   const ended = recent.filter((alarm) => alarm.end).slice(0, Math.max(0, MOST_LISTED / 2 - active.length));
   return [!active.length && h("li", { class: "note" }, "No alarm is on."), [...active, ...ended].map(entry)];
 }

@@ -1,0 +1,145 @@
+"""Headless Chromium against the running demo."""
+
+import asyncio
+import contextlib
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from controller.devices.profiles import load_profiles
+from controller.web.keys import driver_path
+from controller.web.portal import serving
+from simulators.demo import run_demo
+from simulators.faults import Fault
+from simulators.plant.plant import Plant
+from tests.sites import HOUR, car, chargers, make_site, scenario
+from tests.web.rig import ANY_PORT, MARKUP, advance, service_on, until
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+PHONE = {"width": 360, "height": 740}
+
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
+expect.set_options(timeout=60_000)
+
+
+@contextlib.asynccontextmanager
+async def browsing(origin):
+    """No page may throw, break its content policy, or ask any other server."""
+    faults = []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=CHROMIUM)
+        # Far from the site's zone, which is the one that pages must show.
+        context = await browser.new_context(base_url=origin, timezone_id="Pacific/Auckland")
+        context.set_default_timeout(60_000)
+        context.on("weberror", lambda error: faults.append(error.error))
+        context.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+        context.on("request", lambda sent: origin not in sent.url and faults.append(sent.url))
+        yield context
+        await browser.close()
+    assert faults == []
+
+
+@contextlib.asynccontextmanager
+async def demo_of(plant):
+    demo, stop = SimpleNamespace(portal=None, controller=None), asyncio.Event()
+    running = asyncio.create_task(
+        run_demo(
+            plant,
+            load_profiles(plant.site, Path("site.toml")),
+            plant.scenario.end,
+            10,
+            stop,
+            lambda service: vars(demo).update(controller=service.controller),
+            lambda portal, servers: vars(demo).update(portal=portal, servers=servers),
+        )
+    )
+    try:
+        await until(lambda: running.done() or (demo.controller and demo.controller.schedule.current))
+        yield demo
+    finally:
+        stop.set()
+        await running
+
+
+async def fits(page):
+    return await page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+async def test_a_driver_an_operator_and_a_lost_meter(plant):
+    async with demo_of(plant) as demo, browsing(demo.portal.url) as context:
+        phone, desk, keys = await context.new_page(), await context.new_page(), demo.portal.keys
+        await phone.set_viewport_size(PHONE)
+        await phone.goto(driver_path(keys.drivers, "A"))
+        await desk.goto("/")
+        row = desk.locator('tr[data-key="A"]')
+        await expect(row).to_contain_text("Waiting for cheaper power at 15:00")
+        await expect(phone.get_by_label("I leave at")).to_have_value("2026-06-09T20:00")
+        assert plant.chargers["A"].power_kw == 0 and await fits(phone)
+
+        await phone.get_by_label("I leave at").fill("2026-06-09T13:30")
+        await phone.get_by_role("button", name="Confirm").click()
+        await expect(phone.locator("#promise")).to_contain_text("kWh by 13:30")
+        await expect(phone.locator("#promise")).to_contain_text("short of 20.0")
+        await until(lambda: plant.chargers["A"].power_kw > 10)
+        await until(lambda: demo.controller.schedule.current[1].grid_kw[0] > 10)
+        await expect(desk.locator("#readiness")).to_contain_text("1 car will be short")
+
+        # By keyboard alone.
+        await desk.keyboard.press("Tab")
+        await desk.keyboard.press("Enter")
+        await desk.keyboard.type(f"{keys.operator}\n")
+        await expect(desk.get_by_label("Import, kW")).to_be_focused()
+        await desk.keyboard.type("6")
+        await desk.get_by_label("Asked for by").focus()
+        await desk.keyboard.type("Grid operator\n")
+        await expect(desk.locator("#limits")).to_contain_text("Import at most 6.0")
+        await until(lambda: 4 < plant.grid_kw <= 6)
+        await desk.locator("#chart").press("ArrowRight")
+        await expect(desk.locator("#legend")).to_contain_text("planned")
+
+        demo.servers.inject(Fault(kind="offline", device="grid"))
+        await expect(desk.locator("#alarms")).to_contain_text("grid: meter unknown")
+        await expect(desk.locator("#safety")).to_contain_text("Grid meter lost")
+        assert not plant.judge.violations
+
+
+async def test_markup_stays_text_and_500_chargers_fit_a_phone(tmp_path):
+    ids = [MARKUP, *(f"C{n}" for n in range(499))]
+    circuit = f"{MARKUP}/row"
+    site = make_site(
+        chargers(*ids, circuit=circuit), circuits=[{"id": circuit, "limit_a": 7}], name=MARKUP, web=ANY_PORT
+    )
+    lost = Fault(kind="offline", device=MARKUP, after_s=20)
+    plant = Plant(site, scenario(car(MARKUP), car("C498"), seconds=HOUR, faults=(lost,)))
+    async with service_on(plant, tmp_path) as service, serving(service, tmp_path) as portal:
+        await advance(plant, service, 30)
+        async with browsing(portal.url) as context:
+            page = await context.new_page()
+            await page.set_viewport_size(PHONE)
+            await page.goto(f"/#token={portal.keys.operator}")
+            await page.get_by_role("button", name="Set a limit").click()
+            await page.get_by_label("Import, kW").fill("30")
+            await page.get_by_label("Asked for by").fill(MARKUP)
+            await page.get_by_role("button", name="Set limit").click()
+            for part in ("#name", "#limits", "#alarms", "#circuits", "#readiness", "#charger-rows"):
+                await expect(page.locator(part)).to_contain_text(MARKUP)
+            assert "token" not in page.url and await fits(page)
+            assert await page.locator("img").count() == 1
+
+            await expect(page.locator("#charger-rows tr")).to_have_count(30)
+            await page.get_by_role("searchbox").fill("c377")
+            await expect(page.locator("#charger-rows tr")).to_have_count(1)
+
+            await page.get_by_role("button", name="Billing").click()
+            async with page.expect_download() as download:
+                await page.get_by_role("button", name="Download CSV").click()
+            saved = await (await download.value).path()
+            assert f",{MARKUP},2026-06-09T12:00" in saved.read_text(encoding="utf-8-sig")
+
+            await page.goto(driver_path(portal.keys.drivers, MARKUP))
+            await expect(page.get_by_role("heading")).to_have_text(f"Charger {MARKUP}")
+            await expect(page.locator("#promise")).to_contain_text("No promise just now")
+            assert await page.locator("img").count() == 1 and await fits(page)
