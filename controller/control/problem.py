@@ -207,7 +207,8 @@ def _vehicle(
     departure = min(departure, time + _LONGEST_STAY_S)
     if car.charge_now:
         departure = min(departure, time + 3600 * car.needed_kwh / max_kw)
-    milestones = _milestones(car, energy_kwh, departure, per_missing_kwh)
+    least_kwh = min_kw * site.control.slot_minutes / 60 if car.wants_more else 0.0
+    milestones = _milestones(car, energy_kwh, least_kwh, departure, per_missing_kwh)
     most_kwh = max([target_kwh, *(each.energy_kwh for each in milestones)])
     lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
     return Vehicle(
@@ -218,7 +219,7 @@ def _vehicle(
         min_kwh=min(max(0.0, -above_floor_kwh), target_kwh),
         target_kwh=target_kwh,
         # Dispatch stops at the target, but a plan needs room for a whole slot at the least power.
-        max_kwh=most_kwh + (min_kw * site.control.slot_minutes / 60 if car.wants_more else 0.0),
+        max_kwh=most_kwh + least_kwh,
         min_charge_kw=min_kw,
         max_charge_kw=max_kw,
         # Where the need is an estimate, whole steps are not worth the search: dispatch rounds, and hands on.
@@ -236,14 +237,15 @@ def _vehicle(
 
 
 def _milestones(
-    car: Car, energy_kwh: float, departure: float, per_missing_kwh: float
+    car: Car, energy_kwh: float, least_kwh: float, departure: float, per_missing_kwh: float
 ) -> tuple[Milestone, ...]:
     """Together they price the energy that the driver can be expected to miss."""
     chances: dict[tuple[float, float], float] = defaultdict(float)
     for leaves, needed_kwh, chance in car.prospects:
         is_promised = leaves >= departure - _SAME_S and needed_kwh <= car.promised_kwh + _SAME_KWH
         if not is_promised:
-            chances[min(leaves, departure), min(needed_kwh, _LARGEST_KWH)] += chance
+            # Less than a slot at the least power would be put off from each plan to the next.
+            chances[min(leaves, departure), min(max(needed_kwh, least_kwh), _LARGEST_KWH)] += chance
     return tuple(
         Milestone(by=as_datetime(by), energy_kwh=energy_kwh + kwh, shortfall_per_kwh=chance * per_missing_kwh)
         for (by, kwh), chance in chances.items()

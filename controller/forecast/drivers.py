@@ -28,6 +28,8 @@ _ENERGY_STEP, _STAY_STEP, _HOURS_STEP, _AGE_STEP_DAYS = 0.05, 0.15, 1.5, 60
 
 _RISKS = np.array([0.02, 0.07, 0.2, 0.5, 1.0])
 """Outcomes are pooled by how soon they need charging to begin, most finely for the soonest."""
+_LEAST_HOURS = 0.25
+"""A car that still takes power is good for this long. With less it would not be worth switching on."""
 _MORE_THAN_ASKED = 1.05
 
 
@@ -82,7 +84,7 @@ def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tu
     weights = np.hstack([weights * (departures > time) * (energies_kwh > received_kwh), word_weight])
     weights /= weights.sum(axis=1, keepdims=True)
     hours = np.maximum(np.minimum(np.hstack([departures, word_departure]), latest) - time, 0) / HOUR_S
-    needs_kwh = np.hstack([energies_kwh - received_kwh, word_kwh]).clip(0, most_kwh)
+    needs_kwh = np.hstack([energies_kwh - received_kwh, word_kwh]).clip(_LEAST_HOURS * max_kw, most_kwh)
     busy_hours = np.minimum(needs_kwh / max_kw, hours)
 
     # Each car's chances add up to one, so all the cars can be laid end to end and cut up at once.

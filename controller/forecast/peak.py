@@ -25,7 +25,7 @@ _FEWEST_DAYS = 7
 _WEEK_H = 168
 _LONGEST_STAY_H = 24
 _PRICE_BANDS = (0.25, 0.5, 0.75)
-_ROUNDS = 24
+_ROUNDS = 16
 _CANDIDATES = 200
 
 
@@ -109,12 +109,15 @@ class _Cars:
 
     def levelled_kw(self, allowed: Mask) -> Floats:
         """The flattest import that gives the cars all they can get in these hours, by Frank and Wolfe."""
-        most_kwh, cars_kw = self._most_kwh * allowed[self._hour], np.zeros(len(allowed))
+        most_kwh = self._most_kwh * allowed[self._hour]
+        even_kwh = most_kwh * np.minimum(1, self._need_kwh / (most_kwh.sum(axis=1, keepdims=True) + 1e-9))
+        drawn_kw = self._load_kw + np.bincount(self._hour.ravel(), even_kwh.ravel(), len(allowed))
         row_starts = np.arange(0, most_kwh.size, most_kwh.shape[1])[:, None]
-        for n in range(_ROUNDS):
-            order = (self._load_kw + cars_kw)[self._hour].argsort(axis=1, kind="stable") + row_starts
+        for _ in range(_ROUNDS):
+            order = drawn_kw[self._hour].argsort(axis=1, kind="stable") + row_starts
             offered_kwh = most_kwh.take(order)
             taken_kwh = (self._need_kwh - offered_kwh.cumsum(axis=1) + offered_kwh).clip(0, offered_kwh)
             lowest_first_kw = np.bincount(self._hour.take(order).ravel(), taken_kwh.ravel(), len(allowed))
-            cars_kw += (lowest_first_kw - cars_kw) * 2 / (n + 2)
-        return self._load_kw + cars_kw
+            way_kw = self._load_kw + lowest_first_kw - drawn_kw
+            drawn_kw += way_kw * np.clip(-(drawn_kw * way_kw).sum() / ((way_kw**2).sum() + 1e-9), 0, 1)
+        return drawn_kw

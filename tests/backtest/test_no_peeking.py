@@ -1,0 +1,70 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from controller.series.series import DAY_S, Series
+from controller.site.model import Site
+from simulators.replay import Drivers, replay
+from simulators.scenario import OtherLoad
+from simulators.setting import known_past
+from tests.backtest.garage import garage, write_rows, write_sessions
+from tests.control.planned import planned
+from tests.sites import HOUR, NOON, battery, pv
+
+START = NOON + 6 * DAY_S - 4 * HOUR
+"""15 June, 08:00."""
+
+
+@pytest.mark.parametrize("minutes", [20, 100])
+def test_nothing_after_a_moment_changes_a_decision_before_it(tmp_path, minutes):
+    site = Site.model_validate(garage(batteries=[battery()], generators=[pv()]))
+    moment, edges = START + 60 * minutes, START + 900 * np.arange(-500.0, 300)
+    rng = np.random.default_rng(0)
+    load, sun, prices = rng.uniform(0, [[5], [10], [0.3]], (3, len(edges) - 1))
+    cars = replay(site, [str(write_sessions(tmp_path))], START, START + DAY_S, Drivers.STATED, 0)
+
+    def decisions(visits, change):
+        def series(values, known_until=moment):
+            return Series.between(edges, np.where(edges[:-1] >= known_until, values * change, values))
+
+        scenario = replace(
+            cars,
+            end=moment + HOUR / 2,
+            visits=visits,
+            loads=(OtherLoad(series(load)),),
+            generation_kw={"pv": series(sun)},
+            # Today's prices were published yesterday.
+            market=series(prices, START + 16 * HOUR),
+        )
+        run, planner = planned(site, scenario)
+        problems = zip(planner.seconds(START), planner.problems, strict=True)
+        return (
+            run.between(0, 60 * minutes - 1),
+            [each for at, each in problems if at < 60 * minutes],
+            run.cycles,
+        )
+
+    def altered(visit):
+        """All that is not yet known of it. No car is full by then on less than it has really taken."""
+        if visit.arrival >= moment:
+            return replace(visit, arrival=visit.arrival + 60, requested_kwh=3, need_kwh=3)
+        return replace(visit, departure=moment + 1, need_kwh=visit.need_kwh + 9)
+
+    hungry = tuple(replace(each, need_kwh=19) for each in cars.visits)
+    first, second = decisions(hungry, 1), decisions(tuple(map(altered, hungry)), 2)
+    assert any(vehicle.milestones for problem in first[1] for vehicle in problem.vehicles)
+    assert first[:2] == second[:2]
+    assert first[2] != second[2]
+
+
+def test_a_stay_that_has_not_ended_is_not_history(tmp_path):
+    path = write_rows(
+        tmp_path,
+        ("over", "A", "2026-06-14T08:00Z", "2026-06-14T12:00Z", 5, "", ""),
+        ("still here", "B", "2026-06-15T07:00Z", "2026-06-15T12:00Z", 6, "", ""),
+        ("replayed", "C", "2026-06-15T09:00Z", "2026-06-15T12:00Z", 7, "", ""),
+        ("later", "D", "2026-06-17T09:00Z", "2026-06-17T12:00Z", 8, "", ""),
+    )
+    scenario = replay(Site.model_validate(garage()), [str(path)], START, START + DAY_S, Drivers.STATED, 0)
+    assert [each.need_kwh for each in known_past(scenario).stays] == [5]

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from controller.forecast.history import History
+from controller.forecast.peak import MARGIN, peak_to_aim_at_kw
+from controller.forecast.prices import PriceBook
+from controller.forecast.stays import Stays
+from controller.series.series import DAY_S, Series
+from tests.forecast.habits import MIDNIGHT, days_of
+from tests.sites import battery, make_site
+
+# 80 kWh each day from 08:00 to 16:00: 10 kW if level, and 20 kW to be done by noon.
+COMMUTERS = days_of(cars=4, need_kwh=20)
+DEAR_AFTERNOON = [{"from": "12:00", "to": "18:00", "buy_per_kwh": 0.4}]
+
+
+def aim_kw(stays=(), days_left=30, load=None, charge=10, periods=(), **tables):
+    tariff = {"demand_charge_per_kw": charge, "periods": list(periods)}
+    site, net_load = make_site(tariff=tariff, **tables), History()
+    if load is not None:
+        net_load.learn(Series.between(MIDNIGHT + 3600 * np.arange(-14 * 24.0, 1), np.tile(load, 14)))
+    month = MIDNIGHT, MIDNIGHT + days_left * DAY_S
+    return peak_to_aim_at_kw(site, Stays(site, stays), net_load, PriceBook(site), MIDNIGHT, month, 2)
+
+
+def with_margin(power_kw):
+    return pytest.approx(power_kw + MARGIN * (power_kw * 11.04) ** 0.5, rel=0.04)
+
+
+def test_there_is_no_aim_without_a_past_or_without_a_demand_charge():
+    assert aim_kw() == aim_kw(COMMUTERS, charge=0) == 0
+
+
+@pytest.mark.parametrize("days", [1, 28])
+def test_on_a_flat_tariff_it_is_the_level_that_serves_everyone(days):
+    assert aim_kw(days_of(days, cars=4, need_kwh=20)) == with_margin(10)
+
+
+def test_a_higher_peak_is_worth_it_only_while_enough_of_the_month_is_left():
+    # A kW more moves 4 kWh a day into the morning, which saves 0.80 a day and costs 10 once.
+    assert aim_kw(COMMUTERS, days_left=15, periods=DEAR_AFTERNOON) == with_margin(20)
+    assert aim_kw(COMMUTERS, days_left=10, periods=DEAR_AFTERNOON) == with_margin(10)
+
+
+def test_other_load_counts_and_a_battery_shaves_it():
+    lunch = [30 if hour in (12, 13) else 10 for hour in range(24)]
+    assert aim_kw(load=lunch) == pytest.approx(30, abs=0.3)
+    assert aim_kw(load=lunch, batteries=[battery(max_discharge_kw=12)]) == pytest.approx(18, abs=0.3)
+    assert aim_kw(COMMUTERS, load=[5] * 24) == with_margin(15)
+
+
+def test_it_is_never_above_the_connection():
+    assert aim_kw(days_of(cars=40, need_kwh=20)) == 40
