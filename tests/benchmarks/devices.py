@@ -6,6 +6,7 @@ time is the drivers' alone.
 
 import asyncio
 import multiprocessing
+import os
 import random
 import resource
 import statistics
@@ -86,24 +87,25 @@ async def real_time(folder):
         async with Fleet(site, profiles, SystemClock(), folder) as fleet:
             await fleet.ready(60)
             print(f"500 chargers: subscribed in {time.monotonic() - began:.1f} s")
-            ids, wanted, cycles_s = list(site.chargers), {}, []
+            ids, wanted, cycles_s, busy_s = list(site.chargers), {}, [], []
             began, began_cpu = time.monotonic(), time.process_time()
             for n in range(CYCLES):
                 wanted |= {id_: rng.randint(5, 11) for id_ in rng.sample(ids, 50 if n % 30 else 500)}
-                start = time.monotonic()
+                start, start_cpu = time.monotonic(), time.process_time()
                 readings = await fleet.read()
                 await fleet.write(Setpoints({"pv": 10}, {"battery": n % 5}, dict(wanted)))
                 cycles_s.append(time.monotonic() - start)
+                busy_s.append(time.process_time() - start_cpu)
                 await asyncio.sleep(max(0, start + 1 - time.monotonic()))
             share = (time.process_time() - began_cpu) / (time.monotonic() - began)
     finally:
         servers.kill()
-    print(
-        f"  read and write: median {statistics.median(cycles_s) * 1000:.0f} ms, "
-        f"99th percentile {statistics.quantiles(cycles_s, n=100, method='inclusive')[-1] * 1000:.0f} ms; "
-        f"{share:.0%} of a core; {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB; "
-        f"{len(readings.chargers)} chargers known at the end"
-    )
+    for name, times_s in (("by the clock", cycles_s), ("of CPU", busy_s)):
+        median_s, worst_s = (statistics.quantiles(times_s, n=100, method="inclusive")[n] for n in (49, 98))
+        print(f"  read and write, {name}: median {median_s * 1000:.0f} ms, p99 {worst_s * 1000:.0f} ms")
+    memory_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"  {share:.0%} of a core, {memory_mb:.0f} MB; {len(readings.chargers)} chargers known at the end")
+    print(f"  load average {os.getloadavg()[0]:.1f}")
 
 
 def main():
