@@ -88,4 +88,8 @@ def _model_of(site: Site, generator: Generator) -> Model:
     from controller.forecast.pv import Pv
     from controller.forecast.sky import Sky
 
+    if generator.forecast.method == "weather-types":
+        from controller.forecast.typed_pv import TypedPv
+
+        return TypedPv(Sky(site, generator), generator.rated_kw)
     return Pv(Sky(site, generator), generator.rated_kw)

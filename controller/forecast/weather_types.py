@@ -46,7 +46,7 @@ class WeatherTypes:
             day[steps] += machine.predict(
                 self._features(trend, errors, np.full(len(steps), known - 1), steps)
             )
-        return np.maximum(day, 0) * self._peak_kw
+        return np.asarray(np.maximum(day, 0) * self._peak_kw)
 
     def _like(self, weather: Weather) -> Floats:
         """The days of this type, or of the nearest type that has been seen."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 LOAD = "load"
 """Stands for the other load wherever a generator's id could."""
 
-_KEYS_OF_KIND = {"pv": {"tilt_deg", "azimuth_deg"}, "wind": {"hub_height_m", "power_curve"}}
+_KEYS_OF_KIND = {"pv": {"tilt_deg", "azimuth_deg", "method"}, "wind": {"hub_height_m", "power_curve"}}
 
 NotNegative = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 
@@ -48,6 +48,7 @@ class GeneratorForecast(PowerFeed):
     tilt_deg: Annotated[float, Field(ge=0, le=90, strict=True)] = 10
     azimuth_deg: Annotated[float, Field(ge=0, le=360, strict=True)] | None = None
     """Clockwise from north; by default the panels face the equator."""
+    method: Literal["clear-sky", "weather-types"] = "clear-sky"
     hub_height_m: Annotated[float, Field(ge=2, le=300, strict=True)] = 30
     power_curve: Annotated[tuple[tuple[NotNegative, NotNegative], ...], Field(min_length=2)] | None = None
     """Pairs of m/s and kW. Above the last speed the turbine stops."""
@@ -59,6 +60,8 @@ class GeneratorForecast(PowerFeed):
             raise ValueError("the speeds in power_curve must rise")
         if (self.provider == "solcast") != (self.solcast_site is not None):
             raise ValueError('provider = "solcast" and solcast_site go together')
+        if self.method == "weather-types" and self.provider in ("forecast-solar", "solcast"):
+            raise ValueError(f'method = "weather-types" has no use beside {self.provider}, which gives power')
         return self
 
     def facing_deg(self, latitude: float) -> float:

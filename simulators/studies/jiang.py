@@ -24,23 +24,35 @@ log = structlog.get_logger()
 
 ASSUMPTIONS = (
     "The limit is 120 kW, which is the printed 60 read as kWh in a half-hour. 60 kW cannot serve the cars.",
-    "Energy costs 1.20 RMB/kWh from 08:00 to 11:00, 13:00 to 15:00 and 18:00 to 21:00, which takes in the hours "
-    "that the text calls dear; 0.35 from 22:00 to 06:00; and 0.75 otherwise.",
-    "PV is 2 kW for each car. Each seed has another sunny summer day of Greensboro. The forecast learns from "
-    "every other summer day, is told the day's type correctly, and is tested on the rest.",
+    "Energy costs 1.20 RMB/kWh from 08:00 to 11:00, 13:00 to 15:00 and 18:00 to 21:00, which takes in the "
+    "hours that the text calls dear; 0.35 from 22:00 to 06:00; and 0.75 otherwise.",
+    "PV is 2 kW for each car. Each seed has another sunny summer day of Greensboro. The forecast learns "
+    "from every other summer day, is told the day's type correctly, and is tested on the rest.",
     "The battery starts at its minimum. It charges from the grid below the middle of the price range.",
-    "A car's last slot is only as long as it needs. Nothing is planned before the first car comes, "
-    "unless there is a battery.",
-    "A pack has 30 wolves, and hunts for 200 rounds or until 40 bring nothing better. Both forms pay a penalty "
-    "in proportion to what they overstep. Their times are compared in rounds, which no other load disturbs.",
+    "A car's last slot is only as long as it needs.",
+    "A pack has 30 wolves, and hunts for 200 rounds or until 40 bring nothing better. Both forms pay a "
+    "penalty in proportion to what they overstep. Their times are compared in rounds, which no other load "
+    "disturbs.",
 )
 SCHEDULING = Claim.of_gain("Saving by scheduling", 2.7)
 BATTERY = Claim.of_gain("Further saving by the battery", 12.3)
 PV = Claim.of_gain("Further saving by battery and PV", 55.0)
 WEEKEND = Claim("Cost of a day at the weekend", -9.24, "RMB", most=0)
 CHEAPER = Claim.of_gain("Saving of the improved wolves over the plain ones", 1.3)
-QUICKER = Claim.of_gain("Time that the improved wolves save", 50.6)
-LIMIT = Claim("Import limit that serves all the cars", 60, "kW", most=60)
+QUICKER = Claim.of_gain(
+    "Time that the improved wolves save",
+    50.6,
+    why_not="Under the same rule for stopping, the plain pack gives up sooner, on a dearer plan. The paper "
+    "does not say what stopped either.",
+)
+LIMIT = Claim(
+    "Import limit that serves all the cars",
+    60,
+    "kW",
+    most=60,
+    why_not="The 40 cars ask for 1,212.5 kWh, and 60 kW gives 1,050 kWh in the 17.5 hours that any is "
+    "parked.",
+)
 
 
 def in_modes(problem: Problem) -> Problem:

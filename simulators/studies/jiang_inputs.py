@@ -24,6 +24,8 @@ CARS = (
 """The paper's Table 1: the hours of arrival and departure, and the kWh asked for."""
 WEEKEND = (11, 13, 15, 17, 19, 21, 22, 27, 29, 34)
 PRINTED_LIMIT_KW, LIMIT_KW, PV_KW, SLOT_MINUTES, SLOTS = 60, 120, 80, 30, 48
+_THREE_CARS_KW = 21
+"""Chargers that are only on or off do not scale down, so a small lot gets at least this."""
 PRICES = tuple(
     1.20 if hour in (8, 9, 10, 13, 14, 18, 19, 20) else 0.75 if 6 <= hour < 22 else 0.35 for hour in range(24)
 )
@@ -66,7 +68,7 @@ def parking_lot(case: Case, day: int, every: int = 1) -> Problem:
         prices,
         sell_per_kwh=prices / 5,
         generation_kw=hourly(pv_kw()[day], SLOTS, SLOT_MINUTES) / every * case.has_pv,
-        import_limit_kw=LIMIT_KW / every,
+        import_limit_kw=max(LIMIT_KW / every, _THREE_CARS_KW),
         export_limit_kw=LIMIT_KW / every,
         batteries=[battery] * case.has_battery,
         vehicles=[

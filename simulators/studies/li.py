@@ -39,19 +39,33 @@ ASSUMPTIONS = (
     "Energy costs 0.05 $/kWh from 22:00 to 06:00 and from 12:00 to 16:00, and 0.10 otherwise, which gives "
     "uncoordinated charging about the paper's mean price. Selling earns the same.",
     "Every other driver consents to V2G. Charging has no losses, as in (13).",
-    "Times are cut to the day, and a stay with no whole slot is drawn again. States of charge are cut so that "
-    "minimum ≤ initial ≤ desired ≤ maximum.",
+    "Times are cut to the day, and a stay with no whole slot is drawn again. States of charge are cut so "
+    "that minimum ≤ initial ≤ desired ≤ maximum.",
     "Each pattern tilts every price period by at most 1 % of the mean price. Cars beyond what the contract "
     "carries are split evenly between patterns 2 and 3.",
-    "Both baselines serve cars in order of arrival within the contract: one in the first slots, one in the cheapest.",
-    "The costs are for the cars alone, since no PV or battery is sized. One more scenario adds, for each car, "
-    "1 kW of PV, 2 kWh and 0.5 kW of battery, 0.1 kW of lighting, and a request for 2 kW from 10:00 to 11:00.",
+    "Both baselines serve cars in order of arrival within the contract: one in the first slots, one in the "
+    "cheapest.",
+    "The costs are for the cars alone, since no PV or battery is sized. One more scenario adds, for each "
+    "car, 1 kW of PV, 2 kWh and 0.5 kW of battery, 0.1 kW of lighting, and a request for 2 kW from 10:00 to "
+    "11:00.",
 )
 CHARGE_ONLY = Claim.of_gain("Saving without V2G", 20.8)
 V2G = Claim.of_gain("Saving with V2G, before compensation", 29.6)
-COMPENSATED = Claim.of_gain("Saving with V2G, after compensation", 29.6)
+COMPENSATED = Claim.of_gain(
+    "Saving with V2G, after compensation",
+    29.6,
+    why_not="Equation (3) pays 1.18 $ for a kWh that earns 0.05 $, and the objective (5) leaves that "
+    "payment out.",
+)
 PRICE_ONLY = Claim.of_gain("Saving of the price-only baseline", 19.2)
-CONTRACT = Claim("Highest power of the method's own plan, of the contract", 100, "%", most=100)
+CONTRACT = Claim(
+    "Highest power of the method's own plan, of the contract",
+    100,
+    "%",
+    most=100,
+    why_not="The linear programme has no limit on the connection, and three patterns do not always spread "
+    "the cars enough. The strategy then moves the excess.",
+)
 TIME = Claim("CPU time for the largest fleet, with V2G", 56.7, "s", most=56.7)
 
 
@@ -59,7 +73,7 @@ def fleet(cars: int, slot_minutes: int, seed: int) -> list[Vehicle]:
     """Tables I and II."""
     rng, vehicles = np.random.default_rng(seed), list[Vehicle]()
     while len(vehicles) < cars:
-        arrives_h, leaves_h = whole_slots(*np.clip(rng.normal((5, 16), (3, 5)), 0, 24), slot_minutes)
+        arrives_h, leaves_h = whole_slots(np.clip(rng.normal((5, 16), (3, 5)), 0, 24), slot_minutes)
         least, most, initial, desired = np.clip(
             rng.normal((0.12, 0.94, 0.36, 0.86), (0.08, 0.05, 0.15, 0.14)), 0, 1
         )

@@ -19,20 +19,36 @@ LIMIT_KW, BATTERY_KWH, BATTERY_KW, LARGER_BATTERY_KW = 400, 2000, 15, 500
 K_GRID, K_BATTERY = 0.05, 0.2
 
 ASSUMPTIONS = (
-    "Table III implies 5,326 kWh of renewable energy and 6,724 kWh of charging. So cars hold 80 kWh and charge "
-    "at 95 %, and each day's PV and wind are scaled to that total. This favours the claim on import.",
-    "Each seed has another summer day of Sand Point, which is at Newcastle's latitude. PV is rated at twice the wind.",
-    "Stays, the battery's band of 30 to 99 % and its start at 80 % are those of Yao and others, whom the paper follows.",
+    "Table III implies 5,326 kWh of renewable energy and 6,724 kWh of charging. So cars hold 80 kWh and "
+    "charge at 95 %, and each day's PV and wind are scaled to that total. This favours the claim on import.",
+    "Each seed has another summer day of Sand Point, which is at Newcastle's latitude. PV is rated at twice "
+    "the wind.",
+    "Stays, the battery's band of 30 to 99 % and its start at 80 % are those of Yao and others, whom the "
+    "paper follows.",
     "In a slot, the grid's power may change by 5 % of its limit and the battery's by 20 % of its rating.",
-    "The claims are tested with the printed 15 kW battery. The table also has 500 kW, in case that is a misprint.",
+    "The claims are tested with the printed 15 kW battery. The table also has 500 kW, in case that is a "
+    "misprint.",
     "Of the plans with the least exchange, the flattest is taken. The table also has the earliest.",
-    "The baseline ignores the grid's limit, as the paper's does. For `cost`, prices are those of the study of Yao "
-    "and others, and selling earns half.",
+    "The baseline ignores the grid's limit, as the paper's does. For `cost`, prices are those of the study "
+    "of Yao and others, and selling earns half.",
 )
 IMPORT = Claim.of_gain("Less import than uncoordinated charging", 74.7)
-USED = Claim("Renewable energy used on site", 100, "%", least=99)
+USED = Claim(
+    "Renewable energy used on site",
+    100,
+    "%",
+    least=99,
+    why_not="Wind blows while few cars are parked, and 15 kW of battery cannot take it all. Compare the 500 "
+    "kW one.",
+)
 USED_BY_BASELINE = Claim(
-    "Renewable energy that uncoordinated charging uses", 22.3, "%", least=16.7, most=27.9
+    "Renewable energy that uncoordinated charging uses",
+    22.3,
+    "%",
+    least=16.7,
+    most=27.9,
+    why_not="It depends on when cars come, which the paper does not print. Here half of them come at any "
+    "hour, and so meet some sun and wind by chance.",
 )
 RANGE = Claim("Peak-to-valley range, of the uncoordinated one", 9.6, "%", most=12.8)
 

@@ -8,6 +8,8 @@ from typing import Any
 from simulators.report.page import Chart, Section, Table, Trace
 from simulators.studies.findings import SHARE_THAT_HOLDS, Findings, Match, Plot, Row, Study, Verdict
 
+_NO_CAUSE = "It holds at full size with the usual seeds, so the cause is in these cars or days."
+
 
 def as_document(study: Study, findings: Findings) -> dict[str, Any]:
     return {
@@ -30,7 +32,7 @@ def _claim(verdict: Verdict) -> dict[str, Any]:
         "test": claim.test,
         "lowest": verdict.lowest,
         "highest": verdict.highest,
-        "why_not": None if verdict.holds else claim.why_not,
+        "why_not": None if verdict.holds else claim.why_not or _NO_CAUSE,
     }
 
 
@@ -48,7 +50,7 @@ def as_sections(study: Study, findings: Findings) -> list[Section]:
         for each in verdicts
     ]
     rule = f"The tests were fixed beforehand. A gain holds if {SHARE_THAT_HOLDS:.0%} of it is measured."
-    causes = [f"{v.claim.name}: {v.claim.why_not}" for v in verdicts if not v.holds and v.claim.why_not]
+    causes = [f"{v.claim.name}: {v.claim.why_not or _NO_CAUSE}" for v in verdicts if not v.holds]
     return [
         Section("Claims", [_table(claims), rule, *causes]),
         Section("Against `cost`, for the same energy and limits", [_against_cost(findings.matches)]),

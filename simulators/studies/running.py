@@ -84,8 +84,8 @@ def at(hours: float) -> datetime:
     return MIDNIGHT + timedelta(seconds=round(hours * 3600))
 
 
-def whole_slots(arrives_h: float, leaves_h: float, slot_minutes: int) -> tuple[float, float]:
-    slot_h = slot_minutes / 60
+def whole_slots(stay_h: Floats, slot_minutes: int) -> tuple[float, float]:
+    (arrives_h, leaves_h), slot_h = stay_h, slot_minutes / 60
     return math.ceil(arrives_h / slot_h) * slot_h, math.floor(leaves_h / slot_h) * slot_h
 
 

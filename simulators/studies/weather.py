@@ -52,9 +52,11 @@ def sand_point() -> Year:
 @cache
 def miami_pv() -> Floats:
     """Florida, 26° N. As `Year.pv`."""
-    with as_file(files("pvlib") / "data" / "12839.tm2") as path:
-        table, _ = iotools.read_tmy2(str(path))
-    return np.asarray(table["GHI"], dtype=float).reshape(365, 24) / 1000 * _PERFORMANCE_RATIO
+    # The second series has columns of fixed width. pvlib's reader takes seconds over all of them.
+    hours = (files("pvlib") / "data" / "12839.tm2").read_text("ascii").splitlines()[1:]
+    return np.asarray(
+        np.array([float(line[17:21]) for line in hours]).reshape(365, 24) / 1000 * _PERFORMANCE_RATIO
+    )
 
 
 def turbine(wind_m_s: Floats) -> Floats:

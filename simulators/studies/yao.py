@@ -26,13 +26,17 @@ _PUBLISHED_PROFITS = {
 }
 
 ASSUMPTIONS = (
-    "Prices are an invented day-ahead curve from 0.04 to 0.12 $/kWh, dearest from 11:00 to 17:00 as the text "
-    "describes. Selling earns the same.",
-    "PV is 2 kW for each pole, on the median July day of Miami, which is at Taipei's latitude. It is known ahead.",
-    "A random car's arrival and departure are two uniform times, in order. A car that finds no pole drives on.",
+    "Prices are an invented day-ahead curve from 0.04 to 0.12 $/kWh, dearest from 11:00 to 17:00 as the "
+    "text describes. Selling earns the same.",
+    "PV is 2 kW for each pole, on the median July day of Miami, which is at Taipei's latitude. It is known "
+    "ahead.",
+    "A random car's arrival and departure are two uniform times, in order. A car that finds no pole drives "
+    "on.",
     "Each larger fleet is the smaller one with more cars.",
     "Weights use the present state of charge, and are divided by the highest in the same slot.",
     "A car that cannot reach its target in time gets all that it can.",
+    "The present slot has its binaries. Later ones are scored at what taking turns earns on average, and "
+    "are merged into blocks of one to four hours.",
 )
 FINAL_SOC = Claim("Mean state of charge on leaving", 0.916, "", least=0.905, most=0.929)
 PROFIT = Claim("Runs that make a profit with PV and battery", 100, "%", least=100)
@@ -44,7 +48,7 @@ def stay_hours(rng: np.random.Generator, is_regular: bool, slot_minutes: int) ->
     """Drawn until it holds a whole slot."""
     while True:
         times = rng.normal((6, 18), (1, 2)) if is_regular else np.sort(rng.uniform(0, HOURS, 2))
-        arrives_h, leaves_h = whole_slots(*np.clip(times, 0, HOURS), slot_minutes)
+        arrives_h, leaves_h = whole_slots(np.clip(times, 0, HOURS), slot_minutes)
         if leaves_h > arrives_h:
             return arrives_h, leaves_h
 
@@ -101,7 +105,7 @@ def station(cars: list[Vehicle], poles: int, slot_minutes: int, *, is_equipped: 
 
 
 def run(seeds: int, is_small: bool) -> Findings:
-    poles, fleets, slot_minutes = (4, (2, 6), 60) if is_small else (POLES, FLEETS, 15)
+    poles, fleets, slot_minutes = (8, (6, 12), 60) if is_small else (POLES, FLEETS, 15)
     method, roll = Yao((min(PRICES), max(PRICES))), partial(rolled, belief=only_parked)
     findings = Findings()
     rows: list[Row] = []

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import product
 from statistics import NormalDist
 
 import numpy as np
@@ -17,7 +18,7 @@ from simulators.studies.running import Run, car, first_come, match, only_parked,
 
 log = structlog.get_logger()
 
-EXPECTED_CARS, OTHER_COUNTS = 20, (16, 18, 22, 24, 26)
+EXPECTED_CARS, COUNTS = 20, range(16, 27)
 ARRIVAL, DEPARTURE = NormalDist(7.5, 0.75), NormalDist(17.5, 0.75)
 LOG_MILES, KWH_PER_MILE = NormalDist(3.37, 0.5), 0.2
 EXPECTED_KWH = KWH_PER_MILE * math.exp(LOG_MILES.mean + LOG_MILES.variance / 2)
@@ -27,13 +28,12 @@ A1, A2, A3 = 0.015, 0.15, 0.3
 
 ASSUMPTIONS = (
     'a1 is 0.015 $/kWh² and a2 is 0.15 $/kWh, as their units say, and the "15kWh" of PV is 15 kW.',
-    "Each seed has another summer day of Greensboro. Each slot's forecast is off by up to 20 %, uniformly, and "
-    "the present slot is measured.",
+    "Each seed has another summer day of Greensboro. Each slot's forecast is off by up to 20 %, uniformly, "
+    "and the present slot is measured.",
     "With 20 cars, their requests are scaled to the expected total, as in the paper's case study.",
     "The cars expected in one slot are planned as one, which leaves at 17:30.",
     "PV counts as usable only while a car is parked. The table also has the share of the whole day's.",
-    "For 16 to 26 cars the paper has 100 days each. Here every other count is run, on a third as many days as "
-    "the case study.",
+    "The claims are those of the case study, with 20 cars. For 16 to 26 cars the paper has 100 seeds each.",
 )
 BENEFIT = Claim.of_gain("More benefit than first in, first out", 200)
 LEAST_SERVED = Claim("Least share of its request that a car gets", 95, "%", least=95)
@@ -62,7 +62,7 @@ def workplace(cars: int, slot_minutes: int, seed: int) -> tuple[Problem, Floats]
         import_limit_kw=LIMIT_KW,
         export_limit_kw=0,
         vehicles=[
-            _car(f"car-{n}", *whole_slots(*times[n], slot_minutes), float(kwh), PILE_KW)
+            _car(f"car-{n}", *whole_slots(times[n], slot_minutes), float(kwh), PILE_KW)
             for n, kwh in enumerate(requests_kwh)
         ],
     )
@@ -114,12 +114,10 @@ def _row(cars: int, method: str, result: Run) -> Row:
 
 
 def run(seeds: int, is_small: bool) -> Findings:
-    others, slot_minutes = ((), 60) if is_small else (OTHER_COUNTS, 15)
-    days = [(EXPECTED_CARS, seed) for seed in range(seeds)]
-    days += [(cars, seed) for cars in others for seed in range(math.ceil(seeds / 3))]
+    counts, slot_minutes = ([EXPECTED_CARS], 60) if is_small else (COUNTS, 15)
     findings = Findings()
     rows: list[Row] = []
-    for cars, seed in days:
+    for cars, seed in product(counts, range(seeds)):
         problem, forecast_kw = workplace(cars, slot_minutes, seed)
         roll = partial(rolled, belief=partial(believed, forecast_kw=forecast_kw))
         runs = {"First in, first out": first_come(problem), "Central": roll(problem, zhang.STRATEGY)}
@@ -127,7 +125,7 @@ def run(seeds: int, is_small: bool) -> Findings:
             runs["Dual decomposition"] = roll(problem, by_decomposition)
         rows += [_row(cars, *each) for each in runs.items()]
         findings.matches.append(match(f"{cars} cars", seed, runs["Central"], roll))
-        if not findings.plots:
+        if (cars, seed) == (EXPECTED_CARS, 0):
             lines = {name: each.cars_kw.tolist() for name, each in runs.items()}
             findings.plots = [Plot("Charging", "kW", slot_minutes, lines | {"PV": problem.generation_kw})]
         log.info("studied", cars=cars, seed=seed)
@@ -145,10 +143,8 @@ def run(seeds: int, is_small: bool) -> Findings:
         PV_USED.judge(column("PV used while parked, %")),
         DUAL.judge(above("Cost, $", "Dual decomposition", "Central")),
     ]
-    findings.tables = [
-        Table.of_means("Figures 4 to 6", sorted(rows, key=lambda row: row["Cars"]), "Cars", "Method")
-    ]
+    findings.tables = [Table.of_means("Figures 4 to 6", rows, "Cars", "Method")]
     return findings
 
 
-STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=12, run=run)
+STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=6, run=run)

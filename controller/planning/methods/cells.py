@@ -21,16 +21,16 @@ def until_full(stays: Stays, cell_kw: Floats, need_kwh: Floats) -> Floats:
 def stored_kwh(stays: Stays, cell_kw: Floats) -> Floats:
     """What each cell adds to its store."""
     gain, loss = (stays.of_stores(f"{way}_efficiency")[stays.store] for way in ("charge", "discharge"))
-    return stays.hours * np.where(cell_kw > 0, cell_kw * gain, cell_kw / loss)
+    return np.asarray(stays.hours * np.where(cell_kw > 0, cell_kw * gain, cell_kw / loss))
 
 
 def grid_kw(stays: Stays, cell_kw: Floats) -> Floats:
     """Before any curtailment, and for one schedule only."""
     problem = stays.problem
     stores_kw = sums(stays.slot, cell_kw * stays.share, problem.slots)
-    return stores_kw + problem.load_kw - np.array(problem.generation_kw)
+    return np.asarray(stores_kw + problem.load_kw - np.array(problem.generation_kw))
 
 
 def cell_powers(stays: Stays, averages_kw: Floats) -> Floats:
     """The inverse of `Stays.averages`."""
-    return averages_kw[stays.store, stays.slot] / stays.share
+    return np.asarray(averages_kw[stays.store, stays.slot] / stays.share)

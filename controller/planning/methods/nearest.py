@@ -1,7 +1,7 @@
 """The safe schedule that is nearest to what a method wishes.
 
 A published rule knows nothing of circuits, minimum currents or ramps, and may overstep even the limit that
-it does know. Its wish stands where it passes the check. Elsewhere the planner moves as little energy as it can.
+it does know. Its wish stands where it passes the check. Otherwise as little energy as possible is moved.
 """
 
 from dataclasses import replace

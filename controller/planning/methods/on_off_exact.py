@@ -22,7 +22,7 @@ def exact_on_off(stays: Stays, deadline: float) -> Schedule:
     stays = without_v2g(stays)
     cars, batteries = OnOff(amended(stays, batteries=())), len(stays.problem.batteries)
     power_kw, need_kwh, is_unbroken = (
-        np.concatenate([np.zeros(batteries), each])
+        np.concatenate([np.zeros(batteries), each], dtype=np.float64)
         for each in (cars.power_kw, cars.need_kwh, cars.is_unbroken)
     )
     slot_h, cells, store = stays.problem.slot_minutes / 60, np.arange(len(stays.slot)), stays.store
@@ -40,7 +40,10 @@ def exact_on_off(stays: Stays, deadline: float) -> Schedule:
         "whole_slots": whole_slots,
         "last_kw": need_kwh / slot_h - whole_slots * power_kw,
     }
-    return _EXACT(stays, deadline, extra)
+    schedule = _EXACT(stays, deadline, extra)
+    if schedule.gap is None:
+        raise ValueError("no schedule of on and off was found that serves every car")
+    return schedule
 
 
 def _on_or_off(m: Model) -> None:

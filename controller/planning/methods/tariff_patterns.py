@@ -1,4 +1,4 @@
-"""Li and others' way of sharing a connection: each car plans alone, on one of three versions of the tariff."""
+"""Li and others' way of sharing a connection: each car plans alone, on one of three tariffs."""
 
 import numpy as np
 

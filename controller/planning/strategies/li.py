@@ -4,6 +4,8 @@ The linear programme has no limit on the connection: the tariff patterns are mea
 consents to V2G by having a `max_discharge_kw`. Its compensation (4) is paid, but (5) does not weigh it.
 """
 
+import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from controller.planning.methods.tariff_patterns import patterns, tilts
 from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, parameters
 from controller.planning.optimiser import Optimiser
+from controller.planning.plan import Status
 from controller.planning.stays import Stays
 from controller.planning.strategy import Schedule
 
@@ -68,7 +71,7 @@ _EACH_CAR = Optimiser(
 def short_stays(cars: Stays) -> Mask:
     """(1, 2): those that need all that they can get."""
     hours = cars.per_store(cars.hours) + cars.hours_beyond
-    return needed_kwh(cars) >= cars.of_stores("max_charge_kw") * hours
+    return np.asarray(needed_kwh(cars) >= cars.of_stores("max_charge_kw") * hours)
 
 
 def _plan_cars(cars: Stays, answer_kw: Floats, deadline: float) -> Floats:
@@ -116,7 +119,10 @@ def wish(stays: Stays, deadline: float) -> Floats:
 
 
 def li(stays: Stays, deadline: float) -> Schedule:
-    return nearest_safe(stays, wish(stays, deadline), deadline)
+    wish_kw = wish(stays, deadline)
+    timed_out = time.monotonic() >= deadline
+    schedule = nearest_safe(stays, wish_kw, deadline)
+    return replace(schedule, status=Status.TIME_LIMIT) if timed_out else schedule
 
 
 STRATEGY = li

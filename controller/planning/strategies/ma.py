@@ -9,8 +9,10 @@ from typing import Any
 from pyomo.core import NonNegativeReals, Var
 
 from controller.planning.methods.amend import without_v2g
+from controller.planning.milp.template import Data
 from controller.planning.model import constraints, terms
-from controller.planning.model.variables import Model
+from controller.planning.model.data import model_data
+from controller.planning.model.variables import Model, parameters
 from controller.planning.optimiser import Optimiser
 from controller.planning.stays import Stays
 from controller.planning.strategy import Schedule
@@ -27,17 +29,26 @@ def exchange(m: Model) -> Any:
 
 def extremes(m: Model) -> None:
     m.highest_bought, m.highest_sold = Var(within=NonNegativeReals), Var(within=NonNegativeReals)
+    parameters(m, None, "most_exchange_kw")
     constraints.require(
         m,
         m.slots,
         under_highest_bought=lambda m, t: m.bought[t] <= m.highest_bought,
-        under_highest_sold=lambda m, t: m.sold[t] <= m.highest_sold,
+        under_highest_sold=lambda m, t: m.sold[t] + m.curtailed[t] <= m.highest_sold,
+        bought_bound=lambda m, t: m.highest_bought <= m.most_exchange_kw,
+        sold_bound=lambda m, t: m.highest_sold <= m.most_exchange_kw,
     )
 
 
 def level(m: Model) -> Any:
-    """(9) does not say when to import. Of its many optima this picks the flattest, as the paper would like."""
+    """(9) does not say when to import. Of its many optima this picks the flattest, as the paper aims to."""
     return _LEVEL_HOURS * m.tie_per_kwh * (m.highest_bought + m.highest_sold)
+
+
+def _data(stays: Stays) -> Data:
+    data = model_data(stays)
+    most_kw = data["most_bought_kw"] + data["most_sold_kw"] + data["generation_kw"]
+    return data | {"most_exchange_kw": most_kw.max()}
 
 
 LEAST_EXCHANGE = Optimiser(
@@ -45,6 +56,7 @@ LEAST_EXCHANGE = Optimiser(
     priorities=(*terms.LIMITS, terms.firm_shortfall),
     terms=(exchange, terms.priced_shortfall),
     ties=(level, terms.sooner, terms.no_waste),
+    data=_data,
 )
 
 
