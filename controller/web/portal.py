@@ -10,6 +10,7 @@ import logging
 import os
 import socket
 import sys
+import time
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,8 @@ log = structlog.get_logger()
 RETRY_S = 5.0
 _ALARM = ("web", "server")
 _BACKLOG = 256
+_REST = 20
+"""After each view the web process waits this many times as long as it took, whatever it asks."""
 
 
 class Portal:
@@ -125,17 +128,21 @@ class Portal:
         while True:
             question = await receive(reader)
             answer: object
+            cost_s = 0.0
             try:
                 if isinstance(question, Command):
                     answer = await self.desk.carry_out(question)
                 else:
+                    began = time.thread_time()
                     view = self.desk.view()
+                    cost_s = time.thread_time() - began
                     # The plan is the largest part, and changes the least often.
                     is_known = bool(seen and seen.ahead and view.ahead and seen.ahead.plan is view.ahead.plan)
                     answer, seen = (replace(view, ahead=None) if is_known else view, is_known), view
             except RefusedError as refusal:
                 answer = refusal
             await send(writer, answer)
+            await asyncio.sleep(_REST * cost_s)
 
 
 @contextlib.asynccontextmanager

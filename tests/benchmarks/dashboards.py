@@ -96,6 +96,7 @@ async def main(state_dir, clients):
             ("none", flood, 0),
             ("20 dashboards", dashboard, 20),
             ("a flood", flood, 20),
+            ("none again", flood, 0),
         ):
             visiting = clients.submit(visit, portal.url, behaviour, count)
             cycles_s, between_s, began, web_before = [], 0.0, time.monotonic(), usage(portal.process.pid)[0]

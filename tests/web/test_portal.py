@@ -66,7 +66,7 @@ async def test_a_simulation_takes_a_free_port_and_starts_nothing_unvisited(plant
 async def test_many_clients_make_one_question_and_a_late_answer_is_not_mistaken(monkeypatch):
     monkeypatch.setattr(link, "_LOOK_S", 0.05)
     (reader, writer), far = [await asyncio.open_connection(sock=each) for each in socket.socketpair()]
-    line = link.Link(*far)
+    line = link.Link(*far, fresh_s=1)
     listening = asyncio.create_task(line.listen())
 
     answers = await asyncio.gather(*(line.view() for _ in range(100)), return_exceptions=True)

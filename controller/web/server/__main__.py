@@ -1,6 +1,7 @@
 """Started by the controller, with the handles of the listening socket and of the link between the two."""
 
 import asyncio
+import gc
 import logging
 import os
 import socket
@@ -14,6 +15,9 @@ from controller.web.server.app import make_app
 from controller.web.server.connections import Connection
 from controller.web.server.link import Link
 
+_CHARGERS_PER_S = 250
+"""A larger site is looked at less often, so that it costs no more."""
+
 
 async def main(listener: socket.socket, line: socket.socket) -> None:
     reader, writer = await asyncio.open_connection(sock=line)
@@ -21,7 +25,7 @@ async def main(listener: socket.socket, line: socket.socket) -> None:
     configure_logs(setup.log_level)
     # It warns of every malformed request, which would let any client fill the log.
     logging.getLogger("uvicorn").setLevel(logging.ERROR)
-    link = Link(reader, writer)
+    link = Link(reader, writer, fresh_s=max(1.0, len(setup.site.chargers) / _CHARGERS_PER_S))
     config = uvicorn.Config(
         make_app(setup, link),
         http=Connection,
@@ -34,6 +38,7 @@ async def main(listener: socket.socket, line: socket.socket) -> None:
         forwarded_allow_ips=["127.0.0.1", "::1"],
         backlog=128,
     )
+    gc.freeze()
     await send(writer, "ready")
     server = asyncio.create_task(uvicorn.Server(config).serve([listener]))
     await asyncio.wait([server, asyncio.create_task(link.listen())], return_when=asyncio.FIRST_COMPLETED)

@@ -1,8 +1,7 @@
 """Each charger in words: why it has its power, and what its driver can count on."""
 
+from collections.abc import Iterable
 from datetime import datetime
-
-import numpy as np
 
 from controller.clock import as_datetime
 from controller.site.equipment import Charger
@@ -118,10 +117,11 @@ class Chargers:
             return Promise(status="short", shortfall_kwh=short_kwh)
         if stay.is_doubted or missing_kwh > SHORT_KWH:
             return Promise(status="likely")
-        slots = self._charging_slots(stay, self._slot)
-        if not slots or ahead.plan.slot_at(planned_until.timestamp() - 1) is None:
+        leaves = ahead.plan.slot_at(planned_until.timestamp() - 1)
+        last = None if leaves is None else self._first_charging(stay, range(leaves, self._slot - 1, -1))
+        if last is None:
             return Promise(status="on-time")
-        end = min(self._start_of(slots[-1] + 1).timestamp(), planned_until.timestamp())
+        end = min(self._start_of(last + 1).timestamp(), planned_until.timestamp())
         return Promise(status="on-time", ready_at=self._local(max(now, end)))
 
     def _reason(self, bay: Bay, why: str, car: documents.Car | None) -> str:
@@ -134,9 +134,9 @@ class Chargers:
         stay, ahead, now = bay.stay, self._ahead, self._slot
         if not (stay and ahead) or stay.is_replanning or stay.session_id not in ahead.plan.power_kw:
             return "Waiting for a new plan"
-        if not (slots := self._charging_slots(stay, now + 1)):
+        if (then := self._first_charging(stay, range(now + 1, len(ahead.plan.grid_kw)))) is None:
             return "Waiting; no power is planned yet"
-        then, start = slots[0], self._start_of(slots[0])
+        start = self._start_of(then)
         when = (
             f"{start:%H:%M}" if start.date() == self._local(self._view.time).date() else f"{start:%a %H:%M}"
         )
@@ -148,11 +148,10 @@ class Chargers:
             return f"Waiting for {' or '.join(sorted(kinds))} power at {when}"
         return f"Waiting for its turn at {when}"
 
-    def _charging_slots(self, stay: Stay, first: int) -> list[int]:
+    def _first_charging(self, stay: Stay, slots: Iterable[int]) -> int | None:
         assert self._ahead is not None
-        power_kw = np.array(self._ahead.plan.power_kw[stay.session_id][first:])
-        slots: list[int] = (first + np.flatnonzero(power_kw > _PLANNED_KW)).tolist()
-        return slots
+        power_kw = self._ahead.plan.power_kw[stay.session_id]
+        return next((slot for slot in slots if power_kw[slot] > _PLANNED_KW), None)
 
     def _start_of(self, slot: int) -> datetime:
         assert self._ahead is not None

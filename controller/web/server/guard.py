@@ -88,6 +88,7 @@ class Guard:
         self._requests = Rate(50, 500)
         # A driver's change calls for a new plan.
         self._changes = {"operator": Rate(10, 100), "driver": Rate(1 / 30, 10)}
+        self._all_drivers = Rate(2, 30)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -144,6 +145,8 @@ class Guard:
         if self._is_cross_site(request.headers):
             raise RefusedError(403, "another site's page may not change anything")
         self._changes[caller.role].take(caller.charger_id)
+        if caller.role == "driver":
+            self._all_drivers.take(None)
         most_bytes = BODY_BYTES[caller.role]
         too_large = RefusedError(413, f"the body is larger than the limit of {most_bytes:,} bytes")
         if int(request.headers.get("content-length", 0)) > most_bytes:

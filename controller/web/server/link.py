@@ -9,14 +9,14 @@ from typing import Any
 
 from controller.web.messages import Ahead, Command, Look, RefusedError, View, receive, send
 
-FRESH_S = 1.0
-"""However many clients ask, the controller is asked this seldom."""
 _LOOK_S = 4.0
 _COMMAND_S = 8.0
 
 
 class Link:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, fresh_s: float) -> None:
+        """However many clients ask, the controller is asked for a view once in `fresh_s`."""
+        self._fresh_s = fresh_s
         self._reader, self._writer = reader, writer
         self._turn = asyncio.Lock()
         self._answer: asyncio.Future[Any] | None = None
@@ -38,7 +38,8 @@ class Link:
                 self._turn.release()
 
     async def view(self) -> View:
-        if self._looking is None or (self._looking.done() and time.monotonic() - self._looked_at >= FRESH_S):
+        is_stale = time.monotonic() - self._looked_at >= self._fresh_s
+        if self._looking is None or (self._looking.done() and is_stale):
             self._looked_at = time.monotonic()
             self._looking = asyncio.create_task(self._ask(Look(), _LOOK_S, "the controller does not answer"))
         view: View = _unless_refused(await asyncio.shield(self._looking))

@@ -55,7 +55,7 @@ def known_charger(site: Site, charger_id: str) -> str:
 
 @router.get("/state", response_model=documents.State)
 async def state(here: Here, request: Request) -> Response:
-    """The site as of the last control cycle, at most a second ago."""
+    """The site as of a control cycle in the last few seconds."""
     now = here.state(await here.link.view())
     return here.derived("state-body", now, lambda: Packed.of(now)).response(request)
 

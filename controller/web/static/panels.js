@@ -51,7 +51,7 @@ export function saving(month) {
   if (!month || month.hours < 0.25) return answer("", "Too early to say", "It takes a quarter-hour of readings.");
   const amount = money(Math.abs(month.saving), month.currency, Math.abs(month.saving) < 100 ? 2 : 0);
   return answer(month.saving >= 0 ? "good" : "", month.saving >= 0 ? `About ${amount} saved` : `About ${amount} dearer`,
-    `Peak ${kw(month.actual.peak_kw)}, against ${kw(month.on_arrival.peak_kw)} by charging on arrival.`);
+    `A peak of ${kw(month.actual.peak_kw)} instead of ${kw(month.on_arrival.peak_kw)}.`);
 }
 
 export function monthTable(month) {
