@@ -57,7 +57,8 @@ class Stays:
     def due_kwh(self) -> Floats:
         """What each store must hold when it or the horizon ends, for its target to stay within reach."""
         later_kwh = self.hours_beyond * self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
-        return np.subtract(np.minimum(self.of_stores("target_kwh"), self.of_stores("max_kwh")), later_kwh)
+        due_kwh: Floats = np.minimum(self.of_stores("target_kwh"), self.of_stores("max_kwh")) - later_kwh
+        return due_kwh
 
     def averages(self, cell_kw: Floats) -> Floats:
         """Slot averages, a row for each store, from the power of each cell while it lasts."""

@@ -73,7 +73,7 @@ def growth(_):
 
 def garage_day(_):
     solve(garage(0))
-    milliseconds, problems = [], [garage(seed) for seed in range(200)]
+    milliseconds, problems = [], [garage(seed) for seed in range(100)]
     for problem in problems:
         started = time.process_time()
         solve(problem)

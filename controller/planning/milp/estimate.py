@@ -6,7 +6,7 @@ tridiagonal system exactly, and a few hundred do.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +21,7 @@ from controller.planning.milp.relaxation import OutOfTimeError
 Singles = NDArray[np.float32]
 
 ACCURACY = 5e-4
-"""Of turnover: how far above the bound an estimate may be."""
+"""Of turnover. An estimate may be three times this above the bound, since it is improved afterwards."""
 BROKEN = 8
 """The rows that it breaks may be worth this many times as much, since they are mended afterwards."""
 MAX_STEPS = 1_000
@@ -49,8 +49,10 @@ class Estimate:
     """No solution costs less, however poor the estimate is."""
 
 
-def estimates(matrix: Matrix, integers: Integers, least_weight: float, deadline: float) -> Iterator[Estimate]:
-    """Without end, each closer than the last."""
+def estimates(
+    matrix: Matrix, integers: Integers, least_weight: float, deadline: float, proves: Callable[[float], bool]
+) -> Iterator[Estimate]:
+    """Without end, each closer than the last. One comes early if its bound `proves` what is wanted."""
     costs = matrix.terms + matrix.ties + _gentle(matrix, least_weight)
     active = integers.first_rows()
     x, y = matrix.lower.copy(), np.zeros(len(active))
@@ -71,12 +73,12 @@ def estimates(matrix: Matrix, integers: Integers, least_weight: float, deadline:
         activity = matrix.rows @ x
         excess = np.abs(activity - np.clip(activity, matrix.row_lower, matrix.row_upper))
         allowed = accuracy * matrix.turnover(x)
-        is_close = costs @ x - bound < allowed and excess @ np.abs(y) < BROKEN * allowed
+        is_close = costs @ x - bound < 3 * allowed and excess @ np.abs(y) < BROKEN * allowed
         _, conflict = integers.settle(x, matrix.lower, matrix.upper, slack=0.2)
         new = ((matrix.lazy & (excess > 0)) | integers.rows_of(conflict)) & ~active
         # A few stragglers are left to the simplex method, which has to tidy up in any case.
         is_complete = new.sum() <= 0.002 * active.sum()
-        if (is_close and is_complete and not loudness) or steps >= last:
+        if (is_close and is_complete and not loudness) or steps >= last or proves(bound):
             yield Estimate(x.copy(), reduced_costs, active | new, bound)
             accuracy, last = accuracy / 3, steps + MAX_STEPS
         if not is_complete:

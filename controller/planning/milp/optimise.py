@@ -4,7 +4,7 @@ A small programme goes whole to the simplex method. A large one is estimated fir
 finishes only the part that the estimate leaves in doubt.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,8 +73,10 @@ class _Approximation:
 
     def _improve(self) -> None:
         matrix, integers = self._matrix, self._integers
-        for freedom, guess in zip(FREEDOMS, self._estimates(matrix), strict=False):
+        for freedom, guess in zip(FREEDOMS, self._estimates(matrix, self._proves), strict=False):
             self._bound = guess.bound
+            if self._proves(guess.bound):
+                return
             rounding_gap = self._finish(matrix, guess, freedom)
             if self._best is None:
                 continue
@@ -92,8 +94,14 @@ class _Approximation:
             if self._gap(self._best) - rounding_gap <= enough:
                 return
 
-    def _estimates(self, matrix: Matrix) -> Iterator[Estimate]:
-        return estimates(matrix, self._integers, self._weights.least, self._deadline)
+    def _proves(self, bound: float) -> bool:
+        x = self._best
+        return x is not None and bool(self._matrix.costs @ x - bound <= TOLERANCE * self._matrix.turnover(x))
+
+    def _estimates(
+        self, matrix: Matrix, proves: Callable[[float], bool] = lambda _: False
+    ) -> Iterator[Estimate]:
+        return estimates(matrix, self._integers, self._weights.least, self._deadline, proves)
 
     def _finish(self, matrix: Matrix, guess: Estimate, freedom: float) -> float:
         """Solve what the estimate leaves in doubt. Gives the gap that is due to rounding integers."""
