@@ -9,7 +9,7 @@ demo: .venv/.installed
 	$(BIN)/wattyard demo --hours 24
 
 test: .venv/.developing
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: .venv/.developing
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The `wattyard` command, put together from the `wattyard.commands` entry points."""
 
+import io
 import sys
 from importlib.metadata import entry_points, version
 from typing import Annotated
@@ -31,6 +32,9 @@ def main(arguments: list[str] | None = None) -> None:
     commands = entry_points(group="wattyard.commands")
     for command in [each for each in commands if [each.name] == arguments[:1]] or commands:
         app.command(command.name)(command.load())
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A user's own text must not crash a command under an ASCII locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     configure_logs()
     try:
         app(arguments, prog_name="wattyard")

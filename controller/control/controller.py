@@ -7,7 +7,7 @@ from controller.clock import Clock
 from controller.control import conditions
 from controller.control.alarms import Alarms
 from controller.control.cars import Cars
-from controller.control.demand import Demand
+from controller.control.demand import Demand, mean_kw
 from controller.control.dispatch.decide import Decision, Memory, dispatch
 from controller.control.dispatch.ledger import Network
 from controller.control.frozen import FreezeWatch
@@ -65,7 +65,8 @@ class Controller:
         if frozen := self._frozen_meters(readings, tick, elapsed_s):
             readings = replace(readings, meters={k: v for k, v in readings.meters.items() if k not in frozen})
         meter = readings.meters.get(GRID)
-        self.demand.record(time, elapsed_s, meter.power_kw if meter else None)
+        before = self.last[0].readings.meters.get(GRID) if self.last else None
+        self.demand.record(time, elapsed_s, mean_kw(before, meter, elapsed_s, site.grid) if meter else None)
         self.sessions.update(time, readings.chargers, _renewable_share(readings))
 
         cars = self.cars.update(time, self.sessions.open)

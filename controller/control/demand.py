@@ -4,11 +4,14 @@ from collections.abc import Iterable
 from datetime import datetime, tzinfo
 
 from controller.clock import as_datetime
+from controller.devices.readings import MeterReading
 from controller.forecast.prices import PriceBook
+from controller.site.model import Grid
 from controller.store.batch import Batch
 from controller.store.records import Quarter
 
 QUARTER_S = 900
+_LONG_CYCLE_S = 10.0
 _SHORTEST_REST_S = 60.0
 """The quarter's last seconds are not made to carry its whole error."""
 
@@ -18,6 +21,17 @@ def month_of(time: float, zone: tzinfo) -> tuple[float, float]:
     local = as_datetime(time, zone)
     following = datetime(local.year + local.month // 12, local.month % 12 + 1, 1, tzinfo=zone)
     return datetime(local.year, local.month, 1, tzinfo=zone).timestamp(), following.timestamp()
+
+
+def mean_kw(before: MeterReading | None, now: MeterReading, seconds: float, grid: Grid) -> float:
+    """Between two readings. Over a long cycle the counters tell it better than the latest power."""
+    if before is None or seconds < _LONG_CYCLE_S or now.import_kwh is None or before.import_kwh is None:
+        return now.power_kw
+    net_kwh = now.import_kwh - before.import_kwh - ((now.export_kwh or 0) - (before.export_kwh or 0))
+    counted_kw = net_kwh * 3600 / seconds
+    # A counter that has wrapped, or that moves only now and then, tells nothing.
+    is_credible = 0 < abs(counted_kw) <= max(grid.import_limit_kw, grid.export_limit_kw)
+    return counted_kw if is_credible else now.power_kw
 
 
 class Demand:

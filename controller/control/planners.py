@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import sys
 from typing import Protocol
 
@@ -39,6 +40,7 @@ class PlannerProcess:
                 *(self._control.strategy, str(self._control.solve_limit_s)),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
+                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
                 limit=_LONGEST_ANSWER_BYTES,
                 # So that Ctrl-C reaches the controller alone, which then stops in good order.
                 start_new_session=True,

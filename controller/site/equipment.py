@@ -72,7 +72,7 @@ class Circuit(Model):
     meter: Meter | None = None
     """Needed only where the circuit also feeds loads that are not chargers."""
     reserve_a: NotNegative = 0
-    """What those loads are taken to draw on each line while no meter tells."""
+    """What those loads are taken to draw on each line while no meter tells, besides any on circuits below."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -81,7 +81,10 @@ def _failsafes(site: Site) -> Iterator[str]:
         )
 
     limits = {each.id: (f"circuits[{n}].limit_a", each.limit_a) for n, each in enumerate(site.circuits)}
-    currents = {circuit.id: [complex(circuit.reserve_a)] * 3 for circuit in site.circuits}
+    currents = {circuit.id: [0j] * 3 for circuit in site.circuits}
+    for circuit in site.circuits:
+        for above in site.circuits_above(circuit.id):
+            currents[above.id] = [each + circuit.reserve_a for each in currents[above.id]]
     currents[GRID] = [complex((grid.reserve_kw or 0) * 1000 / 3 / grid.phase_voltage_v)] * 3
     if grid.limit_a:
         limits[GRID] = ("grid.limit_a", grid.limit_a)

@@ -1,5 +1,6 @@
 """The site file as a whole."""
 
+import unicodedata
 from functools import cached_property
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -16,7 +17,6 @@ from controller.site.equipment import (
     ChargerGroup,
     Circuit,
     Generator,
-    Id,
     Meter,
     NotNegative,
     Positive,
@@ -35,6 +35,12 @@ def _known_zone(name: str) -> str:
     except (KeyError, ValueError, OSError):
         raise ValueError(f"unknown time zone {name!r}{suggestion(name, available_timezones())}") from None
     return name
+
+
+def _one_line(text: str) -> str:
+    if any(unicodedata.category(each) == "Cc" for each in text):
+        raise ValueError(f"{text!r} has a control character")
+    return text
 
 
 def _known_strategy(name: str) -> str:
@@ -68,7 +74,7 @@ class Grid(Model):
 
 
 class Site(Model):
-    name: Id
+    name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_one_line)]
     timezone: Annotated[str, AfterValidator(_known_zone)]
     control: Control = Control()
     grid: Grid

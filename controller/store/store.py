@@ -5,7 +5,7 @@ import math
 import sqlite3
 import zlib
 from collections.abc import Iterable
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -132,7 +132,7 @@ class Store:
             f"INSERT OR REPLACE INTO {table} ({columns}) VALUES ({', '.join('?' * len(names))})",
             (
                 [
-                    json.dumps(getattr(record, name), default=asdict)
+                    json.dumps(getattr(record, name), default=_as_object)
                     if name in as_json
                     else getattr(record, name)
                     for name in names
@@ -140,6 +140,10 @@ class Store:
                 for record in records
             ),
         )
+
+
+def _as_object(record: Any) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in record.__slots__}
 
 
 def _packed(text: str | None) -> bytes | None:

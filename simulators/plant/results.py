@@ -41,8 +41,10 @@ def results(plant: Plant) -> Results:
     for start, energy_kwh in zip(edges[:-1].tolist(), imported_kwh.tolist(), strict=True):
         quarters_kwh[start // QUARTER_S * QUARTER_S] += energy_kwh
     peaks_kw: dict[str, float] = defaultdict(float)
+    # The hours in which the last cars are followed belong to their month.
+    last = max((each.arrival for each in plant.scenario.visits), default=np.inf)
     for start, energy_kwh in quarters_kwh.items():
-        month = f"{as_datetime(start, site.zone):%Y-%m}"
+        month = f"{as_datetime(min(start, last), site.zone):%Y-%m}"
         peaks_kw[month] = max(peaks_kw[month], energy_kwh * 3600 / QUARTER_S)
 
     return Results(

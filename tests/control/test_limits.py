@@ -209,3 +209,14 @@ def test_a_load_that_nothing_can_relieve_is_an_alarm():
     record = run(make_site(), scenario(car("A"), load=[(0, 45)], seconds=30))
     assert record.at(20).alarms == {("over-limit", "grid")}
     assert record.at(20).set_kw["A"] == 0
+
+
+def test_other_load_on_a_metered_circuit_counts_on_the_circuits_that_feed_it():
+    circuits = [
+        {"id": "deck", "limit_a": 32},
+        {"id": "row", "parent": "deck", "limit_a": 32, "meter": meter(15023)},
+    ]
+    site = make_site(chargers("A", circuit="row"), chargers("B", circuit="deck"), circuits=circuits)
+    kettle = OtherLoad(steps((0, 0), (60, 10 * KW_PER_A)), circuit="row")
+    record = run(site, scenario(car("A"), car("B"), loads=(kettle,), seconds=90))
+    assert record.plant.currents_a("deck") == approx([32] * 3, abs=0.1)

@@ -19,10 +19,13 @@ class Network:
         self.site = site
         self.without_timer = without_timer
         """The chargers that do not fall back to their failsafe when we fall silent."""
-        ratings = {circuit.id: circuit.limit_a for circuit in site.circuits}
+        innermost_first = sorted(site.circuits, key=lambda each: -len(site.circuits_above(each.id)))
+        ratings = {circuit.id: circuit.limit_a for circuit in innermost_first}
         if site.grid.limit_a:
             ratings[GRID] = site.grid.limit_a
         self.first = {circuit_id: 3 * n for n, circuit_id in enumerate(ratings)}
+        """Each circuit's first conductor. A circuit comes before the one that feeds it."""
+        self.feeders = {each.id: self.first.get(each.parent or GRID) for each in site.circuits}
         self.ratings_a = [limit_a for limit_a in ratings.values() for _ in LINES]
         self.names = [f"{circuit_id}, {line}" for circuit_id in ratings for line in LINES]
         self._terms: dict[tuple[str | None, Wiring], Terms] = {}

@@ -32,7 +32,7 @@ class Load:
 
     @property
     def can_charge(self) -> bool:
-        return self.car is not None and self.car.needed_kwh > 0 and self.state not in _NOT_CHARGING
+        return self.car is not None and self.car.wants_more and self.state not in _NOT_CHARGING
 
     def can_discharge(self, tick: float) -> bool:
         if self.car is None or self.car.charge_now or self.state is ChargerState.FAULT:

@@ -80,28 +80,9 @@ def measure(
         high_kw = other_kw = max(site.reserve_kw, grid.high if grid else 0.0)
         low_kw = min(0.0, grid.low if grid else 0.0)
 
-    volts = site.grid.phase_voltage_v
-    amperes_per_kw = 1000 / 3 / volts
-    reserves_a = {each.id: each.reserve_a for each in site.circuits} | {GRID: high_kw * amperes_per_kw}
-    lines, metered = dict(before.lines), set()
-    limits_a, charging_a, discharging_a = list(network.ratings_a), [], []
-    for circuit_id, first in network.first.items():
-        meter = readings.meters.get(circuit_id)
-        for index in range(first, first + 3):
-            if meter is None or meter.currents_a is None:
-                charging_a.append(max(reserves_a[circuit_id], lines[index].high if index in lines else 0.0))
-                discharging_a.append(0.0)
-                continue
-            current = drawn.currents_a[index]
-            active_a, unexplained_a = _split(meter, index - first, current.imag, volts)
-            own = Own(current.real, joined.currents_a[index].real, granted.currents_a[index].real)
-            lines[index] = observe(
-                lines.get(index), snapshot.tick, active_a, own, _lag_s(network, snapshot, circuit_id)
-            )
-            metered.add(index)
-            limits_a[index] = max(0.0, limits_a[index] * (1 - MARGIN) - unexplained_a)
-            charging_a.append(lines[index].high)
-            discharging_a.append(max(0.0, -lines[index].low))
+    amperes_per_kw = 1000 / 3 / site.grid.phase_voltage_v
+    lines = _lines(network, snapshot, before.lines, (drawn, joined, granted), high_kw * amperes_per_kw)
+    limits_a, charging_a, metered = lines.limits_a, lines.charging_a, lines.metered
 
     export_kw = snapshot.export_limit_kw * (1 - MARGIN) + low_kw
     fed_kw = sum(each.power_kw for each in readings.generators.values())
@@ -109,7 +90,9 @@ def measure(
         # What is fed in relieves the main fuse, and is limited by it, on the line that draws least.
         charging_a[index] -= fed_kw * amperes_per_kw
         current = drawn.currents_a[index]
-        least_a = current.real + (lines[index].low if index in metered else low_kw * amperes_per_kw)
+        least_a = current.real + (
+            lines.backgrounds[index].low if index in metered else low_kw * amperes_per_kw
+        )
         spare_a = in_phase_a(limits_a[index], current) + least_a
         export_kw = min(export_kw, spare_a / amperes_per_kw - drawn.total_kw)
     import_kw = snapshot.import_limit_kw * (1 - MARGIN) - high_kw
@@ -118,9 +101,63 @@ def measure(
         for id_, first in network.first.items()
     }
     room = Room(
-        import_kw, export_kw, other_kw, limits_a, charging_a, discharging_a, circuits_a, frozenset(metered)
+        import_kw,
+        export_kw,
+        other_kw,
+        limits_a,
+        charging_a,
+        lines.discharging_a,
+        circuits_a,
+        frozenset(metered),
     )
-    return room, MeterMemory(grid, lines, flows, known, other_kw)
+    return room, MeterMemory(grid, lines.backgrounds, flows, known, other_kw)
+
+
+@dataclass(frozen=True, slots=True)
+class _Lines:
+    backgrounds: dict[int, Background]
+    limits_a: list[float]
+    charging_a: list[float]
+    discharging_a: list[float]
+    metered: set[int]
+
+
+def _lines(
+    network: Network,
+    snapshot: Snapshot,
+    before: Mapping[int, Background],
+    ledgers: tuple[Ledger, Ledger, Ledger],
+    grid_reserve_a: float,
+) -> _Lines:
+    """Other load on each conductor: as its meter says, or else its reserve and what is known below it."""
+    site, count = network.site, len(network.ratings_a)
+    drawn, joined, granted = (each.currents_a for each in ledgers)
+    lines = _Lines(dict(before), list(network.ratings_a), [0.0] * count, [0.0] * count, set())
+    reserves_a = {each.id: each.reserve_a for each in site.circuits}
+    for circuit_id, first in network.first.items():
+        meter, feeder = snapshot.readings.meters.get(circuit_id), network.feeders.get(circuit_id)
+        for line, index in enumerate(range(first, first + 3)):
+            if meter is None or meter.currents_a is None:
+                below_a, last_a = lines.charging_a[index], before[index].high if index in before else 0.0
+                reserve_a = (
+                    max(below_a, grid_reserve_a) if circuit_id == GRID else below_a + reserves_a[circuit_id]
+                )
+                lines.charging_a[index] = max(reserve_a, last_a)
+            else:
+                active_a, unexplained_a = _split(meter, line, drawn[index].imag, site.grid.phase_voltage_v)
+                own, lag_s = (
+                    Own(drawn[index].real, joined[index].real, granted[index].real),
+                    _lag_s(network, snapshot, circuit_id),
+                )
+                seen = lines.backgrounds[index] = observe(
+                    before.get(index), snapshot.tick, active_a, own, lag_s
+                )
+                lines.metered.add(index)
+                lines.limits_a[index] = max(0.0, lines.limits_a[index] * (1 - MARGIN) - unexplained_a)
+                lines.charging_a[index], lines.discharging_a[index] = seen.high, max(0.0, -seen.low)
+            if feeder is not None:
+                lines.charging_a[feeder + line] += max(0.0, lines.charging_a[index])
+    return lines
 
 
 def _lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
