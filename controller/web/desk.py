@@ -14,6 +14,7 @@ from typing import TypeVar
 import structlog
 
 from controller.control.cars import car_of
+from controller.control.schedule import PLAN_LASTS_S
 from controller.control.service import Service
 from controller.control.snapshot import Snapshot
 from controller.series.series import DAY_S, Series
@@ -67,7 +68,7 @@ class Desk:
         if controller.last is None:
             raise RefusedError(503, "the controller is starting")
         snapshot, decision = controller.last
-        ahead = self._ahead()
+        ahead = self._ahead(snapshot.time)
         planned_at = ahead.made_at if ahead else -math.inf
         self._chosen_after = {
             id_: after for id_, after in self._chosen_after.items() if planned_at <= after <= snapshot.time
@@ -191,10 +192,12 @@ class Desk:
         except sqlite3.Error as error:
             raise RefusedError(503, f"it cannot be saved: {error}") from None
 
-    def _ahead(self) -> Ahead | None:
+    def _ahead(self, now: float) -> Ahead | None:
         if self._controller.schedule.current is None:
             return None
         order, plan = self._controller.schedule.current
+        if now - order.time > PLAN_LASTS_S:
+            return None
         problem = order.problem
         series = problem.buy_per_kwh, problem.sell_per_kwh, problem.generation_kw, problem.load_kw
         return Ahead(order.time, plan, *series, problem.batteries)

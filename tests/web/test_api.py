@@ -7,6 +7,7 @@ from controller.store import changes
 from controller.store.batch import Batch
 from controller.store.records import Request, Session
 from controller.store.store import Store
+from simulators.backtest import InlinePlanner
 from simulators.faults import Fault
 from simulators.plant.plant import Plant
 from tests.control.rig import NoPlanner
@@ -90,6 +91,16 @@ async def test_what_the_site_cannot_give_is_not_promised(rig):
 
     promise = (await rig.get("/chargers/A"))["car"]["promise"]
     assert (promise["status"], promise["shortfall_kwh"]) == ("short", pytest.approx(10.2, abs=0.5))
+
+
+async def test_a_plan_that_is_no_longer_followed_promises_nothing(plant, tmp_path):
+    planner = InlinePlanner(plant.site.control)
+    async with rig_on(plant, tmp_path, planner=planner) as rig:
+        planner.solve = NoPlanner().solve
+        await rig.run(3.1 * HOUR)
+
+        assert (await rig.get("/chargers/A"))["car"]["promise"]["status"] == "unknown"
+        assert await rig.get("/plan") is None
 
 
 async def test_charge_now_does_not_wait_for_the_price(rig):

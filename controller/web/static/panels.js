@@ -27,7 +27,7 @@ export function safety(state) {
   }
   if (state.is_paused) return answer("warn", "Control is paused", `Every device is at its failsafe. ${gridNow}`);
   if (state.alarms.length) return answer("warn", `Within limits, ${count(state.alarms.length, "alarm")}`, gridNow);
-  return answer("good", "Within every limit", `${gridNow} No alarms.`);
+  return answer("good", "Within every limit", gridNow);
 }
 
 export function readiness(state) {
@@ -51,7 +51,7 @@ export function saving(month) {
   if (!month || month.hours < 0.25) return answer("", "Too early to say", "It takes a quarter-hour of readings.");
   const amount = money(Math.abs(month.saving), month.currency, Math.abs(month.saving) < 100 ? 2 : 0);
   return answer(month.saving >= 0 ? "good" : "", month.saving >= 0 ? `About ${amount} saved` : `About ${amount} dearer`,
-    `A peak of ${kw(month.actual.peak_kw)} instead of ${kw(month.on_arrival.peak_kw)}.`);
+    `This month. Peak ${kw(month.actual.peak_kw)}, not ${kw(month.on_arrival.peak_kw)}.`);
 }
 
 export function monthTable(month) {
@@ -105,7 +105,7 @@ export function alarms(state, recent) {
   const entry = (alarm) => h("li", { class: `entry ${alarm.end ? "ended" : "bad"}` }, h("div", {},
     h("b", {}, `${alarm.subject}: ${alarm.kind.replaceAll("-", " ")}`),
     h("small", {}, `${sentence(alarm.detail)}. `,
-      alarm.end ? `${clock(alarm.start, state.time)} to ${clock(alarm.end, state.time)}` : `Since ${clock(alarm.start, state.time)}`)));
+      alarm.end ? `From ${clock(alarm.start, state.time)}, ended ${clock(alarm.end, state.time)}` : `Since ${clock(alarm.start, state.time)}`)));
   // When a whole row of chargers is lost, the one alarm about something else must not drown.
   const chargerIds = new Set(state.chargers.map((charger) => charger.id));
   const active = [...state.alarms].sort((one, other) => chargerIds.has(one.subject) - chargerIds.has(other.subject));
