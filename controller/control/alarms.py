@@ -30,6 +30,10 @@ class Alarms:
                 self._changed.append(alarm)
                 log.warning("alarm", kind=kind, subject=subject, detail=detail)
 
+    @property
+    def has_news(self) -> bool:
+        return bool(self._changed)
+
     def drain(self, batch: Batch) -> None:
         batch.alarms |= {(alarm.kind, alarm.subject, alarm.start): alarm for alarm in self._changed}
         self._changed.clear()

@@ -14,11 +14,14 @@ from controller.control.recorder import Recorder
 from controller.control.schedule import Order
 from controller.devices.field import Field
 from controller.forecast.feeds import Feeds
+from controller.store.batch import Batch
 
 log = structlog.get_logger()
 
 CYCLE_S = 1.0
-SAVE_EVERY_S = 2.0
+SAVE_EVERY_S = 10.0
+"""Progress is saved this often, to spare the disk. An arrival, a departure or an alarm is saved at once."""
+_LIMITS_EVERY_S = 2.0
 
 
 class Service:
@@ -38,7 +41,7 @@ class Service:
         self._planner, self._feeds = planner, feeds
         self._planning: asyncio.Task[None] | None = None
         self._saving: asyncio.Task[None] | None = None
-        self._saved_at = -SAVE_EVERY_S
+        self._saved_at = self._asked_at = -SAVE_EVERY_S
 
     async def run(self, stop: asyncio.Event) -> None:
         """Cycle in real time until told to stop."""
@@ -71,9 +74,11 @@ class Service:
         ):
             self._planning = asyncio.create_task(self._plan(order))
         tick = controller.clock.monotonic()
-        if _is_over(self._saving) and tick - self._saved_at >= SAVE_EVERY_S:
-            self._saved_at = tick
-            self._saving = asyncio.create_task(self._save())
+        has_news = controller.sessions.has_news or controller.alarms.has_news
+        is_due = has_news or tick - self._saved_at >= SAVE_EVERY_S
+        if _is_over(self._saving) and (is_due or tick - self._asked_at >= _LIMITS_EVERY_S):
+            self._saved_at, self._asked_at = tick if is_due else self._saved_at, tick
+            self._saving = asyncio.create_task(self._save(controller.drain() if is_due else Batch()))
         seconds = time.perf_counter() - began
         for watcher in self.watchers:
             watcher(seconds)
@@ -92,7 +97,7 @@ class Service:
         if self._planning is not None:
             self._planning.cancel()
         await asyncio.gather(*filter(None, (self._planning, self._saving)), return_exceptions=True)
-        await self._save()
+        await self._save(self.controller.drain())
 
     async def _plan(self, order: Order) -> None:
         try:
@@ -100,8 +105,7 @@ class Service:
         except PlannerError as error:
             self.controller.schedule.fail(order, str(error))
 
-    async def _save(self) -> None:
-        batch = self.controller.drain()
+    async def _save(self, batch: Batch) -> None:
         if self.recorder is not None:
             limits = await self.recorder.save(batch, self.controller.clock.now())
             if limits is not None:

@@ -31,6 +31,8 @@ class Sessions:
         self._turned: set[str] = set()
         self.open: dict[str, Session] = {}
         """By charger id."""
+        self.has_news = False
+        """Something that no counter could tell again after a crash is not drained yet."""
         for session in stored:
             if earlier := self.open.get(session.charger_id):
                 self._close(earlier, earlier.seen_at)
@@ -49,7 +51,7 @@ class Sessions:
     def choose(self, charger_id: str, request: Request) -> Session:
         """Set what the driver at this charger asks of us directly. KeyError where no car is there."""
         session = self.open[charger_id]
-        session.chosen = request
+        session.chosen, self.has_news = request, True
         self._changed[session.id] = session
         return session
 
@@ -58,6 +60,7 @@ class Sessions:
         batch.odometers |= {id_: self._odometers[id_] for id_ in self._turned}
         self._changed.clear()
         self._turned.clear()
+        self.has_news = False
 
     def _update(
         self,
@@ -99,6 +102,7 @@ class Sessions:
     def _begin(self, charger_id: str, time: float, reading: ChargerReading) -> Session:
         stamp = as_datetime(time).strftime("%Y%m%dT%H%M%S.%f")[:-3]
         session = self.open[charger_id] = Session(f"{charger_id}/{stamp}Z", charger_id, time)
+        self.has_news = True
         log.info("car arrived", charger=charger_id, requested_kwh=reading.requested_kwh)
         return session
 
@@ -115,6 +119,7 @@ class Sessions:
     def _close(self, session: Session, time: float) -> None:
         session.departure = max(time, session.arrival)
         self._changed[session.id] = session
+        self.has_news = True
         del self.open[session.charger_id]
         log.info("car left", charger=session.charger_id, delivered_kwh=round(session.delivered_kwh, 3))
 

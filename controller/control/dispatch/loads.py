@@ -1,6 +1,5 @@
 """The chargers as loads, for one cycle."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -111,7 +110,7 @@ def _silent(
     network: Network, charger: Charger, before: Uptake | None, was_free: bool, snapshot: Snapshot
 ) -> Silent:
     if before is not None:
-        uptake = copy.copy(before)
+        uptake = before.copy()
     else:
         # One that has never answered may still hold any setpoint from before we started.
         uptake = Uptake(None, snapshot.tick, share_kw=0.0 if was_free else charger.max_kw)

@@ -4,9 +4,9 @@ A setpoint is only an offer. A car may start late, use one phase of three, taper
 than it should, fall asleep, or not obey at all.
 """
 
-import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from operator import attrgetter
 
 from controller.devices.readings import ChargerReading
 from controller.site.equipment import Charger
@@ -56,6 +56,9 @@ class Uptake:
     switched_at: float = -math.inf
     pauses: tuple[float, ...] = ()
 
+    def copy(self) -> "Uptake":
+        return Uptake(*_all_fields(self))
+
     @property
     def scale(self) -> float:
         """Drawn per offered kW, for a car that takes all that it can."""
@@ -100,13 +103,16 @@ class Uptake:
         return abs(self.drawn_kw) > abs(self.offer_kw) * self.scale + 2 * DRAWING_KW
 
 
+_all_fields = attrgetter(*(each.name for each in fields(Uptake)))
+
+
 def watch(
     before: Uptake | None, charger: Charger, reading: ChargerReading, session_id: str | None, tick: float
 ) -> Uptake:
     """Bring the memory of a charger up to this reading."""
     drawn_kw = reading.power_kw
     if before is not None and before.session_id == session_id:
-        uptake = copy.copy(before)
+        uptake = before.copy()
     else:
         # After a restart of ours, a car that is charging carries on.
         running = abs(drawn_kw) > DRAWING_KW and session_id is not None

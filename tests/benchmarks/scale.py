@@ -1,0 +1,175 @@
+"""500 encrypted chargers in real time, with solves going on, dashboards open and some chargers hanging.
+
+python -m tests.benchmarks.scale [--chargers 500] [--seconds 300] [--dashboards 20]
+"""
+
+import argparse
+import asyncio
+import logging
+import os
+import random
+import re
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+
+from controller.logs import configure_logs
+from controller.site.loading import load_site
+from simulators.faults import Fault
+from simulators.scenario import OtherLoad
+from tests.live.rig import Run, on_loopback, simulated, until
+from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
+
+WARM_UP_S = 90
+STEP_EVERY_S = 37.3
+
+
+def large_site(count):
+    ids = [f"C{n:03}" for n in range(count)]
+    rows = [ids[first : first + 20] for first in range(0, count, 20)]
+    wirings = ["L1-L2-L3", "L2-L3-L1", "L3-L1-L2"]
+    return site_table(
+        *(
+            chargers(*row, security="sign-and-encrypt", circuit=f"row-{n}", wiring=wirings[n % 3])
+            for n, row in enumerate(rows)
+        ),
+        grid={"import_limit_kw": 3 * count, "export_limit_kw": count, "reserve_kw": count},
+        tariff={"periods": [{"from": "16:00", "to": "21:00", "buy_per_kwh": 0.4}]},
+        circuits=[{"id": f"row-{n}", "limit_a": 160} for n in range(len(rows))],
+        batteries=[battery(capacity_kwh=2 * count, max_charge_kw=count / 5, max_discharge_kw=count / 5)],
+        generators=[pv(rated_kw=count)],
+    )
+
+
+def busy_day(site, now, seconds):
+    """Nine bays in ten are taken, a car comes every twelve seconds, and the connection is too small."""
+    rng, count = random.Random(1), len(site.chargers)
+    late = {id_: WARM_UP_S + 12 * n for n, id_ in enumerate(list(site.chargers)[::10])}
+    cars = [car(id_, rng.uniform(20, 50), rng.uniform(2, 9), late.get(id_, 0), now) for id_ in site.chargers]
+    times = [WARM_UP_S + STEP_EVERY_S * n for n in range(1, int(seconds / STEP_EVERY_S))]
+    load = steps((0, 0), *(each for at in times for each in ((at, 0.8 * count), (at + 12, 0))), start=now)
+    hanging = [
+        Fault(kind="silence", device=id_, after_s=WARM_UP_S + 50, lasts_s=90)
+        for id_ in list(site.chargers)[1::20]
+    ]
+    script = scenario(
+        *cars,
+        seconds=9000,
+        start=now,
+        loads=(OtherLoad(load),),
+        generation_kw={"pv": steps((0, count / 2), start=now)},
+        faults=tuple(hanging),
+    )
+    return script, [now + at for at in times]
+
+
+def family(pid):
+    children = [
+        each
+        for task in Path(f"/proc/{pid}/task").iterdir()
+        for each in (task / "children").read_text().split()
+    ]
+    names = {
+        int(each): "planner" if b"planner" in Path(f"/proc/{each}/cmdline").read_bytes() else "web"
+        for each in children
+    }
+    return {"controller": pid} | {name: each for each, name in names.items()}
+
+
+def cpu_s(pid):
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def peak_mb(pid):
+    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1000
+
+
+async def cycle_counts(client):
+    found = re.findall(
+        r'cycle_duration_seconds_bucket\{le="(.+?)"\} (\S+)', (await client.get("/metrics")).text
+    )
+    return {float(bound): float(count) for bound, count in found}
+
+
+async def dashboard(client, answers, offset_s):
+    """What an open dashboard asks for, and how often."""
+    await asyncio.sleep(offset_s)
+    for turn in range(10**6):
+        for path in ["state", *(["plan", "history", "alarms"] if turn % 15 == 0 else [])]:
+            answers.append((await client.get(f"/api/v1/{path}")).status_code)
+        await asyncio.sleep(2)
+
+
+async def answer_times(plant, step_at):
+    """Seconds from a load step until the setpoints fit the limit, and until the cars have followed."""
+    limit_kw = plant.site.grid.import_limit_kw
+
+    def ordered_kw():
+        units = [unit for unit in plant.chargers.values() if unit.visit]
+        stores_kw = (
+            sum(min(unit.power_kw, unit.setpoint_kw) for unit in units) + plant.batteries[0].setpoint_kw
+        )
+        return plant.load_kw + plant.generators[0].power_kw + stores_kw
+
+    await until(lambda: plant.now() > step_at, 600)
+    over_kw = plant.grid_kw - limit_kw
+    await until(lambda: ordered_kw() <= limit_kw)
+    ordered_s = time.time() - step_at
+    await until(lambda: plant.grid_kw <= limit_kw)
+    return over_kw, ordered_s, time.time() - step_at
+
+
+async def measure(count, seconds, dashboards, folder):
+    path = on_loopback(folder, large_site(count))
+    site = load_site(path)
+    script, step_times = busy_day(site, time.time(), seconds)
+    async with (
+        simulated(path, script) as (plant, _),
+        Run(path) as run,
+        httpx.AsyncClient(base_url=f"http://{site.web.listen}", timeout=30, trust_env=False) as client,
+    ):
+        await until(lambda: plant.monotonic() > WARM_UP_S and run.said("serving the dashboard"), 600)
+        processes, answers = family(run.process.pid), []
+        counts, plans = await cycle_counts(client), len(run.said("planned"))
+        began, used = time.monotonic(), {name: cpu_s(pid) for name, pid in processes.items()}
+        readers = [
+            asyncio.create_task(dashboard(client, answers, 2 * n / dashboards)) for n in range(dashboards)
+        ]
+        timings = [await answer_times(plant, at) for at in step_times]
+        await until(lambda: plant.monotonic() > WARM_UP_S + seconds, 600)
+        for reader in readers:
+            reader.cancel()
+        counts = {bound: total - counts[bound] for bound, total in (await cycle_counts(client)).items()}
+        took_s, cycles = time.monotonic() - began, counts[float("inf")]
+        print(f"{cycles:.0f} cycles in {took_s:.0f} s, at a load average of {os.getloadavg()[1]:.1f}")
+        for name, part in (("median", 0.5), ("99th percentile", 0.99), ("longest", 1)):
+            print(f"cycle, {name}: at most {min(b for b, n in counts.items() if n >= part * cycles):g} s")
+        for name, pid in processes.items():
+            print(
+                f"{name}: {(cpu_s(pid) - used[name]) / took_s:.1%} of a core, {peak_mb(pid):.0f} MB at peak"
+            )
+        solves = [each["seconds"] for each in run.said("planned")[plans:]]
+        print(f"{len(solves)} solves, the longest {max(solves, default=0):.1f} s")
+        for over_kw, ordered_s, followed_s in timings:
+            print(f"{over_kw:.0f} kW over: setpoints in {ordered_s:.2f} s, cars in {followed_s:.2f} s")
+        print(f"{len(answers)} dashboard requests, {sum(each != 200 for each in answers)} refused")
+        print(f"violations: {plant.judge.violations}")
+        print(f"alarms: {sorted({each['kind'] for each in run.said('alarm')})}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--chargers", type=int, default=500)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--dashboards", type=int, default=20)
+    options = parser.parse_args()
+    configure_logs(logging.ERROR)
+    with tempfile.TemporaryDirectory() as folder:
+        asyncio.run(measure(options.chargers, options.seconds, options.dashboards, Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
