@@ -26,6 +26,7 @@ from controller.wiring import LINES
 _LONGEST_STAY_S = 30 * 86_400
 _LARGEST_KWH = 1e5
 _SAME_S, _SAME_KWH = 30.0, 0.001
+_BUSY_SPREAD, _BUSY_CHANCE = 1.5, 0.1
 _EXPECTED = "expected "
 
 
@@ -82,7 +83,9 @@ def build_problem(
         last = math.inf if batteries else max((each.departure.timestamp() for each in vehicles), default=0)
         parked_since = [car.arrival for car in snapshot.cars.values()]
         pools = foresight.arrivals(time, float(edges[1]), min(last, float(edges[-1])), parked_since)
-        vehicles += [_expected(site, n, pool, worth) for n, pool in enumerate(pools, 1)]
+        # A battery that is sold down to what the usual day needs has nothing left for a busy one.
+        spread = _BUSY_SPREAD / math.sqrt(1 + sum(each.cars for each in pools)) if batteries else 0.0
+        vehicles += [_expected(site, n, pool, worth, spread) for n, pool in enumerate(pools, 1)]
     aims_kw = [
         foresight.peak_kw(time, each, forecaster.prices, worth)
         if site.control.strategy == "cost" and each < edges[-1]
@@ -175,16 +178,20 @@ def _allowed(rated_kw: float, bms_kw: float | None, is_near_end: bool) -> float:
     return rated_kw if bms_kw is None or is_near_end else min(rated_kw, max(0.0, bms_kw))
 
 
-def _expected(site: Site, number: int, pool: Pool, per_missing_kwh: float) -> Vehicle:
+def _expected(site: Site, number: int, pool: Pool, per_missing_kwh: float, spread: float) -> Vehicle:
+    """`spread` is how much more than usual a busy day brings."""
     energy_kwh = min(round(pool.energy_kwh, 3), _LARGEST_KWH)
+    departure, busy_kwh = as_datetime(round(pool.departure) + 1), energy_kwh * (1 + spread)
+    busy = Milestone(by=departure, energy_kwh=busy_kwh, shortfall_per_kwh=_BUSY_CHANCE * per_missing_kwh)
     return Vehicle(
         id=f"{_EXPECTED}{number}",
         arrival=as_datetime(round(pool.arrival)),
-        departure=as_datetime(round(pool.departure) + 1),
+        departure=departure,
         energy_kwh=0,
         target_kwh=energy_kwh,
-        max_kwh=energy_kwh,
-        max_charge_kw=round(pool.max_kw, 3),
+        max_kwh=busy_kwh,
+        max_charge_kw=round(pool.max_kw * (1 + spread), 3),
+        milestones=(busy,) if spread else (),
         shortfall_per_kwh=per_missing_kwh,
         circuit=_root(site),
     )

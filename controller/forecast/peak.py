@@ -18,6 +18,8 @@ from controller.site.model import Site
 MARGIN = 0.2
 """The weeks are played with hindsight, so the aim is raised by this much of its spread: the root of the
 number of cars that it feeds, in cars."""
+_BATTERY_SHARE = 0.5
+"""Of its energy, what is counted on for the peak: it also trades, and is not always full in time."""
 _DAYS = 28
 _MOST_CARS = 2_500
 """A site with more than this in four weeks has told enough in fewer."""
@@ -90,7 +92,9 @@ def _unserved_kwh(site: Site, drawn_kw: Floats, peaks_kw: Floats) -> Floats:
         for each in site.batteries
     )
     shaved_kwh = np.minimum(above_kw, sum(each.max_discharge_kw for each in site.batteries)).sum(axis=2)
-    unserved_kwh: Floats = (above_kw.sum(axis=2) - np.minimum(shaved_kwh, usable_kwh)).sum(axis=1)
+    unserved_kwh: Floats = (above_kw.sum(axis=2) - np.minimum(shaved_kwh, _BATTERY_SHARE * usable_kwh)).sum(
+        axis=1
+    )
     return unserved_kwh
 
 

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -98,7 +99,8 @@ def backtest(
     if as_json:
         print(json.dumps(comparison.as_json(), indent=2))
     else:
-        Console().print(Text(site.name, "bold"), Text(lead), "", _table(comparison), sep="\n")
+        console = Console(width=None if sys.stdout.isatty() else 200)
+        console.print(Text(site.name, "bold"), Text(lead), "", _table(comparison), sep="\n")
     if trace:
         write_trace(trace, runs[0].plant)
     if report:

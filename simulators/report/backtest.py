@@ -52,15 +52,16 @@ def write_report(path: Path, comparison: Comparison, lead: str) -> None:
 def _findings(comparison: Comparison) -> Iterator[str]:
     first, base = comparison.runs[0], comparison.on_arrival
     ours, money = first.figures, first.plant.site.tariff.currency
+    broken = ours.results.limit_violations
     if first is not base:
         share = None if first.strategy == HINDSIGHT else comparison.share_percent(first)
         of_best = "" if share is None else f", which is {share:.0f} % of what hindsight saves"
         gain = _gain(ours, base.figures, money)
-        yield f"With {first.name}, the site {gain} than by charging on arrival{of_best}."
+        yield f"With the strategy {first.name}, the site {gain} than by charging on arrival{of_best}."
     yield (
         f"Drivers get {ours.energy_percent:.1f} % of the energy that they need. The highest quarter-hour is "
         f"{ours.results.peak_kw:.0f} kW, on a connection of {first.plant.site.grid.import_limit_kw:g} kW, "
-        f"and limits are broken {ours.results.limit_violations} times."
+        f"with {broken or 'no'} limit violation{'' if broken == 1 else 's'}."
     )
     for other in comparison.other_sites:
         theirs = other.figures
@@ -84,7 +85,9 @@ def _changes(site: Site, other: Site) -> str:
         "chargers": lambda each: len(each.chargers),
     }
     changed = [
-        f"{of(other):g} {what} for {of(site):g}" for what, of in traits.items() if of(other) != of(site)
+        f"{of(other):g} {what} instead of {of(site):g}"
+        for what, of in traits.items()
+        if of(other) != of(site)
     ]
     return ", ".join(changed) or "the same sizes"
 

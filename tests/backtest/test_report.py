@@ -31,4 +31,4 @@ def test_the_report_draws_without_a_network_and_names_stay_text(wattyard, tmp_pa
         assert f"{NAME}, {other}" in page.locator(".legendtext").all_text_contents()
     assert not trouble
     assert {"Cost by part", "Grid power", "Prices", "State of charge"} <= set(captions)
-    assert "100 kWh of battery for 0), the site earns" in text
+    assert "100 kWh of battery instead of 0), the site earns" in text
