@@ -223,6 +223,6 @@ def _answer_a_request(
 STUDY = Study(
     "Li, Zouma, Liao and Yang, on an energy management system for large charging stations",
     ASSUMPTIONS,
-    seeds=5,
+    seeds=3,
     run=run,
 )

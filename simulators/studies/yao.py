@@ -162,4 +162,4 @@ def _plot(cars: int, result: Run) -> Plot:
     )
 
 
-STUDY = Study("Yao, Damiran and Lim, Energies 10(4), 2017", ASSUMPTIONS, seeds=3, run=run)
+STUDY = Study("Yao, Damiran and Lim, Energies 10(4), 2017", ASSUMPTIONS, seeds=2, run=run)

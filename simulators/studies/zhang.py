@@ -147,4 +147,4 @@ def run(seeds: int, is_small: bool) -> Findings:
     return findings
 
 
-STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=6, run=run)
+STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=5, run=run)

@@ -22,6 +22,13 @@ def test_the_battery_carries_wind_over_to_a_car_that_comes_later():
     assert (plan.power_kw["battery"], plan.grid_kw) == (approx((10, -10)), approx((0, 0)))
 
 
+def test_a_full_battery_is_not_cycled_to_burn_a_surplus():
+    lossy = battery(energy_kwh=10, charge_efficiency=0.9, discharge_efficiency=0.9)
+    assert solve(problem([0.1] * 4, generation_kw=[5] * 4, batteries=[lossy]), "ma").grid_kw == approx(
+        [-5] * 4
+    )
+
+
 def test_what_must_be_imported_is_spread_level():
     assert solve(problem([0.1, 0.2, 0.3, 0.4], car()), "ma").grid_kw == approx([2.5] * 4)
 

@@ -27,6 +27,16 @@ def exchange(m: Model) -> Any:
     return m.typical_per_kwh * kwh
 
 
+def losses(m: Model) -> Any:
+    """(7) has no round-trip loss. A real battery has, and cycling it must not pass for using a surplus."""
+
+    def lost_kw(k: int) -> Any:
+        s = m.store[k]
+        return m.discharge[k] * (1 / (m.charge_efficiency[s] * m.discharge_efficiency[s]) - 1)
+
+    return m.typical_per_kwh * sum(m.hours[k] * lost_kw(k) for k in m.two_way_cells)
+
+
 def extremes(m: Model) -> None:
     m.highest_bought, m.highest_sold = Var(within=NonNegativeReals), Var(within=NonNegativeReals)
     parameters(m, None, "most_exchange_kw")
@@ -54,9 +64,10 @@ def _data(stays: Stays) -> Data:
 LEAST_EXCHANGE = Optimiser(
     constraints=(*constraints.PHYSICS, constraints.targets, extremes),
     priorities=(*terms.LIMITS, terms.firm_shortfall),
-    terms=(exchange, terms.priced_shortfall),
+    terms=(exchange, losses, terms.priced_shortfall),
     ties=(level, terms.sooner, terms.no_waste),
     data=_data,
+    branches=False,
 )
 
 

@@ -117,7 +117,8 @@ class Yao:
         elif turns.any():
             schedule = solve(_ROUNDED, stays, charge, discharge)
         else:
-            return solve(_EXACT, stays, charge, discharge)
+            is_tiny = np.count_nonzero(_of_cells(stays, "max_discharge_kw")) <= self.exact_cells
+            return solve(_EXACT if is_tiny else _ROUNDED, stays, charge, discharge)
         status = Status.TIME_LIMIT if schedule.status is Status.TIME_LIMIT else Status.FEASIBLE
         return replace(schedule, status=status, gap=None)
 
