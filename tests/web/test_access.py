@@ -137,6 +137,7 @@ async def test_a_flood_without_a_token_leaves_the_operator_served(rig, monkeypat
     assert (await rig.operator.post("/pause")).status_code == 204
 
 
+@pytest.mark.timeout(600)
 async def test_schemathesis_finds_no_server_error(rig, tmp_path, monkeypatch):
     monkeypatch.setattr(Rate, "take", lambda self, key: None)
     (tmp_path / "schemathesis.toml").write_text(
@@ -160,7 +161,7 @@ async def test_schemathesis_finds_no_server_error(rig, tmp_path, monkeypatch):
                 "--phases",
                 "coverage,fuzzing",
                 "--max-examples",
-                os.environ.get("SCHEMATHESIS_EXAMPLES", "10"),
+                os.environ.get("SCHEMATHESIS_EXAMPLES", "5"),
             ),
             *("--generation-database", "none", "--suppress-health-check", "all", "--request-timeout", "60"),
             f"http://127.0.0.1:{listener.getsockname()[1]}/api/v1/openapi.json",

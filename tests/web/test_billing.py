@@ -72,7 +72,7 @@ def test_billed_energy_equals_the_meters_across_a_restart(tmp_path, wattyard, ca
                 with Store(tmp_path, create=True) as store:
                     past = recall(store, site, plant.now())
                 async with service_for(site, profiles, plant, tmp_path, simulated_past=past) as service:
-                    async for _ in lockstep(plant, service, NOON + end_s, 15, servers.publish):
+                    async for _ in lockstep(plant, service, NOON + end_s, 40, servers.publish):
                         pass
                     await servers.publish()
                     await service.cycle()

@@ -141,3 +141,13 @@ async def test_run_serves_with_a_token_of_its_own_and_leaves_no_process_behind(t
 def test_the_controller_imports_no_web_framework():
     code = "import sys, controller.cli.run; sys.exit(bool({'starlette', 'uvicorn'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_web_process_ends_quietly_where_the_controller_has_gone():
+    ours, theirs = socket.socketpair()
+    ours.close()
+    with theirs, socket.create_server(("127.0.0.1", 0)) as listener:
+        handles = listener.fileno(), theirs.fileno()
+        command = [sys.executable, "-m", "controller.web.server", *map(str, handles)]
+        ended = subprocess.run(command, pass_fds=handles, capture_output=True)
+    assert (ended.returncode, ended.stderr) == (0, b"")

@@ -1,6 +1,7 @@
 """Started by the controller, with the handles of the listening socket and of the link between the two."""
 
 import asyncio
+import contextlib
 import gc
 import logging
 import os
@@ -51,4 +52,6 @@ async def main(listener: socket.socket, line: socket.socket) -> None:
 if __name__ == "__main__":
     # The control cycle and the planner come first.
     os.nice(10)
-    asyncio.run(main(*(socket.socket(fileno=int(handle)) for handle in sys.argv[1:])))
+    # The controller may be gone before this process is ready.
+    with contextlib.suppress(EOFError, ConnectionError):
+        asyncio.run(main(*(socket.socket(fileno=int(handle)) for handle in sys.argv[1:])))
