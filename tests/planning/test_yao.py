@@ -66,6 +66,11 @@ def test_a_plan_in_blocks_is_safe_in_every_slot():
         check(Replay(each, schedule.power_kw, schedule.curtailed_kw))
 
 
+def test_blocks_never_cost_a_car_its_energy():
+    tight = problem([0.1] * 12, car(leaves=12, target_kwh=36), generation_kw=[0, 4] * 6, import_limit_kw=1)
+    assert Yao(unmerged_cells=-1)(Stays(tight), math.inf).power_kw.sum() == approx(36)
+
+
 def test_a_plan_that_is_not_exact_throughout_claims_no_optimum():
     plan = solve(car_park(30, 96, 15, seed=3), "yao")
     assert (plan.status, plan.gap) == (Status.FEASIBLE, None)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.planning.arrays import Floats, sums
+from controller.planning.check import TOLERANCE
 from controller.planning.stays import Stays
 
 
@@ -22,6 +23,13 @@ def stored_kwh(stays: Stays, cell_kw: Floats) -> Floats:
     """What each cell adds to its store."""
     gain, loss = (stays.of_stores(f"{way}_efficiency")[stays.store] for way in ("charge", "discharge"))
     return np.asarray(stays.hours * np.where(cell_kw > 0, cell_kw * gain, cell_kw / loss))
+
+
+def leaves_short(stays: Stays, cell_kw: Floats) -> bool:
+    """Whether any store misses what is due by more than it would with its charger flat out."""
+    flat_out_kwh = stays.per_store(stored_kwh(stays, stays.of_stores("max_charge_kw")[stays.store]))
+    due_kwh = np.minimum(stays.due_kwh - stays.of_stores("energy_kwh"), flat_out_kwh)
+    return bool((stays.per_store(stored_kwh(stays, cell_kw)) < due_kwh - TOLERANCE).any())
 
 
 def grid_kw(stays: Stays, cell_kw: Floats) -> Floats:

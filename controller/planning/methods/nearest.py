@@ -12,7 +12,7 @@ from pyomo.core import NonNegativeReals, Var
 
 from controller.planning.arrays import Floats
 from controller.planning.check import TOLERANCE, violations
-from controller.planning.methods.cells import stored_kwh
+from controller.planning.methods.cells import leaves_short
 from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, parameters, subsets
 from controller.planning.optimiser import Optimiser
@@ -52,11 +52,9 @@ def nearest_safe(stays: Stays, wish_kw: Floats, deadline: float) -> Schedule:
 
 
 def _can_stand(stays: Stays, wish_kw: Floats) -> bool:
-    problem, initial_kwh = stays.problem, stays.of_stores("energy_kwh")
-    flat_out_kwh = stays.per_store(stored_kwh(stays, stays.of_stores("max_charge_kw")[stays.store]))
-    due_kwh = np.minimum(stays.due_kwh - initial_kwh, flat_out_kwh)
-    if (stays.per_store(stored_kwh(stays, wish_kw)) < due_kwh - TOLERANCE).any():
+    if leaves_short(stays, wish_kw):
         return False
+    problem = stays.problem
     replay = Replay(problem, stays.averages(wish_kw), None)
     excess_kw = max((replay.grid_kw - problem.import_limit_kw).max(), replay.ramp_excess_kw())
     return excess_kw <= TOLERANCE and next(violations(replay), None) is None

@@ -15,7 +15,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats
 from controller.planning.methods.blocks import Blocks, can_merge
-from controller.planning.methods.cells import cell_powers
+from controller.planning.methods.cells import cell_powers, leaves_short
 from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, grid, parameters
 from controller.planning.optimiser import Optimiser
@@ -113,14 +113,17 @@ class Yao:
             blocks = Blocks(stays)
             schedule = solve(_ROUNDED, blocks, blocks.means(charge), blocks.means(discharge))
             cell_kw = cell_powers(blocks, schedule.power_kw)[blocks.cell_of]
-            schedule = Schedule(stays.averages(cell_kw), status=schedule.status)
-        elif turns.any():
-            schedule = solve(_ROUNDED, stays, charge, discharge)
-        else:
-            is_tiny = np.count_nonzero(_of_cells(stays, "max_discharge_kw")) <= self.exact_cells
-            return solve(_EXACT if is_tiny else _ROUNDED, stays, charge, discharge)
-        status = Status.TIME_LIMIT if schedule.status is Status.TIME_LIMIT else Status.FEASIBLE
-        return replace(schedule, status=status, gap=None)
+            # A block has only the room of its tightest slot, which is too little where power is short.
+            if schedule.status is Status.TIME_LIMIT or not leaves_short(stays, cell_kw):
+                return _unproved(Schedule(stays.averages(cell_kw), status=schedule.status))
+        is_tiny = np.count_nonzero(_of_cells(stays, "max_discharge_kw")) <= self.exact_cells
+        schedule = solve(_EXACT if is_tiny else _ROUNDED, stays, charge, discharge)
+        return _unproved(schedule) if turns.any() else schedule
+
+
+def _unproved(schedule: Schedule) -> Schedule:
+    status = Status.TIME_LIMIT if schedule.status is Status.TIME_LIMIT else Status.FEASIBLE
+    return replace(schedule, status=status, gap=None)
 
 
 def _turn_taking(stays: Stays, charge_score: Floats, discharge_score: Floats) -> Floats:
