@@ -173,7 +173,7 @@ def _gap(case: Case, every: int) -> Row:
         "Exact, RMB": round(exact.cost, 2),
         "Proved within, %": round(100 * (schedule.gap or 0), 3),
         "Wolves above it, RMB": round(wolves.cost - exact.cost, 2),
-        "Any power, by `cost`, RMB": round(planned(in_modes(problem), load_strategy("cost")).cost, 2),
+        "Cost strategy, any power, RMB": round(planned(in_modes(problem), load_strategy("cost")).cost, 2),
     }
 
 

@@ -148,7 +148,7 @@ def run(seeds: int, is_small: bool) -> Findings:
                 for name, (own, safe) in (runs | methods).items()
             ]
             findings.matches += [
-                match(f"{cars} cars, {name.lower()}", seed, each[1]) for name, each in methods.items()
+                match(f"{cars} cars: {name}", seed, each[1]) for name, each in methods.items()
             ]
             if seed == 0:
                 lines = {"Uncoordinated": baseline, "Without V2G": charge_only[1], "With V2G": v2g[1]}

@@ -53,7 +53,9 @@ def as_sections(study: Study, findings: Findings) -> list[Section]:
     causes = [f"{v.claim.name}: {v.claim.why_not or _NO_CAUSE}" for v in verdicts if not v.holds]
     return [
         Section("Claims", [_table(claims), rule, *causes]),
-        Section("Against `cost`, for the same energy and limits", [_against_cost(findings.matches)]),
+        Section(
+            "Against the cost strategy, for the same energy and limits", [_against_cost(findings.matches)]
+        ),
         *(Section(each.title, [_table(each.rows)]) for each in findings.tables),
         Section("Assumptions", study.assumptions),
     ]
@@ -76,7 +78,7 @@ def _against_cost(matches: Sequence[Match]) -> Table:
             {
                 "Scenario": name,
                 "The paper's method": fmean(each.method_cost for each in runs),
-                "cost": fmean(each.planner_cost for each in runs),
+                "The cost strategy": fmean(each.planner_cost for each in runs),
                 "As cheap or cheaper": f"{sum(each.holds for each in runs)} of {len(runs)}",
             }
             for name, runs in by_scenario.items()

@@ -95,6 +95,11 @@ def test_the_share_of_pv_that_is_sold_is_kept_from_the_battery(percent, exported
     assert plan.grid_kw == approx((-exported_kw,))
 
 
+def test_the_battery_does_not_store_what_a_car_sells():
+    park = problem([0.3, 0.1], giver("car", leaves=2), sell_per_kwh=[0.3, 0.1], batteries=[battery()])
+    assert solve(park, "li").grid_kw[0] == approx(-10)
+
+
 def test_a_request_is_answered_by_the_fullest_and_longest_staying_cars_which_still_get_their_energy():
     cars = (
         giver("second", leaves=3),

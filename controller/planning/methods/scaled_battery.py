@@ -31,7 +31,9 @@ def scaled_battery(stays: Stays, battery: Battery, grid_kw: Floats, is_asked: Ma
     sold_kw = battery.max_discharge_kw * settings.battery_sold_percent / 100  # γ
     power_kw, energy_kwh = np.zeros(len(buy)), battery.energy_kwh
     for t, hours in enumerate(stays.slot_hours):
-        storable_kw, room_kw = -grid_kw[t] - pv_sold_kw[t], import_kw[t] - grid_kw[t]
+        # What cars feed in is no surplus of PV.
+        storable_kw = min(-grid_kw[t], problem.generation_kw[t] - problem.load_kw[t]) - pv_sold_kw[t]
+        room_kw = import_kw[t] - grid_kw[t]
         if is_asked[t] or (buy[t] >= middle and storable_kw <= 0):
             # On a flat tariff no hour is dear, so nothing is sold.
             given_kw = max(grid_kw[t], 0) + sold_kw * (is_asked[t] or buy[t] > middle)
