@@ -9,6 +9,7 @@ demo: .venv/.installed
 	$(BIN)/wattyard demo --hours 24
 
 test: .venv/.developing
+	$(BIN)/python -m compileall -q controller simulators
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: .venv/.developing

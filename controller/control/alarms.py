@@ -20,15 +20,14 @@ class Alarms:
         self._changed: list[Alarm] = []
 
     def update(self, time: float, conditions: Conditions) -> None:
-        for key in [key for key in self.active if key not in conditions]:
-            alarm = self.active.pop(key)
-            self._changed.append(replace(alarm, end=max(time, alarm.start)))
-            log.info("alarm ended", kind=alarm.kind, subject=alarm.subject)
-        for (kind, subject), detail in conditions.items():
-            if (kind, subject) not in self.active:
-                alarm = self.active[kind, subject] = Alarm(kind, subject, detail, time)
-                self._changed.append(alarm)
-                log.warning("alarm", kind=kind, subject=subject, detail=detail)
+        ended = [self.active.pop(key) for key in list(self.active) if key not in conditions]
+        begun = [Alarm(*key, detail, time) for key, detail in conditions.items() if key not in self.active]
+        self.active |= {(alarm.kind, alarm.subject): alarm for alarm in begun}
+        self._changed += [replace(alarm, end=max(time, alarm.start)) for alarm in ended] + begun
+        for (kind, _), subject in _together(ended).items():
+            log.info("alarm ended", kind=kind, subject=subject)
+        for (kind, detail), subject in _together(begun).items():
+            log.warning("alarm", kind=kind, subject=subject, detail=detail)
 
     @property
     def has_news(self) -> bool:
@@ -37,3 +36,11 @@ class Alarms:
     def drain(self, batch: Batch) -> None:
         batch.alarms |= {(alarm.kind, alarm.subject, alarm.start): alarm for alarm in self._changed}
         self._changed.clear()
+
+
+def _together(alarms: list[Alarm]) -> dict[tuple[str, str], str]:
+    """One line of log for all the chargers behind a gateway that fails."""
+    subjects: dict[tuple[str, str], list[str]] = {}
+    for alarm in alarms:
+        subjects.setdefault((alarm.kind, alarm.detail), []).append(alarm.subject)
+    return {key: ", ".join(each) for key, each in subjects.items()}

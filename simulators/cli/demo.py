@@ -11,6 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
+import structlog
 import typer
 from rich.console import Console
 from rich.live import Live
@@ -45,6 +46,8 @@ from simulators.plant.plant import Plant
 from simulators.plant.results import results
 from simulators.replay import SeriesFiles
 from simulators.setting import on_arrival
+
+log = structlog.get_logger()
 
 DEMO_SITE = Path(__file__).parent.parent / "demo_site.toml"
 _FIRST_MORNING = (2026, 6, 9, 6)
@@ -109,9 +112,14 @@ def demo(
         if portal.url is None or portal.keys is None:
             return
         charger_id = scenario.visits[0].charger_id if scenario.visits else next(iter(site.chargers))
+        dashboard = f"{portal.url}/#token={portal.keys.operator}"
+        driver_page = f"{portal.url}{driver_path(portal.keys.drivers, charger_id)}"
+        if not sys.stderr.isatty():
+            log.info("links", dashboard=dashboard, driver_page=driver_page, charger=charger_id)
+            return
         print(
-            f"Dashboard:       {portal.url}/#token={portal.keys.operator}",
-            f"A driver's page: {portal.url}{driver_path(portal.keys.drivers, charger_id)} ({charger_id})",
+            f"Dashboard:       {dashboard}",
+            f"A driver's page: {driver_page} ({charger_id})",
             f"Operator token:  {portal.keys.operator}",
             sep="\n",
             file=sys.stderr,

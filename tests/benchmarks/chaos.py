@@ -81,7 +81,7 @@ def chaotic(rng, days, fault_count):
     # Half of the faults meet a load step, which is when they hurt. Other loads stay within the reserves.
     steps, free_at = [], start
     for fault in faults:
-        at = start + fault.after_s + rng.randint(-5, fault.lasts_s)
+        at = start + fault.after_s + rng.randint(-5, round(fault.lasts_s))
         if at > free_at and rng.random() < 0.5:
             free_at = at + rng.randint(20, 400)
             steps.append((at, free_at, rng.uniform(5, 17)))

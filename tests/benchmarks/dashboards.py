@@ -54,13 +54,13 @@ async def flood(client, statuses):
         ] += 1
 
 
-def visit(url, behaviour, count):
+def visit(url, behaviour, count, seconds=SECONDS):
     async def run():
         async with httpx.AsyncClient(base_url=url, timeout=60, trust_env=False) as client:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(SECONDS):
+                async with asyncio.timeout(seconds):
                     await asyncio.gather(
-                        asyncio.sleep(SECONDS), *(behaviour(client, statuses) for _ in range(count))
+                        asyncio.sleep(seconds), *(behaviour(client, statuses) for _ in range(count))
                     )
 
     statuses = Counter()

@@ -6,11 +6,13 @@ python -m tests.benchmarks.scale [--chargers 500] [--seconds 300] [--dashboards 
 import argparse
 import asyncio
 import logging
+import multiprocessing
 import os
 import random
 import re
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import httpx
@@ -19,6 +21,7 @@ from controller.logs import configure_logs
 from controller.site.loading import load_site
 from simulators.faults import Fault
 from simulators.scenario import OtherLoad
+from tests.benchmarks.dashboards import dashboard, usage, visit
 from tests.live.rig import Run, on_loopback, simulated, until
 from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
 
@@ -78,11 +81,6 @@ def family(pid):
     return {"controller": pid} | {name: each for each, name in names.items()}
 
 
-def cpu_s(pid):
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
 def peak_mb(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1000
 
@@ -92,15 +90,6 @@ async def cycle_counts(client):
         r'cycle_duration_seconds_bucket\{le="(.+?)"\} (\S+)', (await client.get("/metrics")).text
     )
     return {float(bound): float(count) for bound, count in found}
-
-
-async def dashboard(client, answers, offset_s):
-    """What an open dashboard asks for, and how often."""
-    await asyncio.sleep(offset_s)
-    for turn in range(10**6):
-        for path in ["state", *(["plan", "history", "alarms"] if turn % 15 == 0 else [])]:
-            answers.append((await client.get(f"/api/v1/{path}")).status_code)
-        await asyncio.sleep(2)
 
 
 async def answer_times(plant, step_at):
@@ -122,7 +111,7 @@ async def answer_times(plant, step_at):
     return over_kw, ordered_s, time.time() - step_at
 
 
-async def measure(count, seconds, dashboards, folder):
+async def measure(count, seconds, dashboards, folder, browsers):
     path = on_loopback(folder, large_site(count))
     site = load_site(path)
     script, step_times = busy_day(site, time.time(), seconds)
@@ -132,16 +121,12 @@ async def measure(count, seconds, dashboards, folder):
         httpx.AsyncClient(base_url=f"http://{site.web.listen}", timeout=30, trust_env=False) as client,
     ):
         await until(lambda: plant.monotonic() > WARM_UP_S and run.said("serving the dashboard"), 600)
-        processes, answers = family(run.process.pid), []
+        processes = family(run.process.pid)
         counts, plans = await cycle_counts(client), len(run.said("planned"))
-        began, used = time.monotonic(), {name: cpu_s(pid) for name, pid in processes.items()}
-        readers = [
-            asyncio.create_task(dashboard(client, answers, 2 * n / dashboards)) for n in range(dashboards)
-        ]
+        began, used = time.monotonic(), {name: usage(pid)[0] for name, pid in processes.items()}
+        visiting = browsers.submit(visit, str(client.base_url), dashboard, dashboards, seconds)
         timings = [await answer_times(plant, at) for at in step_times]
         await until(lambda: plant.monotonic() > WARM_UP_S + seconds, 600)
-        for reader in readers:
-            reader.cancel()
         counts = {bound: total - counts[bound] for bound, total in (await cycle_counts(client)).items()}
         took_s, cycles = time.monotonic() - began, counts[float("inf")]
         print(f"{cycles:.0f} cycles in {took_s:.0f} s, at a load average of {os.getloadavg()[1]:.1f}")
@@ -149,13 +134,13 @@ async def measure(count, seconds, dashboards, folder):
             print(f"cycle, {name}: at most {min(b for b, n in counts.items() if n >= part * cycles):g} s")
         for name, pid in processes.items():
             print(
-                f"{name}: {(cpu_s(pid) - used[name]) / took_s:.1%} of a core, {peak_mb(pid):.0f} MB at peak"
+                f"{name}: {(usage(pid)[0] - used[name]) / took_s:.1%} of a core, {peak_mb(pid):.0f} MB at peak"
             )
         solves = [each["seconds"] for each in run.said("planned")[plans:]]
         print(f"{len(solves)} solves, the longest {max(solves, default=0):.1f} s")
         for over_kw, ordered_s, followed_s in timings:
             print(f"{over_kw:.0f} kW over: setpoints in {ordered_s:.2f} s, cars in {followed_s:.2f} s")
-        print(f"{len(answers)} dashboard requests, {sum(each != 200 for each in answers)} refused")
+        print(f"answers to {dashboards} dashboards, by status: {await asyncio.wrap_future(visiting)}")
         print(f"violations: {plant.judge.violations}")
         print(f"alarms: {sorted({each['kind'] for each in run.said('alarm')})}")
 
@@ -167,8 +152,10 @@ def main():
     parser.add_argument("--dashboards", type=int, default=20)
     options = parser.parse_args()
     configure_logs(logging.ERROR)
-    with tempfile.TemporaryDirectory() as folder:
-        asyncio.run(measure(options.chargers, options.seconds, options.dashboards, Path(folder)))
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as browsers:
+        browsers.submit(usage, os.getpid()).result()
+        asyncio.run(measure(options.chargers, options.seconds, options.dashboards, Path(folder), browsers))
 
 
 if __name__ == "__main__":
