@@ -14,6 +14,8 @@ from controller.planning.problem import Battery, Problem, Vehicle
 
 Floats = NDArray[np.float64]
 QUARTER_S = 900
+INSTANT_S = 1e-3
+"""A car that comes or goes this close to a slot's edge does so on it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,8 +53,8 @@ class Replay:
         begins_s, ends_s = float(self.edges_s[0]), float(self.edges_s[-1])
         if isinstance(store, Vehicle):
             start = self.problem.start.timestamp()
-            begins_s = min(max(store.arrival.timestamp() - start, begins_s), ends_s)
-            ends_s = max(min(store.departure.timestamp() - start, ends_s), begins_s)
+            begins_s = self._within_horizon(store.arrival.timestamp() - start)
+            ends_s = self._within_horizon(store.departure.timestamp() - start)
         first = int(self.edges_s.searchsorted(begins_s, side="right")) - 1
         last = int(self.edges_s.searchsorted(ends_s)) if ends_s > begins_s else first
         edges_s = np.minimum(np.maximum(self.edges_s[first : last + 1], begins_s), ends_s)
@@ -68,6 +70,11 @@ class Replay:
             discharged_kwh=abs(float(kwh[kwh < 0].sum())),
             is_idle_when_away=np.count_nonzero(average_kw) == np.count_nonzero(kwh),
         )
+
+    def _within_horizon(self, time_s: float) -> float:
+        time_s = min(max(time_s, float(self.edges_s[0])), float(self.edges_s[-1]))
+        edge_s = float(self.edges_s[self.edges_s.searchsorted(time_s - INSTANT_S)])
+        return edge_s if edge_s <= time_s + INSTANT_S else time_s
 
     def peaks_kw(self) -> tuple[float, float]:
         """The highest quarter-hour of this month, and of the next."""

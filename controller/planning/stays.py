@@ -7,6 +7,9 @@ import numpy as np
 from controller.planning.arrays import Floats, ranges, sums
 from controller.planning.problem import Limit, Problem
 
+INSTANT_S = 1e-3
+"""A time this close to a slot's edge is on it: a datetime is rounded, and `elapsed_s` is not."""
+
 
 class Stays:
     """Stores are numbered as in `Problem.stores`. Cells are in order of store, then slot.
@@ -31,7 +34,9 @@ class Stays:
         self.departure_h = departure_s / 3600
         self.hours_beyond = np.maximum(departure_s - np.maximum(arrival_s, edges_s[-1]), 0) / 3600
 
-        begins_s, ends_s = np.clip([arrival_s, departure_s], edges_s[0], edges_s[-1])
+        times_s = np.clip([arrival_s, departure_s], edges_s[0], edges_s[-1])
+        edge_s = edges_s[edges_s.searchsorted(times_s - INSTANT_S)]
+        begins_s, ends_s = np.where(edge_s <= times_s + INSTANT_S, edge_s, times_s)
         first = (begins_s // slot_s).astype(np.intp)
         self.cell_count = np.where(ends_s > begins_s, np.ceil(ends_s / slot_s).astype(np.intp) - first, 0)
         self.first_cell = np.cumsum(self.cell_count) - self.cell_count
