@@ -75,7 +75,7 @@ class Driver:
             return None
         if self._trouble is None and self.commands is None and self.reading and self.device.profile.control:
             return Trouble("write-failed", "it has none of the controls that its profile knows")
-        return self._trouble or (self.commands.trouble if self.commands else None)
+        return self._trouble or (self.commands.trouble if self.commands and self.reading else None)
 
 
 @dataclass(slots=True)

@@ -134,13 +134,13 @@ async def measure(count, seconds, dashboards, folder, browsers):
             print(f"cycle, {name}: at most {min(b for b, n in counts.items() if n >= part * cycles):g} s")
         for name, pid in processes.items():
             print(
-                f"{name}: {(usage(pid)[0] - used[name]) / took_s:.1%} of a core, {peak_mb(pid):.0f} MB at peak"
+                f"{name}: {(usage(pid)[0] - used[name]) / took_s:.1%} of a core, peak {peak_mb(pid):.0f} MB"
             )
         solves = [each["seconds"] for each in run.said("planned")[plans:]]
         print(f"{len(solves)} solves, the longest {max(solves, default=0):.1f} s")
         for over_kw, ordered_s, followed_s in timings:
             print(f"{over_kw:.0f} kW over: setpoints in {ordered_s:.2f} s, cars in {followed_s:.2f} s")
-        print(f"answers to {dashboards} dashboards, by status: {await asyncio.wrap_future(visiting)}")
+        print(f"{dashboards} dashboards got, by status: {await asyncio.wrap_future(visiting)}")
         print(f"violations: {plant.judge.violations}")
         print(f"alarms: {sorted({each['kind'] for each in run.said('alarm')})}")
 
