@@ -3,9 +3,12 @@
 import asyncio
 from collections.abc import Callable
 
+import structlog
+
 from controller.control.controller import Controller
-from controller.control.planners import Planner
+from controller.control.planners import Planner, PlannerError
 from controller.control.service import Service
+from controller.planning.check import UnsafePlanError
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
 from controller.planning.solver import solve
@@ -15,6 +18,8 @@ from simulators.lockstep import lockstep
 from simulators.plant.plant import Plant
 from simulators.scenario import Scenario
 from simulators.setting import known_past
+
+log = structlog.get_logger()
 
 STEP_S, LONG_STEP_S = 60.0, 180.0
 """The longest wait for a cycle, where nothing calls for one."""
@@ -27,6 +32,17 @@ class InlinePlanner:
 
     async def solve(self, problem: Problem) -> Plan:
         return solve(problem, self._control.strategy, self._control.solve_limit_s)
+
+
+class PlannerAsOnSite(InlinePlanner):
+    """A plan that fails its check is done without, as it would be on site, and the run goes on."""
+
+    async def solve(self, problem: Problem) -> Plan:
+        try:
+            return await super().solve(problem)
+        except UnsafePlanError as error:
+            log.error("a plan failed its check", start=problem.start.isoformat(), cause=str(error))
+            raise PlannerError(str(error)) from error
 
 
 def backtest(

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.planning.strategies import STRATEGIES
 from controller.site.model import Site
-from simulators.backtest import backtest
+from simulators.backtest import PlannerAsOnSite, backtest
 from simulators.figures import Figures, Service, figures, share_of_saving_percent
 from simulators.hindsight import hindsight
 from simulators.plant.plant import Plant
@@ -39,7 +39,12 @@ def run(
         plant = hindsight(site, scenario, progress)
     else:
         site = site.model_copy(update={"control": site.control.model_copy(update={"strategy": strategy})})
-        plant = backtest(site, scenario, after_cycle=lambda plant, _: progress(plant))
+        plant = backtest(
+            site,
+            scenario,
+            planner=PlannerAsOnSite(site.control),
+            after_cycle=lambda plant, _: progress(plant),
+        )
     progress(plant)
     return Run(name, strategy, plant, figures(plant))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from controller.control.demand import month_of
 from controller.control.history import AVAILABLE_KW, LOAD_KW
-from controller.forecast.stays import DAYS_KEPT, Stay, Word
+from controller.forecast.stays import DAYS_KEPT, MOST_KEPT, Stay, Word
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
 from controller.store.records import Alarm, Odometer, OutsideLimit, Quarter, Session
@@ -29,6 +29,7 @@ class Past:
 
 def recall(store: Store, site: Site, now: float) -> Past:
     since = now - _REMEMBERED_DAYS * DAY_S
+    sessions = store.sessions(now - DAYS_KEPT * DAY_S, now)[-MOST_KEPT:]
     return Past(
         store.open_sessions(),
         store.odometers(),
@@ -37,7 +38,7 @@ def recall(store: Store, site: Site, now: float) -> Past:
         store.limits(now),
         store.series(LOAD_KW, since, now),
         {each.id: store.series(AVAILABLE_KW.format(each.id), since, now) for each in site.generators},
-        [stay for each in store.sessions(now - DAYS_KEPT * DAY_S, now) if (stay := stay_of(site, each))],
+        [stay for each in sessions if (stay := stay_of(site, each))],
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from controller.control.limits import grid_limits_kw
 from controller.control.snapshot import Car, Snapshot
 from controller.forecast.arrivals import Pool
 from controller.forecast.outlook import Forecaster, Outlook
-from controller.planning.problem import Battery, Circuit, Milestone, Problem, Vehicle
+from controller.planning.problem import MAX_STAY_SLOTS, Battery, Circuit, Milestone, Problem, Vehicle
 from controller.planning.strategies import EXPECTS_CARS
+from controller.series.series import Floats
 from controller.site.equipment import Charger
 from controller.site.model import GRID, Site
 from controller.store.records import OutsideLimit
@@ -76,7 +78,7 @@ def build_problem(
     batteries = _batteries(site, snapshot, outlook)
     vehicles = [
         _vehicle(site, site.chargers[id_], car, uptakes[id_], time, worth)
-        for id_, car in cars_to_plan(snapshot, decision).items()
+        for id_, car in _within_size(cars_to_plan(snapshot, decision), edges).items()
     ]
     if site.control.strategy in EXPECTS_CARS:
         # Without a battery, cars that come after all of these have left change nothing that is decided now.
@@ -116,6 +118,19 @@ def build_problem(
         vehicles=tuple(vehicles),
         settings=site.control,
     )
+
+
+def _within_size(cars: dict[str, Car], edges: Floats) -> dict[str, Car]:
+    """Where their milestones would make too large a problem, drivers are taken at their word."""
+    slots = sum(
+        (min(max([car.departure, *(each.departure for each in car.prospects)]), edges[-1]) - edges[0])
+        / (edges[1] - edges[0])
+        * (1 + len(car.prospects))
+        for car in cars.values()
+    )
+    if slots < 0.9 * MAX_STAY_SLOTS:
+        return cars
+    return {id_: replace(car, doubted_kwh=0.0, prospects=()) for id_, car in cars.items()}
 
 
 def _series(values: Sequence[float]) -> float | tuple[float, ...]:

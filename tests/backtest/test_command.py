@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from controller.planning.check import UnsafePlanError
 from tests.backtest.garage import DAY, garage, write_sessions
 from tests.conftest import WATTYARD
 from tests.sites import battery, pv, write_site
@@ -86,6 +87,16 @@ def test_another_site_file_says_what_its_equipment_would_save(backtest, tmp_path
     assert theirs["renewable_percent"] > 90 > document["renewable_percent"] == 0
     assert theirs["battery_cycles"] > 0
     assert "#scale=0.25" in err
+
+
+def test_a_plan_that_fails_its_check_is_logged_and_the_run_goes_on(backtest, monkeypatch):
+    def refuse(*arguments):
+        raise UnsafePlanError("over a limit")
+
+    monkeypatch.setattr("simulators.backtest.solve", refuse)
+    code, out, err = backtest("--json")
+    assert (code, json.loads(out)["limit_violations"]) == (0, 0)
+    assert "a plan failed its check" in err
 
 
 def test_without_json_it_prints_a_table(backtest):

@@ -98,6 +98,21 @@ def test_the_past_gives_milestones_expected_cars_and_a_peak():
     assert 15 < problem.expected_peak_kw < 20
 
 
+def test_a_problem_too_large_for_milestones_takes_drivers_at_their_word(monkeypatch):
+    monkeypatch.setattr("controller.control.problem.MAX_STAY_SLOTS", 100)
+    past = records(days_of(asked_kwh=20, stated_hours=6, need_kwh=12))
+    (vehicle,) = first_problem(make_site(), car("A", 20, stay_h=6), past_sessions=past).vehicles
+    assert (vehicle.target_kwh, vehicle.milestones) == (20, ())
+
+
+def test_with_a_battery_a_busy_day_is_planned_for_too():
+    past = records(days_of(at_hour=18))
+    (coming,) = first_problem(make_site(batteries=[battery()]), past_sessions=past).vehicles
+    (busy,) = coming.milestones
+    assert busy.energy_kwh > 1.5 * coming.target_kwh
+    assert busy.shortfall_per_kwh < coming.shortfall_per_kwh
+
+
 def test_a_baseline_is_told_nothing_that_was_learned():
     past = records(days_of(at_hour=14, asked_kwh=20, stated_hours=6, need_kwh=12))
     site = make_site(tariff={"demand_charge_per_kw": 10}, control={"strategy": "least-laxity"})

@@ -82,6 +82,16 @@ def test_dispatch_defends_the_peak_within_each_quarter_hour():
     assert Why.HELD_BY_PEAK in {reason.why for reason in run.at(700).reasons.values()}
 
 
+def test_a_promise_outranks_the_peak_once_it_cannot_wait():
+    site = make_site(tariff={"demand_charge_per_kw": 10})
+    run, planner = planned(
+        site, scenario(car("A", 1.5, stay_h=0.25), seconds=900, load=[(0, 10), (60, 15)]), 2
+    )
+    assert len(planner.plans) == 1
+    assert run.at(100).reasons["A"].why is Why.HELD_BY_PEAK
+    assert run.delivered_kwh["A"] == pytest.approx(1.5, abs=0.01)
+
+
 def test_negative_prices_with_a_full_battery_curtail_pv_and_that_is_not_taken_for_cloud():
     site = make_site(generators=[pv()], batteries=[battery(wear_per_kwh=1)], grid={"export_limit_kw": 50})
     market = Series.between([NOON, NOON + HOUR, NOON + 40 * HOUR], [-0.1, 0.1])

@@ -12,6 +12,8 @@ AWAIT_PLAN_S = 15.0
 URGENT_S = 300.0
 SHORTEST_RUN_S = 120.0
 _SMALLEST_OFFER_KW = 1.0
+_NOISE_KW = 0.05
+_LAST_CHANCE_S = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +61,10 @@ def share(
     peak = Why.HELD_BY_PEAK if budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
     shares.serve(unbroken, budgets.limit_kw)
     shares.serve(urgent, budgets.limit_kw)
+    if budgets.peak_kw < budgets.limit_kw:
+        # A plan may put the peak at just a car's minimum, and noise must not then stop the car.
+        minimums = {load: min(kw, load.min_kw) for load, kw in ordinary.items() if kw}
+        shares.serve(minimums, min(budgets.peak_kw + _NOISE_KW, budgets.limit_kw), peak)
     shares.serve(ordinary, budgets.peak_kw, peak)
     planned_kw = sum(kw for kw in targets.cars_kw.values() if kw > 0) if targets and keen else 0.0
     for wishes, budget_kw, why in (
@@ -88,6 +94,10 @@ def _wish(load: Load, car: Car, snapshot: Snapshot, targets: Targets | None) -> 
         if 0 <= snapshot.time - car.arrival < AWAIT_PLAN_S:
             return max(0.0, uptake.share_kw), Why.WAITING
         return load.max_kw, Why.UNPLANNED
+    # The plan keeps the promise, but the car has since been held back, and only full power will now do.
+    is_served = car.session_id not in targets.short and planned_kw >= 0
+    if is_served and car.promise_laxity_s(snapshot.time, load.max_kw) < _LAST_CHANCE_S:
+        return load.max_kw, Why.URGENT
     if planned_kw >= max(load.min_kw - 1e-3, 1e-3):
         return min(max(planned_kw + 1e-3, load.min_kw), load.max_kw), Why.PLANNED
     if uptake.offer_kw > 0 and (planned_kw > 1e-3 or snapshot.tick - uptake.switched_at < SHORTEST_RUN_S):

@@ -1,0 +1,48 @@
+"""What learning costs the control loop on a large site: `python -m tests.benchmarks.learning`."""
+
+import time
+
+from controller.control.cars import Cars
+from controller.control.past import Past
+from controller.forecast.prices import PriceBook
+from controller.store.records import Request, Session
+from tests.forecast.habits import days_of
+from tests.sites import HOUR, NOON, chargers, make_site
+
+CHARGERS = 500
+
+
+def cpu_ms(job, *arguments):
+    began = time.process_time()
+    job(*arguments)
+    return 1000 * (time.process_time() - began)
+
+
+def main():
+    ids = [f"C{n}" for n in range(CHARGERS)]
+    site = make_site(chargers(*ids), grid={"import_limit_kw": 2000}, tariff={"demand_charge_per_kw": 10})
+    traits = {
+        name: lambda rng, most=most: rng.uniform(1, most)
+        for name, most in {"hours": 12, "stated_hours": 12, "need_kwh": 30, "asked_kwh": 50}.items()
+    }
+    stays = [
+        each for hour in range(6, 16) for each in days_of(60, cars=CHARGERS // 10, at_hour=hour, **traits)
+    ]
+    sessions = {id_: Session(f"{id_}/1", id_, NOON, stated=Request(NOON + 6 * HOUR, 20)) for id_ in ids}
+    cars, trusting = Cars(site, Past(stays=stays)), Cars(site, Past())
+    for second in range(30):
+        trusting.update(NOON + second, sessions)
+    figures = {
+        "a cycle after a restart": max(cpu_ms(cars.update, NOON + second, sessions) for second in range(30)),
+        "a cycle with no history": cpu_ms(trusting.update, NOON + 30, sessions),
+        "a cycle": cpu_ms(cars.update, NOON + 30, sessions),
+        "the cycle that renews every car's prospects": cpu_ms(cars.update, NOON + 60, sessions),
+        "cars to come, for a plan": cpu_ms(cars.foresight.arrivals, NOON, NOON, NOON + 24 * HOUR, ()),
+        "the peak, once a day": cpu_ms(cars.foresight.peak_kw, NOON, NOON, PriceBook(site), 2),
+    }
+    for name, milliseconds in figures.items():
+        print(f"{name}: {milliseconds:.1f} ms")
+
+
+if __name__ == "__main__":
+    main()
