@@ -5,7 +5,7 @@ set -eu
 
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 root=${DESTDIR:-}
-python=${PYTHON:-python3}
+python=${PYTHON:-/usr/bin/python3}
 home=$root/opt/wattyard
 etc=$root/etc/wattyard
 
@@ -13,6 +13,9 @@ fail() { echo "install.sh: $*" >&2; exit 1; }
 [ -n "$root" ] || [ "$(id -u)" = 0 ] || fail "run it as root"
 "$python" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' ||
     fail "it needs Python 3.11 or newer, with venv (Debian: apt install python3-venv)"
+case $("$python" -c 'import sys; print(sys.base_prefix)') in
+/home/* | /root/*) fail "the service cannot see a Python under /home or /root; name another in PYTHON" ;;
+esac
 umask 022
 
 if [ -z "$root" ]; then

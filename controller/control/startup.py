@@ -4,7 +4,7 @@ import asyncio
 import signal
 import sqlite3
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import structlog
@@ -46,7 +46,9 @@ async def service_for(
         past = simulated_past or await _recall(recorder, site, clock)
         planner = PlannerProcess(site.control)
         exits.push_async_callback(planner.stop)
-        await planner.start()
+        # It loads while the devices connect. If it cannot start, the first plan's alarm says so.
+        with suppress(OSError):
+            await planner.start()
 
         fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
         without_timer = frozenset(

@@ -43,6 +43,10 @@ def comings_and_goings(rng, now):
     )
 
 
+def is_busy(plant):
+    return sum(unit.power_kw for unit in plant.chargers.values()) > 40
+
+
 def set_kw(plant):
     return sum(unit.setpoint_kw for unit in plant.chargers.values()) + (plant.setpoint_kw("battery") or 0)
 
@@ -52,13 +56,13 @@ async def measure(kills, rng, folder):
     async with simulated(path, comings_and_goings(rng, time.time())) as (plant, servers):
         async with Run(path) as run:
             for kind in ("silence", "offline", "frozen", "garbage"):
-                await until(lambda: plant.grid_kw > 29 and plant.batteries[0].power_kw < 0, 120)
+                await until(lambda: is_busy(plant), 120)
                 servers.inject(Fault(kind=kind, device="grid"))
                 # Safe: the limit would hold even with the other load at its reserve.
                 took_s = await until(lambda: set_kw(plant) + plant.generators[0].power_kw + 20 <= 30)
                 print(f"meter {kind}: safe setpoints after {took_s:.1f} s")
                 servers.mend()
-            await until(lambda: plant.grid_kw > 29 and plant.batteries[0].power_kw < 0, 120)
+            await until(lambda: is_busy(plant), 120)
         failsafes = [0] * 8 + [5]
         took_s = await until(
             lambda: (
