@@ -1,20 +1,31 @@
-"""The planner's speed and memory: `python -m tests.benchmarks.planner [textbook] [growth] [garage]`.
+"""The planner's speed and memory: `python -m tests.benchmarks.planner [PART ...]`.
 
 Every figure is CPU time from Problem to Plan, in a fresh process that has already solved one tiny problem.
 """
 
 import argparse
+import os
 import resource
+import signal
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from controller.planning.solver import solve
-from tests.planning.scenarios import car_park, garage, month
+from tests.planning.scenarios import car_park, garage, month, rolling
 
 TEXTBOOK_SIZES = ((200, 120, 15), (500, 288, 5))
 GROWTH_CARS = (50, 200, 500, 2000)
+ROLLING = {
+    "Mixed": {},
+    "All with V2G and steps": {"two_way": 1, "learned": 0},
+    "All with milestones": {"learned": 1},
+    "Too little power": {"learned": 0, "import_limit_kw": 100},
+    "Selling above the buy price": {"sell_per_kwh": [0.15] * 96},
+}
+CUT_OFF_S = 120
+"""Of CPU time, building the model included."""
 
 
 def apart(function, *arguments, **options):
@@ -33,13 +44,30 @@ def ours(make, *arguments, **options):
 
 
 def theirs(*arguments):
+    """Its CPU time and its cost, which is None if it was cut off."""
+    context = get_context("spawn")
+    answers = context.SimpleQueue()
+    process = context.Process(target=solve_textbook, args=(answers, *arguments))
+    process.start()
+    process.join()
+    if process.exitcode == -signal.SIGPROF:
+        return CUT_OFF_S, None
+    assert process.exitcode == 0, f"the textbook model ended with {process.exitcode}"
+    return answers.get()
+
+
+def solve_textbook(answers, *arguments):
     from tests.benchmarks.textbook import run, textbook_model
 
     run(textbook_model(car_park(2, 8, 15, 0)))
     problem = car_park(*arguments)
     started = time.process_time()
-    answer = run(textbook_model(problem))
-    return time.process_time() - started, answer
+    # HiGHS's own limit is in wall time, which a busy machine would use up. This ends the process.
+    signal.setitimer(signal.ITIMER_PROF, CUT_OFF_S)
+    answer = run(textbook_model(problem), time_limit_s=None)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    assert answer.is_optimal
+    answers.put((time.process_time() - started, answer.cost))
 
 
 def verdict(plan):
@@ -51,9 +79,8 @@ def textbook(seeds):
     for size in TEXTBOOK_SIZES:
         for seed in range(seeds):
             seconds, _, plan = apart(ours, car_park, *size, seed)
-            their_seconds, answer = apart(theirs, *size, seed)
-            their_cost = "none" if answer.cost is None else f"{answer.cost:.2f}"
-            cut_off = "" if answer.is_optimal else ", cut off"
+            their_seconds, cost = theirs(*size, seed)
+            their_cost, cut_off = ("", ", cut off") if cost is None else (f"{cost:.2f}", "")
             print(
                 f"| {size[0]} × {size[1]} | {seed} | {their_seconds:.1f} s{cut_off} | {their_cost} "
                 f"| {seconds:.2f} s | {plan.cost:.2f}, {verdict(plan)} | {their_seconds / seconds:.0f} |",
@@ -69,6 +96,13 @@ def growth(_):
         ]
         cells = (f"{seconds:.2f} s, {megabytes:.0f} MB, {verdict(plan)}" for seconds, megabytes, plan in runs)
         print(f"| {cars} | {' | '.join(cells)} |", flush=True)
+
+
+def rolling_plans(_):
+    print("| 500 cars as the controller sends them | Time, memory, status |")
+    for name, options in ROLLING.items():
+        seconds, megabytes, plan = apart(ours, rolling, 500, 0, **options)
+        print(f"| {name} | {seconds:.2f} s, {megabytes:.0f} MB, {verdict(plan)} |", flush=True)
 
 
 def garage_day(_):
@@ -87,9 +121,11 @@ def garage_day(_):
     print(f"Its whole month at once: {seconds:.1f} s, {megabytes:.0f} MB, {verdict(plan)}")
 
 
-PARTS = {"textbook": textbook, "growth": growth, "garage": garage_day}
+PARTS = {"growth": growth, "rolling": rolling_plans, "garage": garage_day, "textbook": textbook}
 
 if __name__ == "__main__":
+    # As in the controller's own planning process. Idle threads would spin, and count as CPU time.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; by default all")
     parser.add_argument("--seeds", type=int, default=3)

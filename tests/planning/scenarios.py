@@ -125,6 +125,43 @@ def garage(seed):
     )
 
 
+def rolling(cars, seed, *, two_way=0.3, learned=0.5, **fields):
+    """A car park as the controller sends it: within a slot, with steps, a demand charge and cars to come.
+
+    `two_way` of the cars can discharge, and `learned` of them have milestones in place of a firm target.
+    """
+    site, rng = car_park(cars, 96, 15, seed, circuits=True).model_dump(), np.random.default_rng([seed, 2])
+    elapsed_s, vehicles = rng.uniform(0, 800), []
+    for each in site["vehicles"]:
+        leaves_h, need_kwh = rng.uniform(1, 14), each["target_kwh"] - each["energy_kwh"]
+        need_kwh = min(need_kwh, 0.6 * each["max_charge_kw"] * leaves_h)
+        discharge_kw = each["max_charge_kw"] * (rng.random() < two_way)
+        energy_kwh = each["energy_kwh"] / 2 if discharge_kw else 0
+        each |= {"arrival": at(elapsed_s / 3600), "departure": at(leaves_h), "min_kwh": 0}
+        each |= {"energy_kwh": energy_kwh, "target_kwh": energy_kwh + need_kwh}
+        each |= {"max_kwh": energy_kwh + need_kwh + each["min_charge_kw"] / 4, "charge_efficiency": 1}
+        each |= {"max_discharge_kw": discharge_kw, "power_now_kw": 5.0 * rng.integers(2)}
+        if rng.random() < learned:
+            each["target_kwh"] = energy_kwh
+            each["milestones"] = [
+                {
+                    "by": at(leaves_h * by),
+                    "energy_kwh": energy_kwh + need_kwh * part,
+                    "shortfall_per_kwh": 0.3,
+                }
+                for by in (0.4, 0.7, 1)
+                for part in (0.5, 1)
+            ]
+        else:
+            each["step_kw"] = each["min_charge_kw"] / 6
+        vehicles.append(each)
+    for n, arrives_h in enumerate(rng.uniform(0.3, 12, 12)):
+        pool = {"target_kwh": cars / 2, "max_kwh": cars / 2, "max_charge_kw": cars / 4}
+        vehicles.append(car(f"expected {n}", arrives_h, arrives_h + 6, shortfall_per_kwh=1.5, **pool))
+    site |= {"vehicles": vehicles, "elapsed_s": elapsed_s, "quarter_imported_kwh": cars * elapsed_s / 3600}
+    return Problem.model_validate(site | {"demand_charge_per_kw": 12, "peak_so_far_kw": 1.5 * cars} | fields)
+
+
 def small_problem(seed):
     """A few stores over a few slots, with every awkward price, and often too little power."""
     rng = np.random.default_rng(seed)

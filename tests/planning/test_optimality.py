@@ -16,7 +16,7 @@ from controller.planning.solver import solve
 from controller.planning.stays import Stays
 from controller.planning.strategies.cost import STRATEGY
 from tests.benchmarks.textbook import least_shortfall_kwh, run, textbook_model
-from tests.planning.scenarios import car_park, garage, small_problem, tangled_problem
+from tests.planning.scenarios import car_park, garage, rolling, small_problem, tangled_problem
 
 
 @pytest.mark.parametrize(
@@ -114,6 +114,7 @@ def everything_is_large(monkeypatch):
         {"demand_charge_per_kw": 9},
         {"buy_rise_per_kwh_per_kw": 1e-3},
         {"grid_ramp_kw_per_minute": 1},
+        {"sell_per_kwh": [0.1] * 60},
     ],
     ids=lambda fields: "-".join(fields),
 )
@@ -126,6 +127,19 @@ def test_the_way_for_large_problems_is_near_the_optimum_and_its_gap_is_true(fiel
     assert excess <= rough.gap + 2e-4
     assert rough.gap < 0.005
     assert sum(rough.shortfall_kwh.values()) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{}, {"two_way": 1, "learned": 0}, {"two_way": 0, "learned": 1}, {"learned": 0, "import_limit_kw": 60}],
+    ids=str,
+)
+def test_the_way_for_large_problems_copes_with_what_the_controller_sends(fields, everything_is_large):
+    problem = rolling(50, 0, **fields)
+    everything_is_large()
+    plan = solve(problem)
+    assert plan.gap < 0.005
+    assert all(plan.shortfall_kwh[v.id] < 1e-3 for v in problem.vehicles if v.shortfall_per_kwh is None)
 
 
 def test_a_large_shortage_is_near_the_least_and_is_not_called_optimal(everything_is_large):

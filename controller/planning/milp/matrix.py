@@ -7,7 +7,21 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from controller.planning.arrays import Floats, Mask
+from controller.planning.arrays import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, slots=True)
+class Chains:
+    """The chain rows, taken apart."""
+
+    flows: Ints
+    """The columns in them that are not states."""
+    link: Ints
+    factor: Floats
+    """Each flow's link, and its factor there."""
+    is_first: Mask
+    number: Ints
+    """Whether each link begins a chain, and which chain it is in."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,14 @@ class Matrix:
     @cached_property
     def costs(self) -> Floats:
         return self.priorities + self.terms + self.ties
+
+    @cached_property
+    def chains(self) -> Chains:
+        entries, states = self.rows[self.chain_rows].tocoo(), self.chain_states
+        is_flow = (entries.col < states.start) | (entries.col >= states.stop)
+        is_first = np.bincount(entries.row[~is_flow], minlength=entries.shape[0]) < 2
+        flows = entries.col[is_flow], entries.row[is_flow], entries.data[is_flow]
+        return Chains(*flows, is_first, np.cumsum(is_first) - 1)
 
     def turnover(self, x: Floats) -> float:
         """The terms without their signs. Gaps are shares of this, since the net cost can be near zero."""

@@ -9,17 +9,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.planning.arrays import Floats
+from controller.planning.arrays import Floats, Mask
+from controller.planning.milp.doubt import Doubt
 from controller.planning.milp.estimate import Estimate, estimates
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.relaxation import OutOfTimeError
+from controller.planning.milp.relaxation import FEASIBLE, OutOfTimeError
 from controller.planning.milp.restriction import Restriction
 from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Outcome, Search
 
 LARGE = 8_000
 """Variables in the chains."""
-FREEDOMS = (0.04, 0.08, 0.3)
+FREEDOMS = (0.007, 0.04, 0.3)
+"""For each estimate in turn, the share of its undecided flows that the simplex method may move."""
+SECOND_CHANCES = 2
 STERN = 5
 """Times the least weight: enough for small differences in losses to outweigh differences in price."""
 GOOD_ENOUGH = 0.005
@@ -43,8 +46,10 @@ def optimise(matrix: Matrix, weights: Weights, deadline: float, *, branch: bool 
     links = len(starts) - 1
     if links > 1 and starts[-1] - starts[0] - links > LARGE:
         rough = _Approximation(matrix, integers, weights, deadline).run()
+        # That includes a shortage near the least, which is the slowest thing to solve whole.
+        is_close = rough.gap is not None and rough.gap <= TOLERANCE
         can_do_better = rough.x is None or (branch and len(matrix.costs) <= MAX_BRANCHING_COLUMNS)
-        if rough.is_optimal or rough.timed_out or not can_do_better:
+        if is_close or rough.timed_out or not can_do_better:
             return rough
     exact = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(
         rough.x, branch=branch
@@ -105,19 +110,34 @@ class _Approximation:
 
     def _finish(self, matrix: Matrix, guess: Estimate, freedom: float) -> float:
         """Solve what the estimate leaves in doubt. Gives the gap that is due to rounding integers."""
-        part = Restriction(matrix, self._integers, guess, freedom)
+        is_short = self._is_short(guess.x)
+        doubt = Doubt(matrix, self._integers, guess, freedom, is_short=is_short)
+        outcome = self._solve(matrix, doubt, guess.active)
+        for _ in range(SECOND_CHANCES):
+            if outcome.x is None or is_short or self._proves(self._bound):
+                break
+            # A priority that the estimate met can go unmet only because too much was held.
+            is_unmet = (matrix.priorities > 0) & (outcome.x > guess.x + FEASIBLE)
+            if not is_unmet.any():
+                break
+            doubt.free_chains_of(is_unmet)
+            outcome = self._solve(matrix, doubt, guess.active)
+        return outcome.gap or 0
+
+    def _solve(self, matrix: Matrix, doubt: Doubt, active: Mask) -> Outcome:
+        part = Restriction(matrix, doubt.x, doubt.movable())
         integers = Integers(part.matrix)
-        search = Search(
-            part.matrix, integers, integers.first_rows() | part.active, self._weights.total, self._deadline
+        rows = integers.first_rows() | active[part.rows]
+        outcome = Search(part.matrix, integers, rows, self._weights.total, self._deadline).run(
+            None, branch=False
         )
-        outcome = search.run(None, branch=False)
         if outcome.x is not None:
-            x = part.whole(outcome.x)
-            if self._best is None or matrix.costs @ x < matrix.costs @ self._best:
+            outcome = replace(outcome, x=(x := part.whole(outcome.x)))
+            if self._best is None or self._matrix.costs @ x < self._matrix.costs @ self._best:
                 self._best = x
         if outcome.timed_out:
             raise OutOfTimeError
-        return outcome.gap or 0
+        return outcome
 
     def _ration(self) -> None:
         """The gentle priorities made a shortage fair. Bound it, and if it could be much less, make it so."""

@@ -21,6 +21,8 @@ TOLERANCE = 1.5e-3
 FEW_INTEGERS = 100
 """A family this small is branched on whole, since a conflict in one member tends to move to the next."""
 MAX_BRANCHING_COLUMNS = 30_000
+PATIENCE = (2, 6)
+"""Roundings of one family, if free and if entangled, before its settled members are fixed too."""
 MAX_NODES = 1_000
 MAX_BRANCHINGS = 4
 LEAN = dict.fromkeys(
@@ -103,11 +105,11 @@ class Search:
             family = integers.family[conflict.argmax()]
             chosen = np.flatnonzero(conflict & (integers.family == family))
             visits[family] += 1
-            if visits[family] > 2 and not integers.entangled[chosen].any():
+            if visits[family] > (patience := PATIENCE[int(integers.entangled[chosen].any())]):
                 # What one rounding frees is taken up by the next variable, and so on through them all.
                 is_used = (integers.family == family) & (values > 0)
                 settled = np.flatnonzero(
-                    (is_used if visits[family] < 5 else integers.family == family) & ~conflict
+                    (is_used if visits[family] < patience + 3 else integers.family == family) & ~conflict
                 )
                 self._fix(settled, values[settled])
             x = self._round(x, chosen, values[chosen])

@@ -87,11 +87,18 @@ def storage(m: Model) -> None:
 def one_way_grid(m: Model) -> None:
     """Where selling pays more than buying, the meter still turns only one way at a time."""
     m.selling = Var(m.premium_slots, within=Binary)
+
+    # Whole values imply this. Without it, a fraction would earn the premium by selling what it buys.
+    def sells_its_own(m: Model, t: int) -> Any:
+        given = sum(m.share[k] * m.discharge[k] for k in m.cells_in[t])
+        return m.sold[t] <= (m.generation_kw[t] - m.load_kw[t]) * m.selling[t] + given
+
     require(
         m,
         m.premium_slots,
         buys_or=lambda m, t: m.bought[t] <= m.most_bought_kw[t] * (1 - m.selling[t]),
         or_sells=lambda m, t: m.sold[t] <= m.most_sold_kw[t] * m.selling[t],
+        sells_its_own=sells_its_own,
     )
 
 
