@@ -92,9 +92,10 @@ class Doubt:
         above, below = (x - whole.lower)[whole.chain_states], (whole.upper - x)[whole.chain_states]
         fills = chains.factor < 0
         near = np.flatnonzero(np.where(fills, below[chains.link], above[chains.link]) <= so_far[chains.link])
+        link_and_way: Ints = np.where(fills, 1, 0) + 2 * chains.link
         wanted = np.repeat(SPARE_IN_CHAINS * so_far, 2)
         return self._cheapest(
-            (2 * chains.link + fills.astype(np.intp))[near],
+            link_and_way[near],
             chains.flows[near],
             abs(chains.factor[near]),
             wanted,
