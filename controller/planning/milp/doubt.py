@@ -92,19 +92,14 @@ class Doubt:
         above, below = (x - whole.lower)[whole.chain_states], (whole.upper - x)[whole.chain_states]
         fills = chains.factor < 0
         near = np.flatnonzero(np.where(fills, below[chains.link], above[chains.link]) <= so_far[chains.link])
-        link_and_way: Ints = np.where(fills, 1, 0) + 2 * chains.link
+        link_and_way = (2 * chains.link + fills)[near]
         wanted = np.repeat(SPARE_IN_CHAINS * so_far, 2)
-        return self._cheapest(
-            link_and_way[near],
-            chains.flows[near],
-            abs(chains.factor[near]),
-            wanted,
-        )
+        return self._cheapest(link_and_way, chains.flows[near], abs(chains.factor[near]), wanted)
 
     def _for_stretches(self, touches: Mask, drift: Floats, lack: Floats) -> Ints:
         """A stretch of a chain runs from one time its state touches a bound to the next."""
         chains = self._chains
-        stretch = np.cumsum(chains.is_first | (np.roll(touches, 1) & ~touches))
+        stretch = np.cumsum(chains.is_first | (np.roll(touches, 1) & ~touches), dtype=np.intp)
         wanted = SPARE_IN_CHAINS * (np.abs(np.bincount(stretch, drift)) + np.bincount(stretch, lack)) + 1e-9
         both_ways = (
             self._cheapest(stretch[chains.link], chains.flows, way * chains.factor, wanted) for way in (1, -1)
