@@ -87,7 +87,7 @@ def forecast_errors(folder):
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("strategies", nargs="*", default=STRATEGIES)
-    parser.add_argument("--hours", type=float, default=8)
+    parser.add_argument("--hours", type=float, default=12)
     parser.add_argument("--data", type=Path, help="The folder with solar/, for the forecast.")
     arguments = parser.parse_args()
     configure_logs(40)
