@@ -44,7 +44,7 @@ def comings_and_goings(rng, now):
 
 
 def is_busy(plant):
-    return sum(unit.power_kw for unit in plant.chargers.values()) > 40
+    return sum(min(unit.power_kw, unit.setpoint_kw) for unit in plant.chargers.values()) > 40
 
 
 def set_kw(plant):

@@ -2,7 +2,7 @@
 
 import random
 
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from controller.control.dispatch.decide import Memory, dispatch
@@ -116,6 +116,7 @@ def drive(seed, *, is_calm):
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
+@example(102761)  # other load rises just as a car stops, so that a prompt meter seems late
 def test_no_limit_is_violated_whatever_the_plan_the_cars_and_the_load_do(seed):
     *_, plant = drive(seed, is_calm=False)
     assert not plant.judge.violations

@@ -73,6 +73,7 @@ async def test_an_outside_limit_and_a_lost_meter_reach_the_chargers(tmp_path, wa
         assert out.startswith("1: import 12 kW")
         await until(lambda: 11 < plant.grid_kw <= 12)
         with Store(tmp_path / "state") as store:
+            await until(store.plan_at)
             await until(lambda: isinstance(json.loads(store.plan_at().problem_json)["import_limit_kw"], list))
         assert wattyard("limit", path, *state, "--cancel", 1)[1].startswith("No outside limit")
         await until(lambda: plant.grid_kw > 19)

@@ -16,6 +16,7 @@ LONGEST_LAG_S = 65.0
 _JITTER_S = 0.2
 _NOTICEABLE = 1.0
 _FORGETTING = 0.7
+_SHOWN, _MISSED = 0.6, 0.25
 
 
 class Sample(NamedTuple):
@@ -30,14 +31,13 @@ class Echo:
 
     moved: float = 0.0
     shown: float = 0.0
+    is_late: bool = False
+    """It missed a rise of ours, and has shown no step since. A missed cut proves nothing: cuts and rises of
+    the other load come together."""
 
     @property
     def is_prompt(self) -> bool:
-        return self.shown > 0.6 * self.moved
-
-    @property
-    def is_late(self) -> bool:
-        return self.moved > 4 * _NOTICEABLE and self.shown < 0.25 * self.moved
+        return self.shown > _SHOWN * self.moved
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,6 +107,9 @@ def _listen(echo: Echo, past: list[Sample]) -> Echo:
         )
         part = min(1.0, sum(max(0.0, each) for each in answers))
         # Over a long cycle, other load may have hidden the step.
-        if part > 0.6 or new.tick - old.tick <= SKEW_S:
-            echo = Echo(_FORGETTING * echo.moved + step**2, _FORGETTING * echo.shown + part * step**2)
+        if part > _SHOWN or new.tick - old.tick <= SKEW_S:
+            is_late = part < _MISSED and (echo.is_late or step > 2 * _NOTICEABLE)
+            echo = Echo(
+                _FORGETTING * echo.moved + step**2, _FORGETTING * echo.shown + part * step**2, is_late
+            )
     return echo
