@@ -15,6 +15,7 @@ from controller.control.past import Past, recall
 from controller.control.planners import PlannerProcess
 from controller.control.recorder import Recorder
 from controller.control.service import Service
+from controller.devices.claim import claim
 from controller.devices.device import Profiles
 from controller.devices.fleet import Fleet
 from controller.forecast.feeds import Feeds
@@ -41,6 +42,8 @@ async def service_for(
     lockstep = simulated_past is not None
     async with AsyncExitStack() as exits:
         exits.enter_context(exclusive(state_dir))
+        if not dry_run:
+            exits.enter_context(claim(site))
         recorder = Recorder(state_dir)
         exits.push_async_callback(recorder.close)
         past = simulated_past or await _recall(recorder, site, clock)

@@ -40,7 +40,10 @@ async def test_a_kill_loses_nothing_and_sigterm_leaves_every_device_safe(tmp_pat
             async with Run(path) as second:
                 await second.process.wait()
             assert second.process.returncode == 2
-            assert "another controller is already running" in second.log[-1]["text"]
+            assert "--state-dir: another controller is already running" in second.log[-1]["text"]
+            async with Run(path, "--state-dir", tmp_path / "elsewhere") as second:
+                await second.process.wait()
+            assert "grid.meter: another controller is already running" in second.log[-1]["text"]
             with Store(tmp_path / "state") as store:
                 await until(lambda: sum(each.delivered_kwh for each in store.sessions()) > 0.01)
         async with Run(path) as third:
