@@ -4,6 +4,8 @@ import pytest
 from pytest import approx
 
 from controller.control.dispatch.reasons import Reason, Why
+from controller.control.dispatch.uptake import watch
+from controller.devices.readings import ChargerReading, ChargerState
 from controller.store.records import OutsideLimit
 from simulators.faults import Fault
 from simulators.scenario import OtherLoad, Pack
@@ -135,6 +137,15 @@ def test_a_car_that_fell_asleep_is_woken_or_reported(naps, wakes_up):
     assert (("car-asleep", "A") in record.cycles[-1].alarms) != wakes_up
     assert record.pauses("A") <= 4
     assert record.controller.sessions.open["A"].delivered_kwh == approx(record.delivered_kwh["A"], abs=0.01)
+
+
+@pytest.mark.parametrize(("offer_kw", "is_idle"), [(0.05, False), (1, True)])
+def test_a_car_is_idle_only_if_its_offer_is_large_enough_to_show(offer_kw, is_idle):
+    charger, uptake = make_site(chargers("A", max_kw=11)).chargers["A"], None
+    for tick in range(200):
+        uptake = watch(uptake, charger, ChargerReading(ChargerState.CHARGING, 0.05), "car", tick)
+        uptake.offer(tick, offer_kw, offer_kw)
+    assert uptake.is_idle(200) == is_idle
 
 
 @pytest.mark.parametrize("lag_s", [8, 30, 60])

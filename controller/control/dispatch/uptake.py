@@ -124,6 +124,9 @@ def watch(
 
     if abs(drawn_kw) > DRAWING_KW:
         uptake.has_drawn, uptake.idle_since, uptake.wakes = True, None, 0
+    elif 0 < uptake.share_kw <= 2 * DRAWING_KW and not uptake.is_idle(tick):
+        # A charger with no minimum may be offered too little for its draw to show.
+        uptake.idle_since = None
     elif uptake.offer_kw > 0 and uptake.idle_since is None:
         uptake.idle_since = tick
     if drawn_kw > DRAWING_KW and uptake.offer_kw > 0 and tick - uptake.changed_at < _ALIVE_S:
