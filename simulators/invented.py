@@ -8,8 +8,9 @@ from datetime import datetime, time, timedelta
 import numpy as np
 
 from controller.clock import as_datetime
+from controller.forecast.history import BIN_S
 from controller.series.series import DAY_S, HOUR_S, Floats, Series
-from controller.site.equipment import Charger
+from controller.site.equipment import Charger, Generator
 from controller.site.model import Site
 from simulators.scenario import OtherLoad, Pack, Scenario, Visit
 
@@ -38,14 +39,24 @@ def invent(site: Site, start: float, end: float, seed: int) -> Scenario:
 
 
 def weather(site: Site, start: float, end: float, seed: int) -> dict[str, Series]:
-    """What each generator could give: a summer's day with passing clouds, and a wind that comes and goes."""
+    """What each generator could give: the season's sun behind passing clouds, and a changing wind."""
     edges = _edges(start, end)
-    hours = _local_hours(site, edges)
-    sun = np.clip(np.sin(math.pi * (hours - 5.5) / 15.5), 0, None) ** 1.6
-    clouds = _wander(np.random.default_rng([seed, 2]), len(hours))
-    wind = _wander(np.random.default_rng([seed, 3]), len(hours))
-    shares = {"pv": 0.9 * sun * (1 - 0.6 * clouds**2), "wind": wind**3}
-    return {each.id: Series.between(edges, each.rated_kw * shares[each.kind]) for each in site.generators}
+    clouds, wind = (_wander(np.random.default_rng([seed, n]), len(edges) - 1) for n in (2, 3))
+
+    def power_kw(generator: Generator) -> Floats:
+        if generator.kind == "wind":
+            return generator.rated_kw * wind**3
+        return _clear_kw(site, generator, edges) * (1 - 0.6 * clouds**2)
+
+    return {each.id: Series.between(edges, power_kw(each)) for each in site.generators}
+
+
+def _clear_kw(site: Site, generator: Generator, edges: Floats) -> Floats:
+    from controller.forecast.sky import Sky
+
+    bins = np.arange(edges[0] // BIN_S - 1, edges[-1] // BIN_S + 2)
+    clear_kw = Sky(site, generator).clear_kw(int(bins[0]), len(bins))
+    return np.asarray(np.interp(edges[:-1] + _STEP_S / 2, (bins + 0.5) * BIN_S, clear_kw))
 
 
 def _edges(start: float, end: float) -> Floats:
