@@ -186,7 +186,8 @@ class Commands:
         if failure := self._command_failure or self._arm_failure:
             return Trouble("write-failed", failure)
         if self._differs_since is not None and now - self._differs_since >= ECHO_S:
-            return Trouble("write-ignored", "it does not keep what is written; is remote control enabled?")
+            causes = "is remote control enabled, and does nothing else write to it?"
+            return Trouble("write-ignored", f"it does not keep what is written; {causes}")
         if self._disobeys_since is not None and now - self._disobeys_since >= OBEY_S:
             return Trouble("write-ignored", "it acknowledges its setpoint, but its power stays beyond it")
         if self._flash and self._flash.is_spent:

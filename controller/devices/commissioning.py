@@ -23,6 +23,7 @@ USUAL_UNITS = (1, 2, 3, 0, 100, 126, 200, 240, 247, 255)
 _PROBE_TIMEOUT_S = 1.0
 _NOISE_KW = 0.5
 _SURVEY_S = 120
+_LIFE_H = 30 * 8760
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,6 +138,7 @@ def _oddities(device: Device, values: Mapping[str, Value]) -> list[str]:
     """The quantities that are unknown or unlikely. Swapped floats are mostly huge, or tiny."""
     volts = device.phase_voltage_v
     largest = {"kw": device.absurd_kw, "a": device.absurd_kw * 1000 / volts, "percent": 100, "v": 2000}
+    largest["kwh"] = device.rated_kw * _LIFE_H
     odd = []
     for name, value in values.items():
         if not isinstance(value, float):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 
 import device_profiles
@@ -11,8 +12,10 @@ from controller.devices.modbus.registers import size_of
 from controller.devices.schema import (
     FAILSAFES,
     FLAGS,
+    INTEGER_RANGES,
     QUANTITIES,
     REQUIRED,
+    SETPOINTS,
     STATES,
     Modbus,
     Point,
@@ -46,7 +49,10 @@ def load_profiles(site: Site, site_path: Path) -> Profiles:
                 or f"; it is not beside this file, nor one of {', '.join(BUILT_IN)}"
             )
             problems.append(f'{entry.place}.profile: unknown profile "{name}"{hint}')
-    if problems := problems or list(_clashes(devices_of(site, profiles))):
+    if not problems:
+        devices = devices_of(site, profiles)
+        problems = [*_clashes(devices), *dict.fromkeys(text for each in devices for text in _too_large(each))]
+    if problems:
         raise InputError(site_path, *problems[:MAX_PROBLEMS_SHOWN])
     return profiles
 
@@ -68,6 +74,7 @@ def load_profile(path: Path) -> Profile:
             problems.append(f"{place}: node goes with [opcua]; address and point go with [modbus]")
         elif profile.modbus:
             problems += (f"{place}: {problem}" for problem in _register(point, profile.modbus))
+    problems += _overlaps(profile) if profile.modbus else ()
     for model in profile.modbus.simulated_models if profile.modbus else ():
         if not sunspec.is_known(model):
             problems.append(f"modbus.simulated_models: unknown SunSpec model {model}")
@@ -84,6 +91,9 @@ def _readings(profile: Profile) -> Iterator[str]:
     yield from (f"read.{each}: is required" for each in REQUIRED[profile.kind] if each not in given)
     if given & {"max_charge_a", "max_discharge_a"} and "voltage_v" not in given:
         yield "read.voltage_v: is required to turn a limit in amperes into power"
+    states = [point.codes for point in profile.read.get("state", ()) if point.codes]
+    if profile.kind == "charger" and "plugged" not in given and any("free" not in each for each in states):
+        yield "read.state.codes: needs free, or read.plugged is needed, to tell when a car has left"
     for quantity, points in profile.read.items():
         place = f"read.{quantity}"
         if quantity not in known:
@@ -130,6 +140,26 @@ def _register(point: Point, modbus: Modbus) -> Iterator[str]:
         yield "write_function 6 writes only one register"
 
 
+def _overlaps(profile: Profile) -> Iterator[str]:
+    """Two quantities may be read from the very same registers, and a sequence may write one twice unseen."""
+    assert profile.modbus
+    placed = [(place, each) for place, each in profile.points() if each.address is not None]
+    for (first_place, first), (place, second) in combinations(placed, 2):
+        spans = [range(each.address or 0, (each.address or 0) + size_of(each)) for each in (first, second)]
+        if first.unit != second.unit or not set(spans[0]).intersection(spans[1]):
+            continue
+        if isinstance(first, Step) and isinstance(second, Step):
+            is_clash = first.verify and second.verify and first.value != second.value
+        else:
+            tables = {
+                "holding" if isinstance(each, Step) else each.table or profile.modbus.table
+                for each in (first, second)
+            }
+            is_clash = len(tables) == 1 and spans[0] != spans[1]
+        if is_clash:
+            yield f"{place}: overlaps {first_place}, which takes registers {spans[0][0]} to {spans[0][-1]}"
+
+
 def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
     connection = entry.connection
     name = f'"{connection.profile}"'
@@ -154,6 +184,19 @@ def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
             yield f"max_kw: {name} is set in amperes, so give max_a"
         if connection.max_discharge_kw:
             yield f"max_discharge_kw: {name} is set in amperes and cannot discharge"
+
+
+def _too_large(device: Device) -> Iterator[str]:
+    largest = dict(zip(SETPOINTS, (device.rated_kw, device.rated_kw / device.kw_per_a, 100), strict=True))
+    for place, step in device.profile.points():
+        if isinstance(step, Step) and step.type in INTEGER_RANGES:
+            room = INTEGER_RANGES[step.type][1] * abs(step.scale)
+            for name, value in largest.items():
+                if step.uses(name) and value > room * (1 + 1e-9):
+                    yield (
+                        f'{device.place}.profile: {place} of "{device.connection.profile}" holds a {name} '
+                        f"of {room:g} at most, and {value:g} is needed; check its type and scale"
+                    )
 
 
 def _clashes(devices: list[Device]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from controller.devices.readings import ChargerState
 from simulators.servers import DeviceServers
 from tests.devices.fixed import INPUT, FixedDevice
 from tests.devices.rig import START, FakeEquipment, make_site, opcua, rig
+from tests.devices.test_profiles import BOX
 
 
 @pytest.fixture
@@ -126,6 +127,14 @@ async def test_a_wrong_unit_id_and_a_wrong_word_order_are_pointed_at(run, tmp_pa
         make_site(tmp_path, meter={"url": meter_url}, chargers={"url": f"{charger_url}/2"})
         assert "left alone it offers 10 A" in (await run("check", "--devices"))[1]
     assert meter.writes == charger.writes == []
+
+
+async def test_an_idle_chargers_counter_shows_a_wrong_word_order(run, tmp_path):
+    counter = 'import_kwh = { address = 3, type = "uint32" }\n[control]'
+    (tmp_path / "box.toml").write_text(BOX.replace("[control]", counter))
+    async with FixedDevice(unit1={0: "0000 0000 0000 0410 0000", 9: "0000"}).listening() as url:
+        make_site(tmp_path, chargers={"profile": "box.toml", "url": url})
+        assert 'word_order = "low-first"' in lines_of("A1", (await run("check", "--devices"))[1])
 
 
 async def test_a_wrong_tag_is_named(run, tmp_path):

@@ -63,6 +63,13 @@ def test_a_built_in_profile_states_its_sources_and_its_doubts(name):
         ("address = 0,", 'node = "ns=2;s=X",', "the namespace is given by its URI"),
         ('address = 0, type = "int32"', 'models = 701, point = "Wt"', 'no point "Wt"; did you mean "W"?'),
         ('address = 0, type = "int32"', 'models = 9999, point = "W"', "unknown SunSpec model 9999"),
+        ("free = [0]", "charging = [0]", "read.state.codes: needs free, or read.plugged"),
+        ("address = 2,", "address = 1,", "read.state: overlaps read.power_kw, which takes registers 0 to 1"),
+        (
+            '"setpoint_a" }]',
+            '"setpoint_a" }]\narm = [{ address = 9, type = "uint16", value = 1 }]',
+            "control[0].command[0]: overlaps control[0].arm[0]",
+        ),
         ("free = [0]", "idle = [0]", "read.state.codes.idle: is none of free, plugged-in"),
         ("free = [0]", "free = [0], full = [0]", "one code has two meanings"),
         ("free = [0]", 'free = ["A"]', 'texts go with type = "string"'),
@@ -136,6 +143,12 @@ def test_a_mistake_in_the_site_is_named_with_its_key(tmp_path, devices, message)
         make_site(tmp_path, **devices)
     assert message in str(caught.value)
     assert "hunter2" not in str(caught.value)
+
+
+def test_a_register_must_hold_the_devices_largest_setpoint(tmp_path):
+    (tmp_path / "box.toml").write_text(BOX.replace('"setpoint_a"', '"setpoint_a", scale = 0.0001'))
+    with pytest.raises(InputError, match=r"holds a setpoint_a of 6.5535 at most, and \d+ is needed"):
+        make_site(tmp_path, chargers={"profile": "box.toml"})
 
 
 def test_a_profile_beside_the_site_comes_before_a_built_in_one_and_may_come_from_windows(tmp_path):
