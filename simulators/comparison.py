@@ -109,6 +109,7 @@ class Comparison:
             ("Curtailed, kWh", 0, lambda each: round(each.curtailed_kwh) or None),
             ("Renewable share, %", 1, lambda each: each.renewable_percent or None),
             ("Battery cycles", 1, lambda each: each.battery_cycles or None),
+            ("Batteries end fuller by, kWh", 0, lambda each: round(each.battery_gain_kwh) or None),
             ("Given back by cars, kWh", 0, lambda each: each.v2g_kwh or None),
         )
 
@@ -132,7 +133,7 @@ class Comparison:
             ),
             *of("All drivers", lambda each: each.all_drivers),
             *self._rows(("Drivers who did as they said", 0, lambda each: each.as_they_said.drivers or None)),
-            *of("Those", lambda each: each.as_they_said),
+            *of("Those drivers", lambda each: each.as_they_said),
         ]
 
     def _rows(self, *lines: tuple[str, int, Callable[[Figures], float | None]]) -> list[list[str]]:

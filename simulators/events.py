@@ -13,7 +13,7 @@ from controller.inputs.schema import Model, suggestion, validate
 from controller.series.series import Series
 from controller.site.model import Site
 from controller.wiring import Wiring
-from simulators.faults import Fault
+from simulators.faults import Fault, FaultKind
 from simulators.scenario import OtherLoad, Scenario
 
 
@@ -53,12 +53,18 @@ def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
     named += [
         (f"loads[{n}].circuit", each.circuit, circuits) for n, each in enumerate(events.loads) if each.circuit
     ]
-    if unknown := [
+    problems = [
         f'{place}: the site has no "{id_}"{suggestion(id_, ids)}'
         for place, id_, ids in named
         if id_ not in ids
-    ]:
-        raise InputError(path, *unknown)
+    ]
+    problems += [
+        f'faults[{n}].delay_s: goes with the kinds "delay" and "lag"'
+        for n, each in enumerate(events.faults)
+        if "delay_s" in each.model_fields_set and each.kind not in (FaultKind.DELAY, FaultKind.LAG)
+    ]
+    if problems:
+        raise InputError(path, *problems)
 
     bms_share = dict(scenario.bms_share)
     for each in events.deratings:

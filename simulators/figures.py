@@ -37,6 +37,8 @@ class Figures:
     """Of what cars, batteries and other load took from the grid or from the site's generation."""
     curtailed_kwh: float
     battery_cycles: float
+    battery_gain_kwh: float
+    """How much fuller the batteries end than they began. It is not in the value."""
     v2g_kwh: float
     all_drivers: Service
     as_they_said: Service
@@ -70,6 +72,12 @@ def figures(plant: Plant) -> Figures:
         renewable_percent=_renewable_percent(plant.marks()),
         curtailed_kwh=last.curtailed_kwh,
         battery_cycles=last.battery_out_kwh / capacity_kwh if capacity_kwh else 0.0,
+        battery_gain_kwh=sum(
+            each.capacity_kwh * (end - begin) / 100
+            for each, begin, end in zip(
+                site.batteries, plant.marks()[0].soc_percent, last.soc_percent, strict=True
+            )
+        ),
         v2g_kwh=v2g_kwh,
         all_drivers=service(outcomes),
         as_they_said=service([each for each in outcomes if _does_as_said(each.visit)]),

@@ -16,10 +16,15 @@ def backup(
     target: Annotated[Path, typer.Argument(metavar="FILE", help="The copy; it must not exist yet.")],
     state_dir: StateDir = None,
 ) -> None:
-    """Copy the database whole, also while the controller runs."""
+    """Copy the database, also while it is in use."""
     if target.exists():
         raise InputError(target, "exists already, and is left as it is")
     with Store(state_dir_for(site_file, state_dir)) as store:
+        try:
+            # It holds when each driver came and went, and may lie in a shared folder.
+            target.touch(0o600, exist_ok=False)
+        except OSError as error:
+            raise InputError(target, f"cannot be written: {error.strerror}") from None
         try:
             store.db.execute("VACUUM INTO ?", (str(target.absolute()),))
         except sqlite3.OperationalError as error:

@@ -23,7 +23,7 @@ def certificate(
     ] = False,
     state_dir: StateDir = None,
 ) -> None:
-    """Show the controller's OPC UA certificate, after making it if there is none."""
+    """Make or show the controller's OPC UA certificate."""
     load_site(site_file)
     keyring = Keyring(state_dir_for(site_file, state_dir))
     identity = keyring.renew() if renew else keyring.identity()
@@ -45,7 +45,10 @@ def trust(
     yes: Annotated[bool, typer.Option("--yes", help="Trust whatever answers, without comparing.")] = False,
     state_dir: StateDir = None,
 ) -> None:
-    """Show the certificate of each OPC UA server, and trust it. Exits 1 while one is not trusted."""
+    """Show each OPC UA server's certificate, and trust it.
+
+    It exits 1 while one is not trusted.
+    """
     prints = {_digits(each) for each in expected or ()}
     if not all(re.fullmatch(r"[0-9A-F]{40}|[0-9A-F]{64}", each) for each in prints):
         raise InputError("--fingerprint", "should be 64 hexadecimal digits (SHA-256) or 40 (SHA-1)")

@@ -19,6 +19,7 @@ from controller.devices.quantities import CHARGER_STATES, Reading
 from controller.forecast.feeds import Feeds
 from controller.forecast.outlook import Forecaster
 from controller.inputs.errors import InputError
+from controller.site.doubts import doubts
 from controller.site.loading import load_site
 from controller.site.model import Site
 from controller.site.secrets import read_secret
@@ -36,17 +37,21 @@ def check(
     ] = False,
     state_dir: StateDir = None,
 ) -> None:
-    """Validate a site. With --devices, read each device once, and exit 1 if one cannot be read."""
+    """Validate a site, and perhaps read its devices.
+
+    With --devices, it exits 1 if one cannot be read.
+    """
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
     feeds = Feeds(site, Forecaster(site), SystemClock(), None)
     folder = state_dir_for(site_file, state_dir)
     every = devices_of(site, profiles)
     warnings = [
+        *doubts(site),
         # With --devices it is known how each device is commanded, and that is said beside its reading.
         *(() if devices else about_failsafes(every)),
         *about_security(every, folder),
-        *_missing_secrets(every),
+        *_missing_secrets(site, every),
         *feeds.troubles().values(),
     ]
     for line in _summary(site, site_file, every):
@@ -69,8 +74,9 @@ def _summary(site: Site, site_file: Path, devices: list[Device]) -> Iterator[str
         yield f"  {kind.capitalize()}: {count} x {using[0].profile.title}{rating}{origin}"
 
 
-def _missing_secrets(devices: list[Device]) -> Iterator[str]:
-    for name in sorted({name for device in devices if (name := device.connection.password_secret)}):
+def _missing_secrets(site: Site, devices: list[Device]) -> Iterator[str]:
+    names = {device.connection.password_secret for device in devices}
+    for name in sorted(filter(None, names | {site.web.token_secret, site.web.read_token_secret})):
         try:
             read_secret(name)
         except InputError as error:
@@ -89,8 +95,8 @@ def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
         for line in more:
             say(f"{'':{width}}  {line}")
     say("")
-    for name, profile in profiles.items():
-        for doubt in profile.unverified:
+    for name in dict.fromkeys(each.device.connection.profile for each in findings if each.reading):
+        for doubt in profiles[name].unverified:
             say(f"Unverified in {name}: {doubt}")
     good = sum(not finding.trouble for finding in findings)
     say(

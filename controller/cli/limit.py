@@ -20,18 +20,25 @@ def limit(
     import_kw: Annotated[float | None, typer.Option(min=0, help="The most to import.")] = None,
     export_kw: Annotated[float | None, typer.Option(min=0, help="The most to export.")] = None,
     first: Annotated[str | None, typer.Option("--from", metavar="TIME", help="By default, now.")] = None,
-    last: Annotated[str | None, typer.Option("--to", metavar="TIME", help="When it ends.")] = None,
-    source: Annotated[str | None, typer.Option(help="Who asked for it.")] = None,
-    cancel: Annotated[
-        int | None, typer.Option(metavar="ID", min=0, max=2**62, help="End this limit now.")
+    last: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="Such as 2026-06-09T19:00.")
     ] = None,
+    source: Annotated[str | None, typer.Option(help="Who asked for it; required.")] = None,
+    cancel: Annotated[int | None, typer.Option(metavar="ID", help="End this limit now.")] = None,
 ) -> None:
-    """Set, cancel or list limits from outside, such as a grid operator's request."""
+    """Set, cancel or list limits from outside.
+
+    Such a limit is a grid operator's request, or a demand response event. Times are the site's.
+    """
     site, now = load_site(site_file), time.time()
     new = None
     if any(each is not None for each in (import_kw, export_kw, first, last, source)):
-        if (import_kw is None and export_kw is None) or last is None or not source:
-            raise InputError("a new limit", "needs --import-kw or --export-kw, and --to and --source")
+        if import_kw is None and export_kw is None:
+            raise InputError("a new limit", "needs --import-kw or --export-kw")
+        if last is None:
+            raise InputError("a new limit", "needs --to, the time at which it ends")
+        if not source:
+            raise InputError("a new limit", "needs --source, to say who asked for it")
         if not math.isfinite((import_kw or 0) + (export_kw or 0)):
             raise InputError("a new limit", "--import-kw and --export-kw must be numbers")
         start = parse_time(first, site.zone, "--from") if first else now
@@ -40,7 +47,7 @@ def limit(
             raise InputError("--to", "must be in the future, and after --from")
 
     with Store(state_dir_for(site_file, state_dir)) as store:
-        if cancel is not None and not store.end_limit(cancel, now):
+        if cancel is not None and not (0 < cancel < 2**63 and store.end_limit(cancel, now)):
             raise InputError("--cancel", f"no limit {cancel} applies now or later")
         if new:
             store.add_limit(new)

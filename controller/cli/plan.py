@@ -79,7 +79,7 @@ def read_problem(path: Path) -> Problem:
 def _summary(problem: Problem, plan: Plan) -> list[str]:
     gap = "" if plan.gap is None else f", gap {plan.gap:.2%}"
     parts = [
-        f"{name.replace('_', ' ')} {-value if name == 'sold' else value:.2f}"
+        f"{name.replace('_', ' ')} {-value if name == 'sold' else value:z.2f}"
         for name, value in plan.costs
         if value
     ]

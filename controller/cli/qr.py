@@ -24,7 +24,10 @@ def qr(
         ),
     ] = None,
 ) -> None:
-    """Print a sheet of QR codes as HTML: for each charger, the link to its driver's page."""
+    """Print the chargers' QR codes, as HTML.
+
+    Each is the link to that charger's page for its driver.
+    """
     site = load_site(site_file)
     try:
         origin = origin_of(url) if url is not None else site.web.public_url or f"http://{site.web.listen}"

@@ -12,6 +12,7 @@ from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.clock import SystemClock
 from controller.control.startup import service_for, stop_on_signals
 from controller.devices.profiles import load_profiles
+from controller.site.doubts import doubts
 from controller.site.loading import load_site
 from controller.web.portal import serving
 
@@ -33,6 +34,8 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
     stop = stop_on_signals()
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
+    for doubt in doubts(site):
+        log.warning("check the site file", file=str(site_file), detail=doubt)
     async with (
         service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
         serving(service, state_dir, "dry-run" if dry_run else "live"),

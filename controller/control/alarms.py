@@ -18,6 +18,8 @@ class Alarms:
     def __init__(self, stored: Iterable[Alarm] = ()) -> None:
         self.active = {(alarm.kind, alarm.subject): alarm for alarm in stored}
         self._changed: list[Alarm] = []
+        self._unlogged = set(self.active)
+        """Those from before a restart. This run's log must tell of them too."""
 
     def update(self, time: float, conditions: Conditions) -> None:
         ended = [self.active.pop(key) for key in list(self.active) if key not in conditions]
@@ -26,7 +28,9 @@ class Alarms:
         self._changed += [replace(alarm, end=max(time, alarm.start)) for alarm in ended] + begun
         for (kind, _), subject in _together(ended).items():
             log.info("alarm ended", kind=kind, subject=subject)
-        for (kind, detail), subject in _together(begun).items():
+        lasting = [Alarm(*key, conditions[key], time) for key in sorted(self._unlogged & conditions.keys())]
+        self._unlogged = set()
+        for (kind, detail), subject in _together(lasting + begun).items():
             log.warning("alarm", kind=kind, subject=subject, detail=detail)
 
     @property

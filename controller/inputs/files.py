@@ -158,13 +158,13 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(path, f"not valid TOML: {error}{_invisible_cause(text, str(error))}") from None
+        raise InputError(path, f"not valid TOML: {error}{_likely_cause(text, str(error))}") from None
     except (RecursionError, ValueError):
         raise InputError(path, "not valid TOML: nested too deeply, or a number is too long") from None
 
 
-def _invisible_cause(text: str, message: str) -> str:
-    """What word processors and web pages put in, which looks right on the screen."""
+def _likely_cause(text: str, message: str) -> str:
+    """What habit, word processors and web pages put in, which looks right on the screen."""
     place = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if "\N{NO-BREAK SPACE}" in line:
@@ -173,4 +173,8 @@ def _invisible_cause(text: str, message: str) -> str:
         return '; the line has curly quotes, so type them again as "'
     if re.search(r'"[A-Za-z]:\\', line):
         return "; write a Windows path in single quotes"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; write a number with a decimal point, not a comma"
+    if line.startswith("```"):
+        return "; remove the lines of backticks around it"
     return ""

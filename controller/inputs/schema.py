@@ -58,6 +58,8 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
             cause = "unknown key" + suggestion(str(location[-1]), _keys_at(model, location[:-1]))
         case "missing":
             cause = "is required"
+        case "tuple_type" if isinstance(error["input"], dict) and location and isinstance(location[-1], str):
+            cause = f"should be a list; in TOML, write its heading as [[{'.'.join(map(str, location))}]]"
         case "value_error":
             cause = error["msg"].removeprefix("Value error, ")
         case _:

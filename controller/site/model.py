@@ -33,7 +33,10 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"unknown time zone {name!r}{suggestion(name, available_timezones())}") from None
+        # The abbreviation that is spelt most like another is seldom the same zone.
+        hint = suggestion(name, (each for each in available_timezones() if "/" in each))
+        example = '; give a place, such as "Europe/Amsterdam"'
+        raise ValueError(f"unknown time zone {name!r}{hint or example}") from None
     return name
 
 

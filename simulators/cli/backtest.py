@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -19,6 +20,7 @@ from controller.cli.options import AsJson, SiteFile
 from controller.inputs.errors import InputError
 from controller.inputs.schema import suggestion
 from controller.logs import configure_logs
+from controller.series.series import DAY_S
 from controller.site.loading import load_site
 from controller.site.model import Site
 from simulators.cli.options import Choice, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
@@ -69,7 +71,7 @@ def backtest(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Replay recorded charging through the controller, on a simulated site."""
+    """Replay recorded charging on a simulated site."""
     site = load_site(site_file)
     names = _strategies(strategies or [site.control.strategy])
     if not sessions:
@@ -93,9 +95,8 @@ def backtest(
     jobs += [(name, names[0], other, scenario_of(other)) for name, other in others.items()]
     runs = _run_all(jobs)
     comparison = Comparison(runs[: len(names)], runs[len(names) :])
-    lead = f"Cars that arrived from {first} until {last}. {_KNOWN[drivers]}"
-    if scenario.turned_away:
-        lead += f" {scenario.turned_away} more found no free charger, and are left out."
+    caveats = _caveats([site, *others.values()], scenario, SeriesFiles(pv=pv, wind=wind))
+    lead = " ".join([f"Cars that arrived from {first} until {last}.", _KNOWN[drivers], *caveats])
     if as_json:
         print(json.dumps(comparison.as_json(), indent=2))
     else:
@@ -107,6 +108,17 @@ def backtest(
         from simulators.report.backtest import write_report
 
         write_report(report, comparison, lead)
+
+
+def _caveats(sites: list[Site], scenario: Scenario, files: SeriesFiles) -> Iterator[str]:
+    if scenario.turned_away:
+        yield f"{scenario.turned_away} more cars found no free charger, and are left out."
+    kinds = {each.kind for site in sites for each in site.generators}
+    for kind, what, file in (("pv", "sun", files.pv), ("wind", "wind", files.wind)):
+        if kind in kinds and not file:
+            yield f"The {what} is invented, since no --{kind} file was given."
+    if scenario.end - scenario.start < 28 * DAY_S and any(each.tariff.demand_charge_per_kw for each in sites):
+        yield "These days bear a whole month's demand charge, so do not scale the figures up to a month."
 
 
 def _strategies(given: list[str]) -> list[str]:

@@ -80,7 +80,10 @@ def demo(
     events_file: EventsFile = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run simulators and controller together, over real sockets, on a fast clock."""
+    """Run simulators and controller together.
+
+    They talk over real sockets, on a fast clock.
+    """
     if hours is not None and not 0 < hours <= 24 * LONGEST_DAYS:
         raise InputError("--hours", f"must be above 0, and at most {24 * LONGEST_DAYS}")
     if speed is not None and not 0 < speed < math.inf:

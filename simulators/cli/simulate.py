@@ -11,6 +11,7 @@ import typer
 
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.control.startup import stop_on_signals
+from controller.devices.device import devices_of
 from controller.devices.profiles import load_profiles
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
@@ -43,9 +44,10 @@ def simulate(
     ] = None,
     state_dir: StateDir = None,
 ) -> None:
-    """Serve the site's devices at the addresses in its file, in real time.
+    """Serve simulated devices, in real time.
 
-    A replay is moved in time, so that its first car arrives now.
+    They are at the addresses in the site file. A replay is moved in time, with its weather and prices, so
+    that its first car arrives now.
     """
     site, now = load_site(site_file), math.floor(time.time())
     profiles = load_profiles(site, site_file)
@@ -62,8 +64,9 @@ def simulate(
         async with DeviceServers(
             site, profiles, plant, plant, faults=faults, bind=bind, state_dir=folder
         ) as servers:
-            log.info("serving", site=site.name, chargers=len(site.chargers))
+            urls = sorted({each.address.url for each in devices_of(site, profiles)})
+            log.info("serving", site=site.name, chargers=len(site.chargers), urls=urls)
             await follow_the_clock(plant, servers, stop)
 
     asyncio.run(serve())
-    log.info("stopped", **asdict(results(plant)))
+    log.info("stopped", **{name: round(value, 4) for name, value in asdict(results(plant)).items()})

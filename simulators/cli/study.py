@@ -38,7 +38,7 @@ def study(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a published experiment again, and compare its claims with what is measured."""
+    """Test the claims of a published experiment."""
     if name not in PUBLISHED:
         raise InputError(
             "NAME", f"{name!r} is not one of {', '.join(PUBLISHED)}{suggestion(name.lower(), PUBLISHED)}"

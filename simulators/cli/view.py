@@ -78,16 +78,22 @@ def summary(ours: Plant, baseline: Plant) -> RenderableType:
             "Delivered, kWh": f"{figures.delivered_kwh:.0f}",
             "Imported, kWh": f"{figures.imported_kwh:.0f}",
             "Exported, kWh": f"{figures.exported_kwh:.0f}",
-            **{f"{each.id} at the end, %": f"{each.soc_percent:.0f}" for each in plant.batteries},
+            **{f"Charge of {each.id} at the end, %": f"{each.soc_percent:.0f}" for each in plant.batteries},
             "Highest quarter-hour, kW": f"{figures.peak_kw:.1f}",
             f"Energy cost, {money}": f"{figures.energy_cost:.2f}",
             f"Month's demand charge, {money}": f"{figures.demand_cost:.2f}",
+            f"Both, {money}": f"{figures.energy_cost + figures.demand_cost:.2f}",
             "Limit violations": f"{figures.limit_violations}",
         }
         columns.append(column)
     for name in columns[0]:
         table.add_row(Text(name), *(column[name] for column in columns))
-    return table
+    notes = [
+        Text(f"{name} broke the limits of: {'; '.join(sorted({each.limit for each in broken}))}", "dim")
+        for name, plant in (("Wattyard", ours), ("Charging on arrival", baseline))
+        if (broken := plant.judge.violations)
+    ]
+    return Group(table, *notes)
 
 
 def _bar(value: float, total: float) -> ProgressBar:

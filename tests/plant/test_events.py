@@ -37,3 +37,9 @@ def test_a_device_that_the_site_lacks_is_named(tmp_path):
     (tmp_path / "events.toml").write_text(EVENTS.replace('"grid"', '"grit"'))
     with pytest.raises(InputError, match=r'faults\[0\].device: the site has no "grit"; did you mean "grid"'):
         with_events(make_site(batteries=[battery()]), scenario(), tmp_path / "events.toml")
+
+
+def test_a_delay_is_refused_on_a_fault_that_has_none(tmp_path):
+    (tmp_path / "events.toml").write_text(EVENTS.replace("lasts_s = 20", "delay_s = 20"))
+    with pytest.raises(InputError, match=r'faults\[0\].delay_s: goes with the kinds "delay" and "lag"'):
+        with_events(make_site(batteries=[battery()]), scenario(), tmp_path / "events.toml")

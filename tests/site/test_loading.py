@@ -2,6 +2,7 @@ import pytest
 from pytest import approx
 
 from controller.inputs.errors import InputError
+from controller.site.doubts import doubts
 from controller.site.loading import load_site
 from tests.conftest import ROOT
 from tests.sites import battery, chargers, make_site, pv, site_table, write_site
@@ -35,6 +36,11 @@ FUSE = [{"id": "fuse", "limit_a": 10}]
         (site_table(grid={"import_limit_kw": "40"}), "grid.import_limit_kw: should be a valid number"),
         (site_table(grid={"import_limit_kw": True}), "grid.import_limit_kw: should be a valid number"),
         (site_table(timezone="Europe/Amsterdan"), 'did you mean "Europe/Amsterdam"?'),
+        (site_table(timezone="CEST"), 'give a place, such as "Europe/Amsterdam"'),
+        (
+            site_table(batteries=battery()),
+            "batteries: should be a list; in TOML, write its heading as [[batt",
+        ),
         (site_table(timezone="../../etc"), "timezone: unknown time zone"),
         (site_table(control={"strategy": "cheap"}), "control.strategy: unknown strategy 'cheap'"),
         (
@@ -75,6 +81,38 @@ def test_broken_toml_is_refused_with_its_line(tmp_path):
     (tmp_path / "site.toml").write_text('name = "x"\ntimezone = Europe\n')
     with pytest.raises(InputError, match="line 2"):
         load_site(tmp_path / "site.toml")
+
+
+def test_a_decimal_comma_is_pointed_at(tmp_path):
+    (tmp_path / "site.toml").write_text("[grid]\nimport_limit_kw = 50,5\n")
+    with pytest.raises(InputError, match=r"line 2.*with a decimal point"):
+        load_site(tmp_path / "site.toml")
+
+
+@pytest.mark.parametrize(
+    ("table", "warning"),
+    [
+        (site_table(grid={"phase_voltage_v": 400}), "if 400 V is between lines, give 231"),
+        (site_table(grid={"import_limit_kw": 50_000, "limit_a": 80}), "far above the 55 kW that limit_a"),
+        (
+            site_table(batteries=[battery(min_soc_percent=0.1, max_soc_percent=0.95)]),
+            "batteries[0].max_soc_percent: is a percentage, not a fraction; is 95 meant?",
+        ),
+        (site_table(tariff={"buy_per_kwh": 25}), "tariff.buy_per_kwh: 25 EUR for a kWh; is it in cents"),
+        (site_table(web={"token_secret": "NO_SUCH_SECRET"}), "secret NO_SUCH_SECRET"),
+    ],
+)
+def test_check_warns_of_what_is_valid_but_hardly_meant(tmp_path, wattyard, table, warning):
+    code, out, _ = wattyard("check", write_site(tmp_path, table))
+    assert code == 0
+    assert warning in out
+
+
+def test_the_reference_sites_and_a_price_in_yen_raise_no_doubt(shared):
+    sites = [load_site(path) for path in (shared / "sites").glob("*.toml")]
+    assert not any(
+        list(doubts(each)) for each in [*sites, make_site(tariff={"currency": "JPY", "buy_per_kwh": 25})]
+    )
 
 
 def test_generators_share_the_export_limit_when_left_alone():

@@ -106,6 +106,16 @@ async def test_a_driver_an_operator_and_a_lost_meter(plant):
         assert not plant.judge.violations
 
 
+async def test_a_dry_run_shows_what_would_be_set(tmp_path):
+    plant = Plant(make_site(chargers("A"), web=ANY_PORT), scenario(car("A", stay_h=1)))
+    async with service_on(plant, tmp_path) as service, serving(service, tmp_path, "dry-run") as portal:
+        await advance(plant, service, 60)
+        async with browsing(portal.url) as context:
+            page = await context.new_page()
+            await page.goto("/")
+            await expect(page.locator("#charger-rows")).to_contain_text("Would set 11.0")
+
+
 async def test_markup_stays_text_and_500_chargers_fit_a_phone(tmp_path):
     ids = [MARKUP, *(f"C{n}" for n in range(499))]
     circuit = f"{MARKUP}/row"

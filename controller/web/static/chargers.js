@@ -40,7 +40,8 @@ function row(charger) {
   return h("tr", { "data-key": id, class: car ? "" : "empty" },
     h("th", { scope: "row" }, name, h("small", {}, charger.circuit)),
     h("td", { class: "power" }, (car ? charger.power_kw !== null : charger.power_kw) ? kw(charger.power_kw) : ""),
-    h("td", { class: `reason ${TROUBLES.has(charger.why) ? "bad" : ""}` }, charger.reason),
+    h("td", { class: `reason ${TROUBLES.has(charger.why) ? "bad" : ""}` },
+      car && state.mode === "dry-run" ? `Would set ${kw(charger.setpoint_kw)}. ${charger.reason}` : charger.reason),
     h("td", { class: "progress" }, car && [bar(share, isShort(charger) ? "warn" : "cars"), h("small", {}, words)]),
     h("td", { class: "leaves" }, car && [clock(car.departure, state.time), !car.is_departure_stated && h("small", {}, "assumed")]),
     h("td", { class: "outlook" }, car && outlook(car)));

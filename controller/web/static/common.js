@@ -91,7 +91,7 @@ export const percent = (value) => `${number(value)}\u00a0%`;
 export const money = (value, currency, digits = 2) =>
   format(value, { style: "currency", currency, minimumFractionDigits: Math.min(2, digits), maximumFractionDigits: digits });
 export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
 export const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 // The API's times are in the site's zone, so their text is the site's wall clock wherever the reader is.

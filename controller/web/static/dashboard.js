@@ -38,7 +38,7 @@ async function refresh() {
     if (error.status === 401 || error.status === 403) return lock();
     document.body.classList.add("stale");
     show($("safety"), panels.unreachable(error.message));
-    show($("trouble"), `${sentence(error.message)}.`, state && ` What you see is from ${state.time.slice(11, 19)}.`);
+    show($("trouble"), sentence(error.message), state && ` What you see is from ${state.time.slice(11, 19)}.`);
   }
 }
 
@@ -111,7 +111,7 @@ function onSubmit(id, job) {
       await refreshNow();
       next?.();
     } catch (error) {
-      show($(id).querySelector(".error"), `${sentence(error.message)}.`);
+      show($(id).querySelector(".error"), sentence(error.message));
     } finally {
       button.disabled = false;
     }
@@ -119,7 +119,7 @@ function onSubmit(id, job) {
 }
 
 const change = (method, path, body) => request(path, { token, method, body });
-const changeNow = (method, path) => change(method, path).then(refreshNow, (error) => alert(`${sentence(error.message)}.`));
+const changeNow = (method, path) => change(method, path).then(refreshNow, (error) => alert(sentence(error.message)));
 
 onSubmit("sign-in", async (fields) => {
   const answer = await request("access", { token: fields.token.trim() }).catch((error) => {

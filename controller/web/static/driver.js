@@ -135,7 +135,7 @@ $("form").addEventListener("submit", async (event) => {
     scrollTo(0, 0);
     refreshNow();
   } catch (error) {
-    show($("error"), `${sentence(error.message.replace(/^(\w+):/, (_, name) => name.replaceAll("_", " ")))}.`);
+    show($("error"), sentence(error.message.replace(/^(\w+):/, (_, name) => name.replaceAll("_", " "))));
   } finally {
     $("save").disabled = false;
   }
@@ -149,7 +149,7 @@ async function refresh() {
     if (saves === before) draw(fresh);
   } catch (error) {
     const isRefused = error.status === 401 || error.status === 403;
-    show($("trouble"), isRefused ? "This link is not valid. Scan the code on the charger again." : `${sentence(error.message)}.`);
+    show($("trouble"), isRefused ? "This link is not valid. Scan the code on the charger again." : sentence(error.message));
   }
 }
 

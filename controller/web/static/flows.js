@@ -31,7 +31,9 @@ function parts(state) {
     const known = batteries.filter((each) => each.soc_percent !== null);
     const soc = sum(known.map((each) => each.soc_percent * each.capacity_kwh)) / sum(known.map((each) => each.capacity_kwh));
     const power = total(batteries);
-    left.push({ name: "Battery", tone: "battery", inward: minus(power), note: `${percent(soc)}, ${way(power, "charging", "giving")}` });
+    const wish = sum(batteries.map((each) => each.setpoint_kw ?? 0));
+    const doing = state.mode === "dry-run" ? `set ${kw(wish)}` : way(power, "charging", "giving");
+    left.push({ name: "Battery", tone: "battery", inward: minus(power), note: `${percent(soc)}, ${doing}` });
   }
   const charging = chargers.filter((each) => each.power_kw > FLOWING_KW).length;
   const parked = chargers.filter((each) => each.car).length;

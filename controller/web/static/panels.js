@@ -10,7 +10,7 @@ const MOST_CIRCUITS = 8;
 const load = (circuit) => (circuit.currents_a ? Math.max(...circuit.currents_a) / circuit.limit_a : 0);
 const some = (names, most) => names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
 
-export const unreachable = (cause) => answer("bad", "Unknown", `${sentence(cause)}.`);
+export const unreachable = (cause) => answer("bad", "Unknown", sentence(cause));
 
 export function safety(state) {
   const { power_kw: power, import_limit_kw: importLimit, export_limit_kw: exportLimit } = state.grid;
@@ -104,7 +104,7 @@ export const limits = (state) => state.limits.map((limit) => {
 export function alarms(state, recent) {
   const entry = (alarm) => h("li", { class: `entry ${alarm.end ? "ended" : "bad"}` }, h("div", {},
     h("b", {}, `${alarm.subject}: ${alarm.kind.replaceAll("-", " ")}`),
-    h("small", {}, `${sentence(alarm.detail)}. `,
+    h("small", {}, `${sentence(alarm.detail)} `,
       alarm.end ? `From ${clock(alarm.start, state.time)}, ended ${clock(alarm.end, state.time)}` : `Since ${clock(alarm.start, state.time)}`)));
   // When a whole row of chargers is lost, the one alarm about something else must not drown.
   const chargerIds = new Set(state.chargers.map((charger) => charger.id));
