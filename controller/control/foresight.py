@@ -37,6 +37,7 @@ class Foresight:
         """Other load less generation."""
         self._aims_kw: dict[float, float] = {}
         self._aimed_on = math.nan
+        self._controls_since = min((each.start for each in past.quarters), default=math.inf)
         if known := [each for each in (past.load_kw, *past.generation_kw.values()) if each]:
             end = max(each.starts[-1] for each in known) // BIN_S * BIN_S + BIN_S
             edges = np.arange(end - DAYS_KEPT * DAY_S, end + 1, BIN_S)
@@ -52,9 +53,18 @@ class Foresight:
         """For the month that holds `start`, from then on. It is worked out once a day."""
         if self._aimed_on != now // DAY_S:
             self._aimed_on, self._aims_kw = now // DAY_S, {}
-        month_end = month_of(start, self._site.zone)[1]
+        month_start, month_end = month_of(start, self._site.zone)
         if month_end not in self._aims_kw:
+            self._controls_since = min(self._controls_since, now)
+            missed_days = max(0.0, (self._controls_since - month_start) // DAY_S)
             self._aims_kw[month_end] = peak_to_aim_at_kw(
-                self._site, self.stays, self.net_load, prices, now, (start, month_end), per_missing_kwh
+                self._site,
+                self.stays,
+                self.net_load,
+                prices,
+                now,
+                (start, month_end),
+                per_missing_kwh,
+                missed_days,
             )
         return self._aims_kw[month_end]

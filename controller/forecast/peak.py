@@ -39,8 +39,13 @@ def peak_to_aim_at_kw(
     now: float,
     rest_of_month: tuple[float, float],
     shortfall_per_kwh: float,
+    missed_days: float,
 ) -> float:
-    """Zero while less than a day is known. `net_load` is other load less generation, in UTC."""
+    """Zero while less than a day is known. `net_load` is other load less generation, in UTC.
+
+    `missed_days` of the month went by before control began. Drivers count as though those were still to
+    come, or a few days of them would have to outweigh a whole month's charge.
+    """
     end = now // HOUR_S * HOUR_S
     quarters_kw = net_load.before(int(end // BIN_S), _DAYS * DAY_S // BIN_S).reshape(-1, HOUR_S // BIN_S)
     days = _days_known(stays, quarters_kw, end)
@@ -51,7 +56,8 @@ def peak_to_aim_at_kw(
     cars = _Cars(stays, start, load_kw)
     peaks_kw = np.linspace(0, site.grid.import_limit_kw, _CANDIDATES + 1)[:, None]
 
-    cost = shortfall_per_kwh * _unserved_kwh(site, cars.levelled_kw(np.full(len(load_kw), True)), peaks_kw)
+    short = shortfall_per_kwh * _unserved_kwh(site, cars.levelled_kw(np.full(len(load_kw), True)), peaks_kw)
+    cost = short.copy()
     buy_per_kwh = _coming_prices(prices, start, len(load_kw), rest_of_month)
     edges = np.unique(np.quantile(buy_per_kwh, _PRICE_BANDS, method="lower"))
     band = edges.searchsorted(buy_per_kwh)
@@ -62,7 +68,7 @@ def peak_to_aim_at_kw(
         cost += step_per_kwh * np.maximum(spilled_kw, 0).sum(axis=1)
 
     days_left = (rest_of_month[1] - rest_of_month[0]) / DAY_S
-    cost = cost * days_left / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
+    cost = (cost * days_left + short * missed_days) / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
     best_kw = float(peaks_kw[cost.argmin(), 0])
     car_kw = float(np.median(stays.max_kw)) if len(stays) else 0.0
     return min(best_kw + MARGIN * math.sqrt(best_kw * car_kw), site.grid.import_limit_kw)

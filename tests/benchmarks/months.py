@@ -47,10 +47,13 @@ BOTH = ("cost", "least-laxity")
 CASES = {
     "jpl-09": month(2019, 9, strategies=BOTH),
     "truthful-09": month(2019, 9, drivers=Drivers.TRUTHFUL),
-    **{f"jpl-{n:02}": month(2019, n) for n in (5, 6, 7, 8, 10, 11, 12)},
-    **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH) for n in (2, 3, 4, 5)},
-    "harbour": Case("2019-06-17", "2019-07-01", NORWAY, BOTH, site="harbour.toml"),
-    **{f"firmness-{each}": Case("2019-10-28", "2019-11-01", firmness=each) for each in (0, 0.5, 1)},
+    **{f"jpl-{n:02}": month(2019, n, strategies=BOTH) for n in (5, 6, 7, 8, 10, 11, 12)},
+    **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH, strategies=BOTH) for n in (2, 3, 4, 5)},
+    **{
+        f"harbour-{n:02}": month(2019, n, sessions=NORWAY, strategies=BOTH, site="harbour.toml")
+        for n in (6, 11)
+    },
+    **{f"firmness-{each}": month(2019, 9, firmness=each) for each in (0, 0.5, 1)},
 }
 
 

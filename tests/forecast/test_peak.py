@@ -14,13 +14,15 @@ COMMUTERS = days_of(cars=4, need_kwh=20)
 DEAR_AFTERNOON = [{"from": "12:00", "to": "18:00", "buy_per_kwh": 0.4}]
 
 
-def aim_kw(stays=(), days_left=30, load=None, charge=10, periods=(), **tables):
+def aim_kw(stays=(), days_left=30, load=None, charge=10, periods=(), missed_days=0, **tables):
     tariff = {"demand_charge_per_kw": charge, "periods": list(periods)}
     site, net_load = make_site(tariff=tariff, **tables), History()
     if load is not None:
         net_load.learn(Series.between(MIDNIGHT + 3600 * np.arange(-14 * 24.0, 1), np.tile(load, 14)))
     month = MIDNIGHT, MIDNIGHT + days_left * DAY_S
-    return peak_to_aim_at_kw(site, Stays(site, stays), net_load, PriceBook(site), MIDNIGHT, month, 2)
+    return peak_to_aim_at_kw(
+        site, Stays(site, stays), net_load, PriceBook(site), MIDNIGHT, month, 2, missed_days
+    )
 
 
 def with_margin(power_kw):
@@ -40,6 +42,12 @@ def test_a_higher_peak_is_worth_it_only_while_enough_of_the_month_is_left():
     # A kW more moves 4 kWh a day into the morning, which saves 0.80 a day and costs 10 once.
     assert aim_kw(COMMUTERS, days_left=15, periods=DEAR_AFTERNOON) == with_margin(20)
     assert aim_kw(COMMUTERS, days_left=10, periods=DEAR_AFTERNOON) == with_margin(10)
+
+
+def test_drivers_are_served_as_well_where_control_begins_at_the_months_end():
+    short_stays = days_of(cars=4, need_kwh=10, hours=2)
+    assert aim_kw(short_stays, days_left=1) == 0
+    assert aim_kw(short_stays, days_left=1, missed_days=29) == with_margin(20)
 
 
 def test_other_load_counts_and_a_battery_shaves_it():
