@@ -64,6 +64,8 @@ class Own:
     """The part of `total` from devices that were unknown a cycle ago, less that of devices just lost."""
     granted: float = 0.0
     """Offered, and not yet reported as drawn."""
+    withdrawn: float = 0.0
+    """Just cut, and still reported as drawn."""
 
 
 def observe(before: Background | None, tick: float, metered: float, own: Own, lag_s: float) -> Background:
@@ -83,14 +85,16 @@ def observe(before: Background | None, tick: float, metered: float, own: Own, la
     if lag_s < SKEW_S and not echo.is_prompt:
         possible = [each.own for each in past if each.tick >= tick - SKEW_S - LONGEST_LAG_S]
 
-    high = min(before.high - own.joined, metered - min(possible))
+    # The meter may see a cut, or a start, before the charger says so.
+    high = min(before.high - own.joined, metered - min(*possible, own.total - own.withdrawn))
     low = min(max(before.low - own.joined, metered - max(possible)), metered - min(likely))
     at_least = metered - max(likely)
     rising_since = None
     if at_least > high:
-        # The meter may have seen a car start before its charger says so.
         rising_since = tick if before.rising_since is None else before.rising_since
-        high = at_least if tick - rising_since >= SKEW_S - _JITTER_S else max(high, at_least - own.granted)
+        surely = at_least if tick - rising_since >= SKEW_S - _JITTER_S else max(high, at_least - own.granted)
+        # A true rise is taken at face value, up to twice what is sure, so that one cut answers all of it.
+        high = max(surely, min(metered - own.total, 2 * surely - high)) if reach_s < 2 * SKEW_S else surely
     return Background(high, min(low, high), tuple(past), echo, rising_since)
 
 

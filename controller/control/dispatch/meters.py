@@ -56,7 +56,7 @@ def measure(
     flows |= {id_: (-each.power_kw, network.balanced) for id_, each in readings.generators.items()}
     known = frozenset((*readings.chargers, *readings.batteries, *readings.generators))
 
-    drawn, joined, granted = (Ledger(network.ratings_a) for _ in range(3))
+    drawn, joined, granted, withdrawn = ledgers = [Ledger(network.ratings_a) for _ in range(4)]
     for id_, (power_kw, terms) in flows.items():
         drawn.add(terms, power_kw)
         if id_ not in before.known:
@@ -67,10 +67,12 @@ def measure(
     for load in loads:
         if load.uptake.share_kw > load.uptake.drawn_kw:
             granted.add(load.terms, load.uptake.share_kw - load.uptake.drawn_kw)
+        elif load.uptake.over_since is not None and not load.uptake.is_stuck(snapshot.tick):
+            withdrawn.add(load.terms, load.uptake.drawn_kw - load.uptake.share_kw)
 
     grid = before.grid
     if meter := readings.meters.get(GRID):
-        own = Own(drawn.total_kw, joined.total_kw, granted.total_kw)
+        own = Own(*(each.total_kw for each in ledgers))
         grid = observe(grid, snapshot.tick, meter.power_kw, own, _lag_s(network, snapshot, GRID))
         high_kw, low_kw = grid.high, grid.low
         # A battery that reports late would otherwise chase its own effect on the meter.
@@ -81,7 +83,7 @@ def measure(
         low_kw = min(0.0, grid.low if grid else 0.0)
 
     amperes_per_kw = 1000 / 3 / site.grid.phase_voltage_v
-    lines = _lines(network, snapshot, before.lines, (drawn, joined, granted), high_kw * amperes_per_kw)
+    lines = _lines(network, snapshot, before.lines, ledgers, high_kw * amperes_per_kw)
     limits_a, charging_a, metered = lines.limits_a, lines.charging_a, lines.metered
 
     export_kw = snapshot.export_limit_kw * (1 - MARGIN) + low_kw
@@ -126,12 +128,12 @@ def _lines(
     network: Network,
     snapshot: Snapshot,
     before: Mapping[int, Background],
-    ledgers: tuple[Ledger, Ledger, Ledger],
+    ledgers: list[Ledger],
     grid_reserve_a: float,
 ) -> _Lines:
     """Other load on each conductor: as its meter says, or else its reserve and what is known below it."""
     site, count = network.site, len(network.ratings_a)
-    drawn, joined, granted = (each.currents_a for each in ledgers)
+    drawn = ledgers[0].currents_a
     lines = _Lines(dict(before), list(network.ratings_a), [0.0] * count, [0.0] * count, set())
     reserves_a = {each.id: each.reserve_a for each in site.circuits}
     for circuit_id, first in network.first.items():
@@ -145,10 +147,8 @@ def _lines(
                 lines.charging_a[index] = max(reserve_a, last_a)
             else:
                 active_a, unexplained_a = _split(meter, line, drawn[index].imag, site.grid.phase_voltage_v)
-                own, lag_s = (
-                    Own(drawn[index].real, joined[index].real, granted[index].real),
-                    _lag_s(network, snapshot, circuit_id),
-                )
+                own = Own(*(each.currents_a[index].real for each in ledgers))
+                lag_s = _lag_s(network, snapshot, circuit_id)
                 seen = lines.backgrounds[index] = observe(
                     before.get(index), snapshot.tick, active_a, own, lag_s
                 )
