@@ -26,13 +26,18 @@ class FreezeWatch:
         self._voltage_gaps_s: deque[float] = deque(maxlen=20)
         self._counter_steps_kwh: deque[float] = deque(maxlen=20)
         self._is_frozen = False
+        self._seen_at = 0.0
+        self._was_lost = False
+        """Since its last change. That says nothing of how often its values move."""
 
     def is_frozen(self, tick: float, reading: MeterReading, own_kw: float, cycle_s: float) -> bool:
+        self._was_lost |= tick - self._seen_at > 1.5 * cycle_s
+        self._seen_at = tick
         if reading != self._last:
-            if self._last is not None and not self._is_frozen:
+            if self._last is not None and not (self._is_frozen or self._was_lost):
                 self._learn(self._last, reading, tick - self._since - cycle_s)
             self._last, self._since, self._own_kw = reading, tick, own_kw
-            self._moved_at, self._is_frozen = None, False
+            self._moved_at, self._is_frozen, self._was_lost = None, False, False
             return False
         still_s = tick - self._since
         if abs(own_kw - self._own_kw) < _MISSED_KW:

@@ -17,6 +17,12 @@ def test_a_meter_whose_voltage_stops_moving_is_frozen_within_seconds():
     assert first_frozen(lambda s: MeterReading(9, voltages_v=volts(min(s, 100)))) == 104
 
 
+def test_an_outage_just_before_does_not_put_that_off():
+    watch, seconds = FreezeWatch(), [*range(80), *range(95, 200)]
+    readings = {s: MeterReading(9, voltages_v=volts(min(s, 100))) for s in seconds}
+    assert next(s for s in seconds if watch.is_frozen(s, readings[s], 0, 1)) == 104
+
+
 def test_a_meter_whose_counter_stops_under_load_is_frozen():
     assert 104 <= first_frozen(lambda s: MeterReading(36, import_kwh=min(s, 100) / 100)) <= 106
 
