@@ -61,7 +61,7 @@ def _ideal_site(site: Site) -> Site:
 
 
 def _ideal_scenario(scenario: Scenario) -> Scenario:
-    """Its cars start at once, and its load and weather hold still for each quarter-hour."""
+    """Its cars respond at once, and its load and weather hold still for each quarter-hour."""
     edges = _edges(scenario.start, scenario.end)
 
     def steady(series: Series) -> Series:
@@ -69,7 +69,7 @@ def _ideal_scenario(scenario: Scenario) -> Scenario:
 
     return replace(
         scenario,
-        visits=tuple(replace(each, start_delay_s=0) for each in scenario.visits),
+        visits=tuple(replace(each, start_delay_s=0, follow_delay_s=0) for each in scenario.visits),
         generation_kw={id_: steady(each) for id_, each in scenario.generation_kw.items()},
         loads=tuple(replace(each, power_kw=steady(each.power_kw)) for each in scenario.loads),
     )

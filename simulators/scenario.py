@@ -8,6 +8,8 @@ from controller.series.sessions import RecordedSession
 from controller.store.records import OutsideLimit
 from simulators.faults import Fault
 
+CAR_DELAY_S = 2.0
+
 
 @dataclass(frozen=True, slots=True)
 class Pack:
@@ -42,6 +44,7 @@ class Visit:
 
     # How the car behaves.
     start_delay_s: float = 4
+    follow_delay_s: float = CAR_DELAY_S
     phases: int = 3
     uptake: float = 1.0
     """The part of any offer that it takes."""

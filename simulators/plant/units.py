@@ -6,9 +6,8 @@ from abc import ABC, abstractmethod
 from controller.devices.readings import BatteryReading, ChargerReading, ChargerState, GeneratorReading
 from controller.series.series import Series
 from controller.site.equipment import Battery, Charger, Generator
-from simulators.scenario import Visit
+from simulators.scenario import CAR_DELAY_S, Visit
 
-CAR_DELAY_S = 2.0
 INVERTER_DELAY_S = 0.5
 _TAPER_FROM_PERCENT = 80
 _DERATE_PERCENT = 10
@@ -148,8 +147,10 @@ class ChargerUnit(Unit):
         )
 
     def _delay_s(self, power_kw: float | None) -> float:
-        starts = self.visit is not None and self._followed_kw == 0 and power_kw != 0
-        return self.visit.start_delay_s if self.visit and starts else CAR_DELAY_S
+        if self.visit is None:
+            return CAR_DELAY_S
+        starts = self._followed_kw == 0 and power_kw != 0
+        return self.visit.start_delay_s if starts else self.visit.follow_delay_s
 
     def _set(self, time: float, power_kw: float | None) -> None:
         if self.visit and power_kw == 0 != self.setpoint_kw:

@@ -47,6 +47,18 @@ def test_it_sells_what_a_consenting_driver_can_spare():
     assert (found.v2g_kwh, found.results.delivered_kwh) == pytest.approx((8, 4), abs=0.02)
 
 
+def test_a_car_that_takes_up_a_sale_above_the_export_limit_is_not_full_early():
+    periods = [{"from": "13:00", "to": "13:15", "buy_per_kwh": 2, "sell_per_kwh": 1.9}]
+    site = make_site(
+        chargers("A", max_kw=40, failsafe_kw=0),
+        batteries=[battery(max_discharge_kw=6)],
+        grid={"export_limit_kw": 5},
+        tariff={"periods": periods},
+    )
+    found = best(site, car("A", 10.25, 0.5, after_s=0.75 * HOUR)).results
+    assert (found.delivered_kwh, found.limit_violations) == (pytest.approx(10.25), 0)
+
+
 def test_a_car_is_followed_from_one_month_into_the_next():
     start = datetime.fromisoformat("2026-06-30T20:00Z").timestamp()
     visits = car("B", 8, 1, start=start), car("A", 30, 8, start=start), car("C", 1, 1, 7 * HOUR, start)
