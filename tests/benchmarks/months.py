@@ -53,6 +53,7 @@ CASES = {
         f"harbour-{n:02}": month(2019, n, sessions=NORWAY, strategies=BOTH, site="harbour.toml")
         for n in (6, 11)
     },
+    "truthful-harbour-11": month(2019, 11, sessions=NORWAY, drivers=Drivers.TRUTHFUL, site="harbour.toml"),
     **{f"firmness-{each}": month(2019, 9, firmness=each) for each in (0, 0.5, 1)},
 }
 
