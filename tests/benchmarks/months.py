@@ -44,8 +44,10 @@ def month(year, number, **more):
 
 
 BOTH = ("cost", "least-laxity")
+PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
 CASES = {
     "jpl-09": month(2019, 9, strategies=BOTH),
+    **{f"published-{each}": month(2019, 9, strategies=(each,)) for each in PUBLISHED},
     "truthful-09": month(2019, 9, drivers=Drivers.TRUTHFUL),
     **{f"jpl-{n:02}": month(2019, n, strategies=BOTH) for n in (5, 6, 7, 8, 10, 11, 12)},
     **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH, strategies=BOTH) for n in (2, 3, 4, 5)},
