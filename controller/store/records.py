@@ -42,6 +42,8 @@ class Session:
     end_import_kwh: float | None = None
     start_export_kwh: float | None = None
     end_export_kwh: float | None = None
+    estimated: str | None = None
+    """Why its energy or its times are an estimate. None where they were measured."""
 
     @property
     def request(self) -> Request:
@@ -82,6 +84,8 @@ class Odometer:
     power_kw: float
     imported: Counter | None
     exported: Counter | None
+    address: str | None = None
+    """Where the charger is on the network. It stays the same when the charger gets another id."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -69,10 +69,8 @@ class Store:
 
     def odometers(self) -> list[Odometer]:
         return [
-            Odometer(charger_id, seen_at, power_kw, _counter(imported), _counter(exported))
-            for charger_id, seen_at, power_kw, imported, exported in self.db.execute(
-                "SELECT * FROM odometers"
-            )
+            Odometer(**dict(row) | {name: _counter(row[name]) for name in ("imported", "exported")})
+            for row in self.db.execute("SELECT * FROM odometers")
         ]
 
     def quarters(self, start: float, end: float = math.inf) -> list[Quarter]:

@@ -43,6 +43,9 @@ class Record(BaseModel):
     compensation: Annotated[float, Field(description="Owed to the driver for what was returned.")]
     total: Annotated[float, Field(description="What the driver pays: price less compensation.")]
     renewable_percent: float | None
+    estimated: Annotated[
+        str | None, Field(description="Why the energy or the times are an estimate. Null where measured.")
+    ]
 
 
 def record_of(session: Session, site: Site) -> Record:
@@ -76,6 +79,7 @@ def record_of(session: Session, site: Site) -> Record:
         compensation=compensation,
         total=round(price - compensation, 2),
         renewable_percent=None if share is None else round(100 * min(1.0, max(0.0, share)), 1),
+        estimated=session.estimated,
     )
 
 

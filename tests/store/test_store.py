@@ -85,8 +85,13 @@ def test_a_database_of_every_earlier_format_opens_whole(tmp_path, monkeypatch, v
     with monkeypatch.context() as patch:
         scripts = database.migrations()[:version]
         patch.setattr(database, "migrations", lambda: scripts)
-        with Store(tmp_path, create=True) as old:
-            old.save(Batch({TEXT: SESSION}))
+        with Store(tmp_path, create=True) as old, old.db:
+            old.db.execute(
+                """INSERT INTO sessions (id, charger_id, arrival, seen_at, stated, chosen, delivered_kwh,
+                                         returned_kwh, renewable_kwh, price, compensation)
+                   VALUES (?, ?, ?, 0, ?, '{"charge_now": true}', 3.25, 0, 0, 0, 0)""",
+                (TEXT, TEXT, NOON, f'{{"departure": {NOON + 9}, "energy_kwh": 12.5}}'),
+            )
     with Store(tmp_path) as new:
         assert new.sessions() == [SESSION]
         assert new.db.execute("PRAGMA user_version").fetchone()[0] == len(database.migrations())
