@@ -1,15 +1,48 @@
-"""The strategies by name. Each is a module here with a `STRATEGY`, imported when it is first used."""
+"""The strategies by name, and what each asks of the rest of the controller.
 
+Each strategy is a module here with a `STRATEGY`, which is imported when it is first used. Its `Traits` can be
+read without importing it or the solver.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from controller.planning.strategy import Strategy
 
+
+@dataclass(frozen=True, slots=True)
+class Traits:
+    """What a strategy asks of a live site. Code reads these, and never compares a strategy's name."""
+
+    expects_cars: bool = False
+    """Its problems also hold the cars that are likely to come."""
+    uses_learned_needs: bool = False
+    """It plans for what such drivers usually need. Otherwise it plans for what each driver states."""
+    aims_at_month_peak: bool = False
+    """Its problems hold the peak that the month is expected to reach."""
+    hands_on_unused_power: bool = False
+    """Dispatch may give the power that one car leaves unused to another, without a new plan."""
+    is_on_off: bool = False
+    """Each car charges at one fixed power or not at all, and a car that cannot be served is refused."""
+
+
+TRAITS: Mapping[str, Traits] = {
+    "cost": Traits(
+        expects_cars=True, uses_learned_needs=True, aims_at_month_peak=True, hands_on_unused_power=True
+    ),
+    "least-laxity": Traits(),
+    "yao": Traits(),
+    "li": Traits(),
+    "ma": Traits(expects_cars=True),
+    "zhang": Traits(expects_cars=True),
+    "jiang": Traits(is_on_off=True),
+}
+STRATEGIES = tuple(TRAITS)
 PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
-STRATEGIES = ("cost", "least-laxity", *PUBLISHED)
-EXPECTS_CARS = frozenset({"cost", "ma", "zhang"})
-"""Those whose live problems also hold the cars that are likely to come."""
+EXPECTS_CARS = frozenset(name for name, traits in TRAITS.items() if traits.expects_cars)
 
 
 def load_strategy(name: str) -> "Strategy":
