@@ -55,7 +55,7 @@ def backtest(
 ) -> Plant:
     """Run the whole scenario, and give the plant with its counters."""
     plant, step_s = Plant(site, scenario), step_s or _step_s(site)
-    controller = Controller(site, plant, known_past(scenario), is_stored=False)
+    controller = Controller(site, plant.pc_clock, known_past(scenario), is_stored=False)
     service = Service(controller, DirectField(plant, step_s), planner or InlinePlanner(site.control))
 
     async def run() -> None:

@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from controller.devices.field import FAILSAFE_TIMEOUT_S, STALE_AFTER_S, Trouble
 from controller.devices.readings import Readings, Setpoints
+from controller.site.model import GRID
 from simulators.faults import Fault, FaultKind
 from simulators.plant.plant import Plant
 
@@ -13,7 +15,7 @@ _DEAF = (FaultKind.SILENCE, FaultKind.OFFLINE, FaultKind.EXCEPTION, FaultKind.RE
 
 
 class DirectField:
-    """It shows the scenario's faults as the drivers would report them."""
+    """It shows the faults of the links as the drivers would report them. The plant has the other faults."""
 
     def __init__(self, plant: Plant, step_s: float) -> None:
         self._plant = plant
@@ -27,7 +29,8 @@ class DirectField:
         self._fallbacks_kw |= {each.id: 0.0 for each in site.batteries}
         self._fallbacks_kw |= {each.id: site.generator_failsafe_kw(each) for each in site.generators}
         self._written: dict[str, tuple[float, float]] = {}
-        self._coming = deque(sorted(plant.scenario.faults, key=lambda fault: fault.after_s))
+        faults = [each for each in plant.scenario.faults if each.is_of_link]
+        self._coming = deque(sorted(faults, key=lambda fault: fault.after_s))
         self._active: dict[str, tuple[Fault, deque[tuple[float, Any]]]] = {}
 
     async def read(self) -> Readings:
@@ -36,11 +39,13 @@ class DirectField:
         if self._active:
             groups = [dict(each) for each in _groups(readings)]
             for id_, (fault, seen) in self._active.items():
-                group = next(each for each in groups if id_ in each)
+                if (group := next((each for each in groups if id_ in each), None)) is None:
+                    continue
                 seen.append((tick, group.pop(id_)))
                 if (shown := _shown(fault, seen, tick)) is not None:
                     group[id_] = shown
-            readings = Readings(*groups)
+            held_s = {id_: age_s for id_, age_s in readings.held_s.items() if any(id_ in g for g in groups)}
+            readings = replace(Readings(*groups), held_s=held_s)
         return readings
 
     async def write(self, setpoints: Setpoints) -> None:
@@ -54,7 +59,7 @@ class DirectField:
                     and (power_kw == self._fallbacks_kw[id_] or tick - written[1] < self._keep_alive_s)
                 ):
                     continue
-                if id_ in self._active and _drops_writes(self._active[id_][0]):
+                if plant.is_dead or (id_ in self._active and _drops_writes(self._active[id_][0])):
                     self._written.pop(id_, None)
                     continue
                 if written is None:
@@ -63,6 +68,9 @@ class DirectField:
                 self._written[id_] = power_kw, tick
 
     def troubles(self) -> Mapping[str, Trouble]:
+        if self._plant.is_dead:
+            ids = (*self._plant.site.meters, *self._fallbacks_kw)
+            return {id_: Trouble("unreachable", "no answer") for id_ in ids if id_ != GRID}
         return {
             id_: Trouble(
                 "write-ignored" if fault.kind is FaultKind.IGNORE_WRITES else "unreachable", fault.kind

@@ -13,7 +13,7 @@ from controller.inputs.schema import Model, suggestion, validate
 from controller.series.series import Series
 from controller.site.model import Site
 from controller.wiring import Wiring
-from simulators.faults import Fault, FaultKind
+from simulators.faults import Fault, FaultKind, misplaced
 from simulators.scenario import OtherLoad, Scenario
 
 
@@ -46,14 +46,15 @@ class Events(Model):
 def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
     events = validate(Events, read_toml(path), path)
     batteries = [each.id for each in site.batteries]
-    devices = [*site.meters, *site.chargers, *batteries, *(each.id for each in site.generators)]
     circuits = [each.id for each in site.circuits]
-    named = [(f"faults[{n}].device", each.device, devices) for n, each in enumerate(events.faults)]
-    named += [(f"deratings[{n}].battery", each.battery, batteries) for n, each in enumerate(events.deratings)]
+    named = [(f"deratings[{n}].battery", each.battery, batteries) for n, each in enumerate(events.deratings)]
     named += [
         (f"loads[{n}].circuit", each.circuit, circuits) for n, each in enumerate(events.loads) if each.circuit
     ]
     problems = [
+        f"faults[{n}].device: {why}" for n, each in enumerate(events.faults) if (why := misplaced(each, site))
+    ]
+    problems += [
         f'{place}: the site has no "{id_}"{suggestion(id_, ids)}'
         for place, id_, ids in named
         if id_ not in ids

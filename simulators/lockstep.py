@@ -13,6 +13,7 @@ from controller.control.limits import LEAD_S
 from controller.control.service import CYCLE_S, Service
 from controller.series.series import DAY_S, HOUR_S
 from controller.site.model import Site
+from simulators.faults import Fault
 from simulators.plant.plant import Plant
 
 AUCTION_HOUR = 13
@@ -32,9 +33,13 @@ async def lockstep(
 ) -> AsyncIterator[float]:
     """Yield the time after each cycle, until `end`. `publish` shows the plant's state on its servers."""
     controller, scenario = service.controller, plant.scenario
+    if plant.pc_clock.faults and controller.clock is plant:
+        controller.clock = plant.pc_clock
     faults = [
-        (scenario.start + each.after_s, scenario.start + each.after_s + (each.lasts_s or 0) + _AFTER_FAULT_S)
+        (scenario.start + first_s, scenario.start + last_s)
         for each in scenario.faults
+        for first_s, last_s in _watched(each)
+        if scenario.start + last_s > plant.now()
     ]
     faults.sort(reverse=True)
     watch_until, published_hour, follow_ups = -math.inf, None, 0
@@ -44,6 +49,9 @@ async def lockstep(
             known = scenario.market.during(now - _PRICE_HISTORY_S, _published_until(plant.site, now))
             controller.forecaster.prices.set_market(known)
         plant.limits = list(controller.limits)
+        if plant.pc_clock.faults:
+            # A limit holds even if a wrong clock has made the controller drop it.
+            plant.limits += scenario.limits
         if publish:
             await publish()
         await service.cycle()
@@ -64,6 +72,13 @@ async def lockstep(
             start for start, _ in faults[-1:]
         ]
         plant.advance_to(min(until, end, *(each for each in moments if each > now)), stop_for_news=True)
+
+
+def _watched(fault: Fault) -> list[tuple[float, float]]:
+    """When a fault calls for a cycle each second. The plant's may last for days, so only their ends do."""
+    if fault.is_of_link:
+        return [(fault.after_s, fault.after_s + (fault.lasts_s or 0) + _AFTER_FAULT_S)]
+    return [(at_s, at_s + _AFTER_FAULT_S) for at_s in (fault.after_s, fault.until_s) if at_s < math.inf]
 
 
 def _published_until(site: Site, now: float) -> float:

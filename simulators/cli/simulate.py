@@ -13,6 +13,7 @@ from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.control.startup import stop_on_signals
 from controller.devices.device import devices_of
 from controller.devices.profiles import load_profiles
+from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
 from simulators.cli.options import Choice, EventsFile, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
@@ -56,6 +57,10 @@ def simulate(
     begin = scenario.visits[0].arrival if sessions else scenario.start
     scenario = replace(shifted(scenario, now - begin), start=now)
     plant = Plant(site, with_events(site, scenario, events_file) if events_file else scenario)
+    if events_file and plant.pc_clock.faults:
+        raise InputError(
+            events_file, "`simulate` cannot set the clock of a controller in another process; use `demo`"
+        )
     folder = state_dir_for(site_file, state_dir)
 
     async def serve() -> None:

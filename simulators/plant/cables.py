@@ -7,17 +7,28 @@ from controller.site.model import GRID, Site
 
 
 class Cables:
-    """Every load is resistive, and the supply is symmetrical and stiff."""
+    """The supply is symmetrical and stiff. Currents are kept as they would be at the nominal voltage."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
+        self.voltage_share = 1.0
+        """The true voltage over the nominal one."""
         self._volts = [cmath.rect(site.grid.phase_voltage_v, -2 * math.pi * line / 3) for line in range(3)]
         self._paths: dict[str | None, list[str]] = {}
         names = [GRID, *(circuit.id for circuit in site.circuits)]
         self._amperes = {name: [0j, 0j, 0j] for name in names}
 
-    def draw(self, circuit: str | None, lines: tuple[int, ...], power_kw: float, *, to_neutral: bool) -> None:
-        """Add a load: across two lines, or shared evenly from each of `lines` to neutral."""
+    @property
+    def voltage_v(self) -> float:
+        return self._site.grid.phase_voltage_v * self.voltage_share
+
+    def draw(
+        self, circuit: str | None, lines: tuple[int, ...], power_kw: complex, *, to_neutral: bool
+    ) -> None:
+        """Add a load: across two lines, or shared evenly from each of `lines` to neutral.
+
+        The imaginary part of `power_kw` is reactive power, positive where the current leads.
+        """
         if to_neutral:
             changes = [(line, 1000 * power_kw / len(lines) / self._volts[line].conjugate()) for line in lines]
         else:
@@ -32,7 +43,8 @@ class Cables:
 
     def currents_a(self, name: str) -> tuple[float, float, float]:
         first, second, third = self._amperes[name]
-        return abs(first), abs(second), abs(third)
+        share = self.voltage_share
+        return abs(first) / share, abs(second) / share, abs(third) / share
 
     def powers_kw(self, name: str) -> tuple[float, float, float]:
         first, second, third = (

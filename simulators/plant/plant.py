@@ -3,13 +3,20 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
-from controller.devices.readings import MeterReading, Readings
+from controller.devices.readings import Readings
+from controller.inputs.errors import InputError
 from controller.series.series import Series
 from controller.site.model import GRID, Site
 from controller.wiring import LINES, Wiring
+from simulators.faults import PlantFaultKind, misplaced
+from simulators.plant import island
 from simulators.plant.cables import Cables
 from simulators.plant.judge import Judge, is_over
+from simulators.plant.meters import MeterUnit
+from simulators.plant.sensors import Sensor
+from simulators.plant.timeline import PcClock, Timeline, visits_with_swaps
 from simulators.plant.units import BatteryUnit, ChargerUnit, GeneratorUnit, Steps, Unit
 from simulators.scenario import Scenario, Visit
 
@@ -39,15 +46,19 @@ class Mark:
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """The truth about one stay, whatever its charger showed."""
+
     visit: Visit
     delivered_kwh: float
     """Towards the car's need, so without what only replaced a discharge."""
     import_kwh: float
     export_kwh: float
+    discharged_to_percent: float | None = None
+    """The lowest state of charge to which the car was discharged, if it was."""
 
 
 class Plant:
-    """It is the `Equipment` behind the simulated devices, and the `Clock` of a simulation."""
+    """It is the `Equipment` behind the simulated devices, and the true `Clock` of a simulation."""
 
     def __init__(self, site: Site, scenario: Scenario) -> None:
         self.site, self.scenario = site, scenario
@@ -80,11 +91,30 @@ class Plant:
         self._loads = [
             (each, Wiring.parse(each.wiring).lines, Steps(each.power_kw, 0.0)) for each in scenario.loads
         ]
-        self._arrivals = deque(scenario.visits)
+        self._loads_kw = [0.0] * len(self._loads)
+        self._arrivals = deque(visits_with_swaps(scenario))
         self._parked: dict[str, tuple[Visit, float, float]] = {}
         self._gone: list[Outcome] = []
         self._imported_kwh = self._exported_kwh = self._load_kwh = 0.0
         self._next_event = self._time
+
+        faults = [each for each in scenario.faults if not each.is_of_link]
+        if problems := [f"{each.kind}: {why}" for each in faults if (why := misplaced(each, site))]:
+            raise InputError("faults", *problems)
+        self.pc_clock = PcClock(self, faults)
+        """The clock to give the controller."""
+        self.is_grid_down = self.is_dead = False
+        """In a grid outage the site is dead, unless a battery carries it."""
+        self._timeline = Timeline(scenario.start, faults)
+        active = self._timeline.active
+        for unit in self._units.values():
+            unit.faults = active[unit.id]
+        self._meters = {name: MeterUnit(name, self._cables, active[name]) for name in site.meters}
+        self._sensors = {
+            id_: Sensor(own, active[id_])
+            for id_ in (*self._meters, *self._units)
+            if (own := [each for each in faults if each.device == id_])
+        }
         self._update()
         self._marks = [self._mark()]
 
@@ -116,12 +146,26 @@ class Plant:
             self.command(device_id, None)
 
     def readings(self) -> Readings:
-        return Readings(
-            {name: self._meter(name) for name in self.site.meters},
-            {each.id: each.reading() for each in self.generators},
-            {each.id: each.reading() for each in self.batteries},
-            {id_: each.reading() for id_, each in self.chargers.items()},
+        """What the devices show, with their faults. On a dead site only the grid meter answers."""
+        meters = {name: each.reading(self._time) for name, each in self._meters.items()}
+        groups: tuple[dict[str, Any], dict[str, Any], dict[str, Any], dict[str, Any]] = (
+            ({GRID: meters[GRID]}, {}, {}, {})
+            if self.is_dead
+            else (
+                meters,
+                {each.id: each.reading() for each in self.generators},
+                {each.id: each.reading() for each in self.batteries},
+                {id_: each.reading() for id_, each in self.chargers.items()},
+            )
         )
+        held_s = {}
+        for id_, sensor in self._sensors.items():
+            for group in groups:
+                if id_ in group:
+                    group[id_] = sensor.show(self.monotonic(), group[id_])
+                    if age_s := sensor.held_s(self.monotonic()):
+                        held_s[id_] = age_s
+        return Readings(*groups, held_s)
 
     def advance_to(self, end: float, *, stop_for_news: bool = False) -> None:
         """With `stop_for_news`, stop at the next whole second once a car arrives or a limit is crossed."""
@@ -171,10 +215,13 @@ class Plant:
         self._imported_kwh += max(0.0, self.grid_kw) * hours
         self._exported_kwh += max(0.0, -self.grid_kw) * hours
         self._load_kwh += self.load_kw * hours
+        self._meters[GRID].run(self.grid_kw, hours)
         self.judge.record(self._time, seconds, self.above)
 
     def _update(self) -> None:
         time = self._time
+        if self._timeline.next_change <= time:
+            self._change_faults()
         for charger_id in [id_ for id_, (visit, _, _) in self._parked.items() if visit.departure <= time]:
             self._gone.append(self._outcome(charger_id))
             del self._parked[charger_id]
@@ -186,11 +233,16 @@ class Plant:
             self._plug(unit, visit)
         for device_id in [id_ for id_, due in self._due.items() if due <= time]:
             self._refresh(self._units[device_id])
-        for load, lines, steps in self._loads:
-            change_kw = -steps.value + steps.at(time)
-            self._cables.draw(load.circuit, lines, change_kw, to_neutral=len(lines) != 2)
-        self.load_kw = sum(steps.value for _, _, steps in self._loads)
-        self.grid_kw = self.load_kw + sum(unit.power_kw for unit in self._flowing.values())
+        self.is_dead = self.is_grid_down and not island.carriers(self.batteries)
+        for n, (load, lines, steps) in enumerate(self._loads):
+            power_kw = steps.at(time) * (not self.is_dead)
+            self._cables.draw(load.circuit, lines, power_kw - self._loads_kw[n], to_neutral=len(lines) != 2)
+            self._loads_kw[n] = power_kw
+        self.load_kw = sum(self._loads_kw)
+        if self.is_grid_down:
+            self._run_as_island()
+        else:
+            self.grid_kw = self.load_kw + sum(unit.power_kw for unit in self._flowing.values())
         self.above = self._above()
         self._next_event = min(
             *self._due.values(),
@@ -199,27 +251,66 @@ class Plant:
             *(edge for each in self.limits for edge in (each.start, each.end) if edge > time),
             self._arrivals[0].arrival if self._arrivals else math.inf,
             (time // _LONGEST_HOLD_S + 1) * _LONGEST_HOLD_S,
+            self._timeline.next_change,
+            self._observe(),
         )
 
+    def _change_faults(self) -> None:
+        changed = self._timeline.advance_to(self._time)
+        if GRID in changed:
+            faults = self._timeline.active[GRID]
+            self.is_grid_down = PlantFaultKind.GRID_OUTAGE in faults
+            self._meters[GRID].is_live = not self.is_grid_down
+            voltage = faults.get(PlantFaultKind.MAINS_VOLTAGE)
+            self._cables.voltage_share = 1 + voltage.amount / 100 if voltage else 1.0
+            for charger in self.chargers.values():
+                charger.voltage_share = self._cables.voltage_share
+            for unit in self._units.values():
+                unit.imposed_kw = None
+            changed = list(self._units)
+        self._due |= {id_: self._time for id_ in changed if id_ in self._units}
+
+    def _run_as_island(self) -> None:
+        for charger in self.chargers.values():
+            self._impose(charger, 0.0 if self.is_dead else None)
+        demand_kw = self.load_kw + sum(each.power_kw for each in self.chargers.values())
+        powers_kw = island.balance(demand_kw, island.carriers(self.batteries), self.generators)
+        for unit in (*self.batteries, *self.generators):
+            self._impose(unit, 0.0 if self.is_dead else powers_kw.get(unit.id, 0.0))
+        self.grid_kw = 0.0
+
+    def _impose(self, unit: Unit, power_kw: float | None) -> None:
+        if power_kw != unit.imposed_kw:
+            unit.imposed_kw = power_kw
+            self._refresh(unit)
+
+    def _observe(self) -> float:
+        """Let the devices that have faults see what is true. Return the time of the next slow report."""
+        due_s = math.inf
+        for id_, sensor in self._sensors.items():
+            true = self._units[id_].reading() if id_ in self._units else self._meters[id_].reading(self._time)
+            due_s = min(due_s, sensor.observe(self.monotonic(), true))
+        return self.scenario.start + due_s
+
     def _plug(self, unit: ChargerUnit, visit: Visit | None) -> None:
-        self._draw(unit, -unit.power_kw)
+        self._draw(unit, -complex(unit.power_kw, unit.reactive_kvar))
         unit.plug(self._time, visit)
         self._due[unit.id] = self._time
 
     def _refresh(self, unit: Unit) -> None:
-        before_kw = unit.power_kw
+        before_kw, before_kvar = unit.power_kw, unit.reactive_kvar
         due = unit.update(self._time)
-        if unit.power_kw or isinstance(unit, GeneratorUnit):
+        if unit.power_kw or isinstance(unit, GeneratorUnit) or PlantFaultKind.STANDBY_DRAIN in unit.faults:
             self._flowing[unit.id] = unit
             due = min(due, (self._time // _LONGEST_HOLD_S + 1) * _LONGEST_HOLD_S)
         else:
             self._flowing.pop(unit.id, None)
         self._due[unit.id] = max(due, self._time + 1e-5)
-        if unit.power_kw != before_kw:
-            self._draw(unit, unit.power_kw - before_kw)
+        if unit.power_kw != before_kw or unit.reactive_kvar != before_kvar:
+            self._draw(unit, complex(unit.power_kw - before_kw, unit.reactive_kvar - before_kvar))
             self._next_event = self._time
 
-    def _draw(self, unit: Unit, power_kw: float) -> None:
+    def _draw(self, unit: Unit, power_kw: complex) -> None:
         if isinstance(unit, ChargerUnit):
             lines = unit.charger.wiring.lines
             self._cables.draw(
@@ -239,22 +330,18 @@ class Plant:
             if is_over(power_kw, limit_kw)
         }
         for name, limit_a in self._ratings_a.items():
+            if self.is_grid_down and name == GRID:
+                continue
             for line, amperes in zip(LINES, self._cables.currents_a(name), strict=True):
                 if amperes > limit_a and is_over(amperes, limit_a):
                     above[f"{name}, {line}"] = amperes - limit_a
         return above
 
-    def _meter(self, name: str) -> MeterReading:
-        powers_kw = self._cables.powers_kw(name)
-        # A live meter's voltage never stands still, which is how a frozen one is told from it.
-        volts = self.site.grid.phase_voltage_v * (1 + 0.002 * math.sin(self._time))
-        counters = (self._imported_kwh, self._exported_kwh) if name == GRID else (None, None)
-        return MeterReading(sum(powers_kw), self._cables.currents_a(name), powers_kw, (volts,) * 3, *counters)
-
     def _outcome(self, charger_id: str) -> Outcome:
         unit = self.chargers[charger_id]
         visit, import_kwh, export_kwh = self._parked[charger_id]
-        return Outcome(visit, unit.gained_kwh, unit.import_kwh - import_kwh, unit.export_kwh - export_kwh)
+        import_kwh, export_kwh = unit.import_kwh - import_kwh, unit.export_kwh - export_kwh
+        return Outcome(visit, unit.gained_kwh, import_kwh, export_kwh, unit.discharged_to_percent)
 
     def _mark(self) -> Mark:
         return Mark(

@@ -6,12 +6,18 @@ from abc import ABC, abstractmethod
 from controller.devices.readings import BatteryReading, ChargerReading, ChargerState, GeneratorReading
 from controller.series.series import Series
 from controller.site.equipment import Battery, Charger, Generator
+from simulators.faults import ActiveFaults
+from simulators.faults import PlantFaultKind as Kind
 from simulators.scenario import CAR_DELAY_S, Visit
 
 INVERTER_DELAY_S = 0.5
 _TAPER_FROM_PERCENT = 80
 _DERATE_PERCENT = 10
 _EMPTY_KWH = 1e-6
+_POOR_POWER_FACTORS = ((6.8, 0.07), (8.0, 0.45), (math.inf, 0.95))
+"""Below this many amperes, this power factor: a car whose input filter draws most of a small current."""
+_RAMP_STEP_S = 1.0
+"""An inverter's slow ramp is a staircase with steps of this length."""
 
 
 class Steps:
@@ -38,7 +44,10 @@ class Unit(ABC):
 
     def __init__(self, id_: str, default_kw: float | None) -> None:
         self.id = id_
-        self.power_kw = 0.0
+        self.power_kw = self.reactive_kvar = 0.0
+        self.faults: ActiveFaults = {}
+        self.imposed_kw: float | None = None
+        """In a grid outage, the power that it must draw whatever it is told."""
         self.setpoint_kw = self._followed_kw = self._default_kw = default_kw
         self._pending: list[tuple[float, float | None]] = []
         self._fallback_kw: float | None = None
@@ -69,6 +78,10 @@ class Unit(ABC):
         return min(until, self._pending[0][0]) if self._pending else until
 
     @abstractmethod
+    def reading(self) -> ChargerReading | BatteryReading | GeneratorReading:
+        """What a device without faults of measurement would show."""
+
+    @abstractmethod
     def run(self, hours: float) -> None:
         """Let the present power flow."""
 
@@ -95,11 +108,17 @@ class ChargerUnit(Unit):
         self.gained_kwh = 0.0
         """What this car has had towards its need: all that went in, less what it takes to refill it."""
         self.phases = len(charger.wiring.lines)
+        self.discharged_to_percent: float | None = None
+        """The lowest state of charge to which this car has been discharged."""
+        self.voltage_share = 1.0
+        """The true voltage over the nominal one."""
         self._naps = 0
         self._ready_at = 0.0
+        self._is_heating = self._was_cut_off = False
 
     def plug(self, time: float, visit: Visit | None) -> None:
         self.visit, self.gained_kwh, self._naps, self.power_kw = visit, 0.0, 0, 0.0
+        self.reactive_kvar, self.discharged_to_percent = 0.0, None
         wired = len(self.charger.wiring.lines)
         self.phases = visit.phases if visit and wired == 3 and not self.charger.is_dc else wired
         self._ready_at = time + visit.start_delay_s if visit else time
@@ -114,10 +133,14 @@ class ChargerUnit(Unit):
         energy_kwh = self.power_kw * hours
         if energy_kwh >= 0:
             self.import_kwh += energy_kwh
-            self.gained_kwh += energy_kwh
+            if not self._is_heating:
+                self.gained_kwh += energy_kwh
         elif self.visit and self.visit.pack:
             self.export_kwh -= energy_kwh
             self.gained_kwh += energy_kwh / self.visit.pack.efficiency**2
+            if (percent := self.soc_percent) is not None:
+                lowest = self.discharged_to_percent
+                self.discharged_to_percent = percent if lowest is None else min(lowest, percent)
 
     def reading(self) -> ChargerReading:
         visit = self.visit
@@ -128,7 +151,8 @@ class ChargerUnit(Unit):
         else:
             full = visit.need_kwh - self.gained_kwh <= _EMPTY_KWH
             state = ChargerState.FULL if full else ChargerState.PLUGGED_IN
-        amperes = abs(self.power_kw) / self.charger.kw_per_a * len(self.charger.wiring.lines) / self.phases
+        apparent_kva = math.hypot(self.power_kw, self.reactive_kvar) / self.voltage_share
+        amperes = apparent_kva / self.charger.kw_per_a * len(self.charger.wiring.lines) / self.phases
         pack = visit.pack if visit.pack and visit.pack.is_reported else None
         return ChargerReading(
             state,
@@ -147,10 +171,11 @@ class ChargerUnit(Unit):
         )
 
     def _delay_s(self, power_kw: float | None) -> float:
+        late_s = late.amount if (late := self.faults.get(Kind.OBEYS_LATE)) else 0
         if self.visit is None:
-            return CAR_DELAY_S
+            return CAR_DELAY_S + late_s
         starts = self._followed_kw == 0 and power_kw != 0
-        return self.visit.start_delay_s if starts else self.visit.follow_delay_s
+        return (self.visit.start_delay_s if starts else self.visit.follow_delay_s) + late_s
 
     def _set(self, time: float, power_kw: float | None) -> None:
         if self.visit and power_kw == 0 != self.setpoint_kw:
@@ -162,14 +187,22 @@ class ChargerUnit(Unit):
 
     def _settle(self, time: float) -> float:
         visit, charger = self.visit, self.charger
-        self.power_kw = 0.0
+        self.power_kw, self.reactive_kvar, self._is_heating = 0.0, 0.0, False
         if visit is None or self._naps:
             return math.inf
+        if self.imposed_kw is not None or Kind.FALSE_UNPLUG in self.faults:
+            self._was_cut_off = True
+            return math.inf
+        if self._was_cut_off:
+            self._was_cut_off, self._ready_at = False, time + visit.start_delay_s
         if time < self._ready_at:
             return self._ready_at
         # A setpoint that went through a 32-bit float may fall a hair short of a step.
         asked_kw = charger.max_kw if self._followed_kw is None else self._followed_kw
         offer_kw = min(charger.round_down(asked_kw * 1.00001), asked_kw, key=abs)
+        if not charger.is_dc:
+            # The offer is a current, so the power follows the voltage.
+            offer_kw *= self.voltage_share
         soc_percent = self.soc_percent
         if offer_kw < 0:
             # Only the controller keeps the driver's floor and consent: the car gives until it is empty.
@@ -180,13 +213,23 @@ class ChargerUnit(Unit):
                 time + 3600 * soc_percent / 100 * visit.pack.capacity_kwh * visit.pack.efficiency / -offer_kw
             )
         missing_kwh = visit.need_kwh - self.gained_kwh
-        if missing_kwh <= _EMPTY_KWH or offer_kw == 0:
+        if offer_kw == 0:
+            return math.inf
+        if missing_kwh <= _EMPTY_KWH:
+            if heater := self.faults.get(Kind.CABIN_HEATER):
+                self.power_kw = min(heater.amount, offer_kw * self.phases / len(charger.wiring.lines))
+                self._is_heating = True
             return math.inf
         power_kw = offer_kw * visit.uptake
         if visit.pack and visit.pack.tapers and soc_percent is not None:
             left = (100 - soc_percent) / (100 - _TAPER_FROM_PERCENT)
             power_kw = min(power_kw, charger.max_kw * max(0.1, left))
         self.power_kw = power_kw * self.phases / len(charger.wiring.lines)
+        if Kind.POOR_POWER_FACTOR in self.faults:
+            amperes = power_kw / charger.kw_per_a / self.voltage_share
+            factor = next(factor for below_a, factor in _POOR_POWER_FACTORS if amperes < below_a - 1e-6)
+            self.reactive_kvar = self.power_kw * math.sqrt(1 - factor**2)
+            self.power_kw *= factor
         return time + 3600 * missing_kwh / self.power_kw
 
 
@@ -206,13 +249,18 @@ class BatteryUnit(Unit):
         else:
             self.discharged_kwh -= energy_kwh
             self.soc_percent += 100 * energy_kwh / battery.discharge_efficiency / battery.capacity_kwh
+        if drain := self.faults.get(Kind.STANDBY_DRAIN):
+            self.soc_percent = max(0.0, self.soc_percent - drain.amount * hours / 24)
 
     def reading(self) -> BatteryReading:
-        return BatteryReading(self.power_kw, self.soc_percent, *self._limits_kw(), fault=self._bms.value == 0)
+        charge_kw, discharge_kw = self.limits_kw()
+        shown_kw = None if Kind.BATTERY_TAPER in self.faults else charge_kw
+        return BatteryReading(self.power_kw, self.soc_percent, shown_kw, discharge_kw, self._bms.value == 0)
 
-    def _limits_kw(self) -> tuple[float, float]:
-        """The BMS lowers each limit to zero over the last stretch before full and empty."""
-        to_full = min(1.0, max(0.0, (100 - self.soc_percent) / _DERATE_PERCENT))
+    def limits_kw(self) -> tuple[float, float]:
+        """For charge and discharge. The BMS lowers each to zero on the way to full and to empty."""
+        stretch = 100 - taper.amount if (taper := self.faults.get(Kind.BATTERY_TAPER)) else _DERATE_PERCENT
+        to_full = min(1.0, max(0.0, (100 - self.soc_percent) / stretch))
         to_empty = min(1.0, max(0.0, self.soc_percent / _DERATE_PERCENT))
         share = self._bms.value
         return self.battery.max_charge_kw * min(share, to_full), self.battery.max_discharge_kw * min(
@@ -221,8 +269,10 @@ class BatteryUnit(Unit):
 
     def _settle(self, time: float) -> float:
         self._bms.at(time)
-        charge_kw, discharge_kw = self._limits_kw()
+        charge_kw, discharge_kw = self.limits_kw()
         self.power_kw = min(max(self._followed_kw or 0.0, -discharge_kw), charge_kw)
+        if self.imposed_kw is not None:
+            self.power_kw = self.imposed_kw
         return self._bms.until
 
 
@@ -235,6 +285,10 @@ class GeneratorUnit(Unit):
         self.generated_kwh = self.curtailed_kwh = 0.0
         self._weather = Steps(available_kw, 0.0)
         self._available_kw = 0.0
+        self.offered_kw = 0.0
+        """What it gives if the site can take it."""
+        self._ceiling_kw = self._ramped_kw = generator.rated_kw
+        self._ramped_at = -math.inf
 
     def run(self, hours: float) -> None:
         self.generated_kwh -= self.power_kw * hours
@@ -246,5 +300,19 @@ class GeneratorUnit(Unit):
     def _settle(self, time: float) -> float:
         self._available_kw = min(max(0.0, self._weather.at(time)), self.generator.rated_kw)
         ceiling_kw = math.inf if self._followed_kw is None else max(0.0, self._followed_kw)
-        self.power_kw = -min(self._available_kw, ceiling_kw)
-        return self._weather.until
+        if overshoot := self.faults.get(Kind.INVERTER_OVERSHOOT):
+            ceiling_kw += overshoot.amount
+        self._ramp(time, min(ceiling_kw, self.generator.rated_kw))
+        self.offered_kw = min(self._available_kw, self._ramped_kw)
+        self.power_kw = -self.offered_kw if self.imposed_kw is None else self.imposed_kw
+        is_ramping = self._ramped_kw < min(self._available_kw, self._ceiling_kw)
+        return min(self._weather.until, time + _RAMP_STEP_S) if is_ramping else self._weather.until
+
+    def _ramp(self, time: float, ceiling_kw: float) -> None:
+        """Move the ceiling that is in force: down at once, and up as fast as the inverter allows."""
+        if ramp := self.faults.get(Kind.INVERTER_SLOW_RAMP):
+            rise_kw = self.generator.rated_kw * ramp.amount / 100 * (time - self._ramped_at) / 60
+            self._ramped_kw = min(self._ramped_kw + rise_kw, self._ceiling_kw, ceiling_kw)
+        else:
+            self._ramped_kw = ceiling_kw
+        self._ceiling_kw, self._ramped_at = ceiling_kw, time

@@ -40,6 +40,7 @@ class DeviceServers:
 
     Urls must be on loopback, unless `bind` names an interface to listen on in their place. Encrypted
     servers keep their certificate in `state_dir`, so that they stay trusted; without one it is thrown away.
+    Of `faults`, the servers act out those of the links. The plant takes the others from its scenario.
     """
 
     def __init__(
@@ -61,7 +62,8 @@ class DeviceServers:
         self._coming: list[Fault] = []
         self._active: list[Fault] = []
         for fault in faults:
-            self.inject(fault)
+            if fault.is_of_link:
+                self.inject(fault)
         self._identity: Identity | None = None
         if any(device.is_encrypted for device in devices):
             self._identity = (
@@ -99,7 +101,9 @@ class DeviceServers:
                 await server.listener.open()
 
     def inject(self, fault: Fault) -> None:
-        """Add a fault. Its `after_s` counts from now."""
+        """Add a fault of a link. Its `after_s` counts from now."""
+        if not fault.is_of_link:
+            raise InputError("faults", f'"{fault.kind}" is a fault of the plant: give it to the scenario')
         if fault.device not in self._devices:
             raise InputError(
                 "faults", f'unknown device "{fault.device}"{suggestion(fault.device, self._devices)}'
@@ -142,7 +146,7 @@ class DeviceServers:
                 self._devices[fault.device].reboot()
         self._active = [fault for fault in begun if fault.is_active(elapsed_s)]
         for fault in self._active:
-            self._devices[fault.device].faults[fault.kind] = fault
+            self._devices[fault.device].faults[FaultKind(fault.kind)] = fault
 
 
 def _loopback(device: Device) -> str:
