@@ -1,7 +1,8 @@
 """Ma, Dai, Jiang, Kotter and Aslam: the least exchange with the grid, in either direction. It ignores prices.
 
 The paper's constraints are all the planner's own: (10) `grid_limits`, (5, 7, 11, 12) `storage` and
-`targets`, (13, 14) `ramp_limits`. Its on/off variable is left out, since the rate alone says the same.
+`targets`, (13, 14) `ramp_limits`. On a live site, (12) is `day_end_threshold`. The paper's on/off variable is
+left out, since the rate alone says the same.
 """
 
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from pyomo.core import NonNegativeReals, Var
 
 from controller.planning.methods.amend import without_v2g
+from controller.planning.methods.day_end import day_end_threshold, missed_threshold, with_day_end
 from controller.planning.milp.template import Data
 from controller.planning.model import constraints, terms
 from controller.planning.model.data import model_data
@@ -58,12 +60,12 @@ def level(m: Model) -> Any:
 def _data(stays: Stays) -> Data:
     data = model_data(stays)
     most_kw = data["most_bought_kw"] + data["most_sold_kw"] + data["generation_kw"]
-    return data | {"most_exchange_kw": most_kw.max()}
+    return with_day_end(stays, data | {"most_exchange_kw": most_kw.max()}, stays.problem.settings.ma)
 
 
 LEAST_EXCHANGE = Optimiser(
-    constraints=(*constraints.PHYSICS, constraints.targets, extremes),
-    priorities=(*terms.LIMITS, terms.firm_shortfall),
+    constraints=(*constraints.PHYSICS, constraints.targets, day_end_threshold, extremes),
+    priorities=(*terms.LIMITS, terms.firm_shortfall, missed_threshold),
     terms=(exchange, losses, terms.priced_shortfall),
     ties=(level, terms.sooner, terms.no_waste),
     data=_data,

@@ -24,7 +24,17 @@ class GridRequest(Model):
         return self
 
 
+class DayEndSettings(Model):
+    """For `yao` and `ma`: how full each battery must be when the working day ends, as in the papers."""
+
+    battery_target_percent: _Percent = 80
+    """Of the most that the battery may hold. 0 sets no target."""
+    day_end_hour: Annotated[int, Field(ge=0, le=23, strict=True)] = 6
+
+
 class LiSettings(Model):
+    """For `li`: the shares β and γ that are sold, and the grid operator's requests to feed in."""
+
     pv_sold_percent: _Percent = 50
     """Of generation: the share that is never put into a battery."""
     battery_sold_percent: _Percent = 50
@@ -33,11 +43,15 @@ class LiSettings(Model):
 
 
 class ZhangSettings(Model):
+    """For `zhang`: how steeply the price rises with the power drawn."""
+
     price_rise_percent: Annotated[float, Field(gt=0, le=10_000, strict=True)] = 100
     """Of the mean price: how much dearer a kWh is made to look at the import limit. More is flatter."""
 
 
 class JiangSettings(Model):
+    """For `jiang`: the powers of the two modes, as far as a charger can give them."""
+
     slow_kw: _Power = 7
     fast_kw: _Power = 19.2
 
@@ -51,7 +65,9 @@ class JiangSettings(Model):
 class Settings(Model):
     """Each is read by the strategy of its name, and by no other."""
 
+    yao: DayEndSettings | None = None
     li: LiSettings | None = None
+    ma: DayEndSettings | None = None
     zhang: ZhangSettings | None = None
     jiang: JiangSettings | None = None
 

@@ -1,8 +1,9 @@
 """Yao, Damiran and Lim: the highest score, of each car's priority times a preference for the hour's price.
 
 The paper's constraints are the planner's own: (11) `power_balance`, (12 to 14) `grid_limits`, (15, 19 to 21,
-23, 27 to 29) `storage`, (16 to 18, 24 to 26) `one_way_stores`, (22, 30) `targets`. The score is not money. It
-rewards charge and discharge alike, so a car that can do both does so by turns.
+23, 27 to 29) `storage`, (16 to 18, 24 to 26) `one_way_stores`, (22, 30) `targets`. On a live site, (30) is
+`day_end_threshold`. The score is not money. It rewards charge and discharge alike, so a car that can do both
+does so by turns.
 
 Those turns make every binary bind, and 200 cars are then beyond HiGHS. Since only the first slot of a plan is
 followed, the nearest slots are exact, and later ones are scored at what taking turns earns on average.
@@ -16,7 +17,9 @@ import numpy as np
 from controller.planning.arrays import Floats
 from controller.planning.methods.blocks import Blocks, can_merge
 from controller.planning.methods.cells import cell_powers, leaves_short
+from controller.planning.methods.day_end import day_end_threshold, missed_threshold, with_day_end
 from controller.planning.model import constraints, terms
+from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, grid, parameters
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
@@ -72,10 +75,11 @@ def curtailment(m: Model) -> Any:
 
 
 _EXACT = Optimiser(
-    constraints=(*constraints.PHYSICS, constraints.targets, scores),
-    priorities=(*terms.LIMITS, terms.firm_shortfall),
+    constraints=(*constraints.PHYSICS, constraints.targets, day_end_threshold, scores),
+    priorities=(*terms.LIMITS, terms.firm_shortfall, missed_threshold),
     terms=(lost_score, curtailment, terms.priced_shortfall),
     ties=(terms.sooner, terms.no_waste),
+    data=lambda stays: with_day_end(stays, model_data(stays), stays.problem.settings.yao),
 )
 _ROUNDED = replace(_EXACT, branches=False)
 
