@@ -131,3 +131,20 @@ def test_a_limit_below_the_other_load_is_answered_in_the_same_order():
     cars = giver("second", leaves=3), giver("first")
     plan = solve(problem([0.2] * 4, *cars, load_kw=[12] * 4, import_limit_kw=[0, 50, 50, 50]), "li")
     assert (plan.power_kw["first"][0], plan.power_kw["second"][0], plan.overload_kw) == approx((-10, -2, 0))
+
+
+def test_a_limit_from_outside_that_a_short_stay_exceeds_is_answered_by_battery_and_then_by_priority():
+    cars = car("short", leaves=1, target_kwh=22, max_charge_kw=22), giver("second", leaves=3), giver("first")
+    store = battery(energy_kwh=10, max_discharge_kw=5)
+    plan = solve(
+        problem([0.1, 0.2, 0.2, 0.2], *cars, batteries=[store], import_limit_kw=[4, 50, 50, 50]), "li"
+    )
+    now_kw = [plan.power_kw[name][0] for name in ("short", "battery", "first", "second")]
+    assert now_kw == approx([22, -5, -10, -3])
+    assert max(plan.shortfall_kwh.values()) == 0
+
+
+def test_a_limit_from_outside_that_cars_can_keep_by_waiting_is_used_in_full_and_nothing_is_discharged():
+    cars = car("a", leaves=2), car("b", leaves=2), giver("idle", leaves=2)
+    plan = solve(problem([0.1, 0.2], *cars, import_limit_kw=[12, 50]), "li")
+    assert (plan.grid_kw, plan.power_kw["idle"]) == (approx((12, 8)), (0, 0))

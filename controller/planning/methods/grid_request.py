@@ -1,8 +1,13 @@
-"""Li and others' answer to the grid operator: equations (29) to (31)."""
+"""Li and others' answer to the grid operator: equations (29) to (31).
+
+The paper's request is for power from the station's PV, battery and cars. It reaches us in two ways: as a
+request to feed in, from the settings, and as an import limit that the site cannot keep by making cars wait.
+"""
 
 import numpy as np
 
 from controller.planning.arrays import Floats, Mask
+from controller.planning.check import TOLERANCE
 from controller.planning.methods.cells import before, grid_kw, stored_kwh
 from controller.planning.stays import Stays
 from controller.planning.strategies.settings import LiSettings
@@ -28,16 +33,32 @@ def asked_grid_kw(stays: Stays) -> Floats:
     return most_kw
 
 
-def answer(stays: Stays, cell_kw: Floats, batteries_kw: Floats, is_willing: Mask) -> Floats:
+def lowered_limit_kw(stays: Stays) -> Floats:
+    """The import limit where it is below its highest, as under a limit from outside; elsewhere infinity."""
+    limit_kw = stays.per_slot(stays.problem.import_limit_kw)
+    return np.where(limit_kw < limit_kw.max(), limit_kw, np.inf)
+
+
+def exceeded_limit_kw(limit_kw: Floats, drawn_kw: Floats) -> Floats:
+    """`limit_kw` throughout each period of a lowered limit that is ever exceeded; elsewhere infinity."""
+    is_lowered = np.isfinite(limit_kw)
+    period = np.cumsum(~is_lowered)
+    is_exceeded = np.isin(period, period[drawn_kw > limit_kw + TOLERANCE])
+    return np.where(is_exceeded, limit_kw, np.inf)
+
+
+def answer(stays: Stays, most_kw: Floats, cell_kw: Floats, batteries_kw: Floats, is_willing: Mask) -> Floats:
     """What each cell discharges for the requests, on top of a schedule that has no discharge in them.
 
-    `stays` holds cars only. None gives more than it can make good before it leaves.
+    `stays` holds cars only, and `most_kw` is what the grid may carry. No car gives more than it can make good
+    before it leaves.
     """
-    problem, car, most_kw = stays.problem, stays.store, asked_grid_kw(stays)
+    problem, car, drawn_kw = stays.problem, stays.store, grid_kw(stays, cell_kw)
     own_kw = np.array(problem.generation_kw) + np.maximum(-batteries_kw, 0)
-    request_kw = np.where(most_kw < 0, 0, problem.load_kw) - most_kw
+    # A limit asks for all that the load and the cars draw above it.
+    request_kw = np.where(most_kw < 0, 0, drawn_kw + problem.generation_kw) - most_kw
     called = np.heaviside(request_kw - own_kw / 2, 0.5)  # (29, 30)
-    shortage_kw = np.maximum(grid_kw(stays, cell_kw) + batteries_kw - most_kw, 0) * called
+    shortage_kw = np.maximum(drawn_kw + batteries_kw - most_kw, 0) * called
 
     held_kwh = stays.of_stores("energy_kwh")[car] + before(stays, stored_kwh(stays, cell_kw))
     regain_kwh = stored_kwh(stays, stays.of_stores("max_charge_kw")[car] * np.isinf(most_kw)[stays.slot])

@@ -13,7 +13,12 @@ import numpy as np
 from controller.planning.arrays import Floats, Mask
 from controller.planning.methods.amend import amended, needed_kwh
 from controller.planning.methods.cells import cell_powers, grid_kw, until_full
-from controller.planning.methods.grid_request import answer, asked_grid_kw
+from controller.planning.methods.grid_request import (
+    answer,
+    asked_grid_kw,
+    exceeded_limit_kw,
+    lowered_limit_kw,
+)
 from controller.planning.methods.nearest import nearest_safe
 from controller.planning.methods.scaled_battery import scaled_battery
 from controller.planning.methods.tariff_patterns import patterns, tilts
@@ -74,11 +79,12 @@ def short_stays(cars: Stays) -> Mask:
     return np.asarray(needed_kwh(cars) >= cars.of_stores("max_charge_kw") * hours)
 
 
-def _plan_cars(cars: Stays, answer_kw: Floats, deadline: float) -> Floats:
+def _plan_cars(cars: Stays, most_kw: Floats, answer_kw: Floats, deadline: float) -> Floats:
+    """`most_kw` is finite in the slots of a request, and `answer_kw` is what each cell discharges for it."""
     problem, slot, is_short = cars.problem, cars.slot, short_stays(cars)
     buy, sell = np.array(problem.buy_per_kwh), np.array(problem.sell_per_kwh)
     tilt = tilts(buy)[patterns(cars)[cars.store], slot] + 1e-5 * np.abs(buy).mean()
-    is_asked = np.isfinite(asked_grid_kw(cars))[slot]
+    is_asked = np.isfinite(most_kw)[slot]
     of_cells = {
         # A car charges during a request only if it cannot do without.
         "charge_per_kwh": buy[slot] + tilt + is_asked * (np.ptp([buy, sell]) + np.abs(buy).mean() + 1e-3),
@@ -102,19 +108,33 @@ def _plan_cars(cars: Stays, answer_kw: Floats, deadline: float) -> Floats:
     return cell_kw
 
 
+def requests_kw(cars: Stays, deadline: float) -> Floats:
+    """The most that the grid may carry in each slot of a request; elsewhere infinity.
+
+    A lowered import limit is a request if it is exceeded even when every car that can wait does so. Otherwise
+    it asks for no power: it is a smaller contract capacity, which the cars may use in full.
+    """
+    most_kw, limit_kw = asked_grid_kw(cars), lowered_limit_kw(cars)
+    if np.isinf(limit_kw).all():
+        return most_kw
+    waiting_kw = _plan_cars(cars, np.minimum(most_kw, limit_kw), np.zeros(len(cars.slot)), deadline)
+    return np.minimum(most_kw, exceeded_limit_kw(limit_kw, grid_kw(cars, waiting_kw)))
+
+
 def wish(stays: Stays, deadline: float) -> Floats:
     """The paper's schedule, with a power for each cell: cars, then batteries, then V2G for any request."""
     cars = amended(stays, batteries=())
-    cars_kw = _plan_cars(cars, np.zeros(len(cars.slot)), deadline)
-    is_asked = np.isfinite(asked_grid_kw(stays))
+    most_kw = requests_kw(cars, deadline)
+    cars_kw = _plan_cars(cars, most_kw, np.zeros(len(cars.slot)), deadline)
+    is_asked = np.isfinite(most_kw)
     batteries_kw = np.zeros((len(stays.problem.batteries), stays.problem.slots))
     for n, battery in enumerate(stays.problem.batteries):
         batteries_kw[n] = scaled_battery(
             stays, battery, grid_kw(cars, cars_kw) + batteries_kw.sum(axis=0), is_asked
         )
     is_willing = ~short_stays(cars) & (cars.of_stores("uninterruptible") == 0)
-    if (answer_kw := answer(cars, cars_kw, batteries_kw.sum(axis=0), is_willing)).any():
-        cars_kw = _plan_cars(cars, answer_kw, deadline)
+    if (answer_kw := answer(cars, most_kw, cars_kw, batteries_kw.sum(axis=0), is_willing)).any():
+        cars_kw = _plan_cars(cars, most_kw, answer_kw, deadline)
     return np.concatenate([batteries_kw.ravel(), cars_kw])
 
 
