@@ -9,7 +9,6 @@ import numpy as np
 import structlog
 
 from controller.planning.arrays import Floats
-from controller.planning.methods.dual import by_decomposition
 from controller.planning.problem import Problem, Vehicle
 from controller.planning.strategies import zhang
 from simulators.studies import weather
@@ -25,6 +24,7 @@ EXPECTED_KWH = KWH_PER_MILE * math.exp(LOG_MILES.mean + LOG_MILES.variance / 2)
 """(10)"""
 PILE_KW, PV_KW, LIMIT_KW, PV_ERROR = 19.2, 15, 40, 0.2
 A1, A2, A3 = 0.015, 0.15, 0.3
+_METHOD = "Dual decomposition"
 
 ASSUMPTIONS = (
     'a1 is 0.015 $/kWh² and a2 is 0.15 $/kWh, as their units say, and the "15kWh" of PV is 15 kW.',
@@ -33,7 +33,8 @@ ASSUMPTIONS = (
     "With 20 cars, their requests are scaled to the expected total, as in the paper's case study.",
     "The cars expected in one slot are planned as one, which leaves at 17:30.",
     "PV counts as usable only while a car is parked. The table also has the share of the whole day's.",
-    "The claims are those of the case study, with 20 cars. For 16 to 26 cars the paper has 100 seeds each.",
+    "The claims are those of the case study, with 20 cars. The table has 16 to 26 cars, with the same seeds "
+    "for each, where the paper has 100.",
 )
 BENEFIT = Claim.of_gain("More benefit than first in, first out", 200)
 LEAST_SERVED = Claim("Least share of its request that a car gets", 95, "%", least=95)
@@ -120,31 +121,31 @@ def run(seeds: int, is_small: bool) -> Findings:
     for cars, seed in product(counts, range(seeds)):
         problem, forecast_kw = workplace(cars, slot_minutes, seed)
         roll = partial(rolled, belief=partial(believed, forecast_kw=forecast_kw))
-        runs = {"First in, first out": first_come(problem), "Central": roll(problem, zhang.STRATEGY)}
+        runs = {"First in, first out": first_come(problem), _METHOD: roll(problem, zhang.STRATEGY)}
         if cars == EXPECTED_CARS:
-            runs["Dual decomposition"] = roll(problem, by_decomposition)
+            runs["Central"] = roll(problem, zhang.central)
         rows += [_row(cars, *each) for each in runs.items()]
-        findings.matches.append(match(f"{cars} cars", seed, runs["Central"], roll))
+        findings.matches.append(match(f"{cars} cars", seed, runs[_METHOD], roll))
         if (cars, seed) == (EXPECTED_CARS, 0):
             lines = {name: each.cars_kw.tolist() for name, each in runs.items()}
             findings.plots = [Plot("Charging", "kW", slot_minutes, lines | {"PV": problem.generation_kw})]
         log.info("studied", cars=cars, seed=seed)
 
-    def column(name: str, method: str = "Central") -> list[float]:
+    def column(name: str, method: str = _METHOD) -> list[float]:
         return [float(row[name]) for row in rows if (row["Cars"], row["Method"]) == (EXPECTED_CARS, method)]
 
     def above(name: str, method: str, other: str) -> list[float]:
         return [100 * (a / b - 1) for a, b in zip(column(name, method), column(name, other), strict=True)]
 
     findings.verdicts = [
-        BENEFIT.judge(above("Benefit, $", "Central", "First in, first out")),
+        BENEFIT.judge(above("Benefit, $", _METHOD, "First in, first out")),
         LEAST_SERVED.judge(column("Least served, %"), by=min),
         FULL.judge(column("Full, %")),
         PV_USED.judge(column("PV used while parked, %")),
-        DUAL.judge(above("Cost, $", "Dual decomposition", "Central")),
+        DUAL.judge(above("Cost, $", _METHOD, "Central"), by=max),
     ]
     findings.tables = [Table.of_means("Figures 4 to 6", rows, "Cars", "Method")]
     return findings
 
 
-STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=5, run=run)
+STUDY = Study("Zhang and Cai, IEEE Access 6, 2018", ASSUMPTIONS, seeds=12, run=run)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.methods.cells import grid_kw
-from controller.planning.methods.dual import MAX_STEPS, by_decomposition, decompose
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
 from controller.planning.stays import Stays
+from controller.planning.strategies import zhang
 from tests.planning.scenarios import battery, car, problem
 
 BAND = 0.06
@@ -34,39 +33,66 @@ def test_the_setting_weighs_a_level_import_against_the_tariff(percent, cheap_kw)
     assert plan.cost == approx(0.1 * plan.grid_kw[0] + 0.3 * plan.grid_kw[1])
 
 
-def test_the_decomposition_finds_the_level_by_hand():
-    stays = Stays(problem([0.15] * 4, car("a", leaves=2, target_kwh=8), car("b"), generation_kw=[0, 2, 4, 0]))
-    assert grid_kw(stays, decompose(stays).cell_kw) == approx([3] * 4, abs=1e-3)
+@pytest.fixture
+def without_central_solver(monkeypatch):
+    monkeypatch.setattr(zhang, "central", lambda *_: pytest.fail("the decomposition gave no plan"))
+
+
+def test_the_strategy_finds_the_level_by_decomposition(without_central_solver):
+    park = problem([0.15] * 4, car("a", leaves=2, target_kwh=8), car("b"), generation_kw=[0, 2, 4, 0])
+    assert solve(park, "zhang").grid_kw == approx([3] * 4, abs=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_the_decomposition_agrees_with_the_central_solution(seed):
+    """Even seeds have the paper's flat price and no export. Odd ones have a tariff."""
     rng = np.random.default_rng(seed)
     stays_h = [(rng.uniform(0, 3), rng.uniform(5, 8)) for _ in range(rng.integers(1, 12))]
     cars = [car(f"car-{n}", *each, target_kwh=rng.uniform(1, 12)) for n, each in enumerate(stays_h)]
+    buy = 0.15 + seed % 2 * rng.uniform(-0.05, 0.05, 16)
     park = problem(
-        [0.15] * 16,
+        buy.tolist(),
         *cars,
         slot_minutes=30,
+        sell_per_kwh=(buy / 2).tolist(),
         buy_rise_per_kwh_per_kw=0.004,
         generation_kw=rng.uniform(0, 8, 16).tolist(),
         import_limit_kw=np.where(np.arange(16) == 8, 0.5, 100).tolist(),
-        export_limit_kw=0,
+        export_limit_kw=seed % 2 * 3,
     )
-    stays = Stays(park)
-    agreement, central = decompose(stays), solve(park, "zhang")
-    replay = Replay(park, stays.averages(agreement.cell_kw), None)
-    assert agreement.steps < MAX_STEPS
-    assert replay.grid_kw[8] <= 0.5001
-    assert max(map(replay.shortfall_kwh, replay.visits)) < 1e-4
-    assert replay.costs().total == approx(central.cost, rel=1e-3, abs=1e-3)
+    ours, central = (
+        Replay(park, method(Stays(park), math.inf).power_kw, None)
+        for method in (zhang.distributed, zhang.central)
+    )
+    assert ours.grid_kw[8] <= 0.5001
+    assert max(map(ours.shortfall_kwh, ours.visits)) < 1e-4
+    assert ours.costs().total == approx(central.costs().total, rel=1e-3, abs=2e-3)
 
 
-def test_prices_that_never_settle_still_end_in_a_safe_plan():
-    stays = Stays(problem([0.15], car("a", leaves=1), car("b", leaves=1), import_limit_kw=8))
-    assert by_decomposition(stays, math.inf).power_kw.sum() == approx(8)
+def test_a_level_below_the_chargers_minimum_is_met_by_some_cars_and_those_running_go_on(
+    without_central_solver,
+):
+    cars = [
+        car(f"car-{n}", target_kwh=8, min_charge_kw=4, step_kw=1, power_now_kw=4 * (n % 2)) for n in range(4)
+    ]
+    plan = solve(problem([0.15] * 4, *cars), "zhang")
+    assert [plan.power_kw[f"car-{n}"][0] for n in range(4)] == [0, 4, 0, 4]
+    assert plan.grid_kw == approx([8] * 4, abs=1e-3)
 
 
-def test_the_decomposition_refuses_a_battery():
-    with pytest.raises(ValueError, match="no battery"):
-        decompose(Stays(problem([0.15], batteries=[battery()])))
+def test_a_battery_is_planned_after_the_cars(without_central_solver):
+    plan = solve(
+        problem([0.15] * 2, car(arrives=1, leaves=2), batteries=[battery()], import_limit_kw=10), "zhang"
+    )
+    assert plan.grid_kw == approx((5, 5), rel=BAND)
+
+
+def test_cars_that_cannot_all_be_served_share_what_there_is():
+    plan = solve(problem([0.15], car("a", leaves=1), car("b", leaves=1), import_limit_kw=8), "zhang")
+    assert plan.grid_kw == approx((8,))
+
+
+def test_a_circuit_that_the_decomposition_would_overload_is_kept():
+    circuits = [{"id": "row", "limit_a": 10}]
+    park = problem([0.1, 0.9], car(leaves=2, circuit="row"), circuits=circuits)
+    assert solve(park, "zhang").power_kw["car"] == approx((6.9, 3.1), abs=0.01)

@@ -27,7 +27,7 @@ _THRIFT = 0.02
 
 def nearest_safe(stays: Stays, wish_kw: Floats, deadline: float) -> Schedule:
     """`wish_kw` holds a power for each cell."""
-    if _can_stand(stays, wish_kw):
+    if can_stand(stays, wish_kw):
         return Schedule(stays.averages(wish_kw))
     most_kw = np.where(
         wish_kw > 0, *(stays.of_stores(f"max_{way}_kw")[stays.store] for way in ("charge", "discharge"))
@@ -51,7 +51,8 @@ def nearest_safe(stays: Stays, wish_kw: Floats, deadline: float) -> Schedule:
     return replace(schedule, status=status, gap=None)
 
 
-def _can_stand(stays: Stays, wish_kw: Floats) -> bool:
+def can_stand(stays: Stays, wish_kw: Floats) -> bool:
+    """Whether these powers pass the check, and leave no store short that could be served."""
     if leaves_short(stays, wish_kw):
         return False
     problem = stays.problem
