@@ -6,7 +6,8 @@ import pytest
 from pytest import approx
 
 from controller.planning.methods.battery_rule import battery_rule
-from controller.planning.methods.on_off import Mode, OnOff
+from controller.planning.methods.modes import Mode
+from controller.planning.methods.on_off import OnOff
 from controller.planning.methods.on_off_exact import exact_on_off
 from controller.planning.methods.wolves import encircle, hunt
 from controller.planning.replay import Replay
@@ -133,3 +134,15 @@ def test_surplus_that_cannot_be_sold_is_stored():
 
 def test_the_battery_rests_where_losses_eat_the_difference():
     assert rule([1.0, 1.1], [0, 5], battery(charge_efficiency=0.9)) == approx([0, 0])
+
+
+def test_a_car_that_was_admitted_and_then_held_back_is_not_refused():
+    plan = solve(problem([0.1], fast_car(arrives=-3, leaves=1, target_kwh=25)), "jiang")
+    assert (plan.power_kw["car"], plan.shortfall_kwh["car"]) == (approx((19.2,)), approx(5.8))
+
+
+def test_a_circuit_that_the_wolves_do_not_know_switches_a_car_off_and_trims_none():
+    cars = [fast_car(name, leaves=3, target_kwh=7, circuit="row") for name in "ab"]
+    plan = solve(problem([0.1, 0.2, 0.3], *cars, circuits=[{"id": "row", "limit_a": 16}]), "jiang")
+    assert sorted(each[0] for each in plan.power_kw.values()) == approx([0, 7])
+    assert max(plan.shortfall_kwh.values()) == 0

@@ -3,7 +3,8 @@
 import numpy as np
 from pytest import approx
 
-from controller.planning.methods.on_off import Mode, OnOff
+from controller.planning.methods.modes import Mode
+from controller.planning.methods.on_off import OnOff
 from controller.planning.stays import Stays
 from simulators.studies import jiang, jiang_inputs, li, ma, yao, zhang
 

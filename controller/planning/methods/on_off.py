@@ -1,24 +1,16 @@
-"""Jiang and Zhen's cars, each either on or off in each slot: their modes, and what a wolf's bits mean."""
-
-from enum import IntEnum
+"""Jiang and Zhen's cars, each either on or off in each slot: what a wolf's bits mean, and what they cost."""
 
 import numpy as np
 
-from controller.planning.arrays import Floats, Ints, Mask
+from controller.planning.arrays import Floats, Mask
 from controller.planning.methods.amend import needed_kwh
 from controller.planning.methods.cells import before, until_full
-from controller.planning.stays import Stays, round_down
-from controller.planning.strategies.settings import JiangSettings
+from controller.planning.methods.modes import SLACK_KWH, Mode, modes
+from controller.planning.problem import Vehicle
+from controller.planning.stays import Stays
 
-_SLACK_KWH = 1e-6
 _PENALTY = 100
 """Times the dearest price, for each kWh above the limit or missing from a car."""
-
-
-class Mode(IntEnum):
-    REFUSED = 0
-    SLOW = 1
-    FAST = 2
 
 
 class OnOff:
@@ -26,26 +18,11 @@ class OnOff:
 
     def __init__(self, stays: Stays) -> None:
         """`stays` holds cars only."""
-        self.stays, settings = stays, stays.problem.settings.jiang or JiangSettings()
-        least_kw, step_kw, most_kw = map(stays.of_stores, ("min_charge_kw", "step_kw", "max_charge_kw"))
-        slow_kw, fast_kw = (
-            round_down(np.maximum(least_kw, power_kw), least_kw, step_kw, most_kw)
-            for power_kw in (settings.slow_kw, settings.fast_kw)
-        )
-        now_kw, need_kwh, here_h = (
-            stays.of_stores("power_now_kw"),
-            needed_kwh(stays),
-            stays.per_store(stays.hours),
-        )
+        self.stays = stays
+        self.mode, self.power_kw = modes(stays)
+        now_kw, need_kwh = stays.of_stores("power_now_kw"), needed_kwh(stays)
+        here_h = stays.per_store(stays.hours)
         parked_h = here_h + stays.hours_beyond
-
-        # (1, 2). A car that is charging is past refusal, and one that has begun fast goes on so.
-        is_slow = (need_kwh <= slow_kw * parked_h + _SLACK_KWH) & (
-            (now_kw < fast_kw - 0.01) | (fast_kw == slow_kw)
-        )
-        is_fast = (need_kwh <= fast_kw * parked_h + _SLACK_KWH) | (now_kw > 0)
-        self.mode: Ints = np.select([is_slow, is_fast], [Mode.SLOW, Mode.FAST], Mode.REFUSED)
-        self.power_kw: Floats = np.choose(self.mode, [0, slow_kw, fast_kw])
         # A car that stays beyond the horizon takes a like share of its energy within it.
         self.need_kwh: Floats = np.minimum(need_kwh / np.maximum(parked_h, 1e-9), self.power_kw) * here_h
         self.is_unbroken: Mask = (self.mode == Mode.FAST) | (stays.of_stores("uninterruptible") > 0)
@@ -53,11 +30,29 @@ class OnOff:
         self._on_kw = self.power_kw[stays.store]
         self._on_kwh = self._on_kw * stays.hours
         left_kwh = stays.per_store(self._on_kwh)[stays.store] - before(stays, self._on_kwh)
-        is_last_chance = left_kwh - self._on_kwh < self.need_kwh[stays.store] - _SLACK_KWH
+        is_last_chance = left_kwh - self._on_kwh < self.need_kwh[stays.store] - SLACK_KWH
         self._unbroken = self.is_unbroken[stays.store]
         self._must_run = (
             is_last_chance | ((now_kw > 0) & (stays.per_store(1.0 * (stays.slot == 0)) > 0))[stays.store]
         )
+
+    def vehicles(self) -> tuple[Vehicle, ...]:
+        """The cars with chargers that give only their mode's power, so that a repair keeps to on and off.
+
+        A charger's minimum binds in the first slot. It stays as it was for a car that ends in that slot.
+        """
+        stays = self.stays
+        fills_first_slot = self.need_kwh >= stays.per_store(self._on_kwh * (stays.slot == 0))
+        vehicles = []
+        for n, car in enumerate(stays.problem.vehicles):
+            power_kw = float(self.power_kw[n])
+            limits = {
+                "max_charge_kw": power_kw,
+                "min_charge_kw": power_kw if fills_first_slot[n] else car.min_charge_kw,
+                "uninterruptible": bool(self.is_unbroken[n]),
+            }
+            vehicles.append(car.model_copy(update=limits))
+        return tuple(vehicles)
 
     def cell_kw(self, bits: Mask) -> Floats:
         """(4). A car that may not be interrupted starts at its first bit, or else as late as it can."""
@@ -70,7 +65,7 @@ class OnOff:
         """Turn bits on or off at random, no more than it takes for each car to have just enough: (3)."""
         stays = self.stays
         order = np.argsort(2 * stays.store + 1 - bits + rng.random(bits.shape), axis=-1)
-        is_needed = before(stays, self._on_kwh[order]) < self.need_kwh[stays.store] - _SLACK_KWH
+        is_needed = before(stays, self._on_kwh[order]) < self.need_kwh[stays.store] - SLACK_KWH
         # One bit, the start, says all there is to say about an unbroken run.
         is_first = np.arange(len(stays.store)) == stays.first_cell[stays.store]
         mutated = np.empty_like(bits)

@@ -10,8 +10,9 @@ from controller.planning.arrays import Floats, Mask
 
 WOLVES = 30
 ROUNDS = 200
+"""The paper's Algorithm 1 stops after a number of rounds, which it does not print."""
 PATIENCE = 40
-"""A hunt ends once this many rounds have found nothing better."""
+"""To plan sooner, a hunt also ends once this many rounds have found nothing better. This rule is ours."""
 _LEADERS = 3
 _MOST_BITS = 2_000_000
 """In the whole pack. A huge problem gets fewer wolves, so that it fits in memory."""
@@ -19,9 +20,11 @@ _MOST_BITS = 2_000_000
 
 @dataclass(frozen=True, slots=True)
 class Catch:
+    """The best wolf of a hunt."""
+
     bits: Mask
-    cost: float
-    rounds: int
+    best_costs: tuple[float, ...]
+    """The least cost so far: for the first pack, and then after each round."""
     timed_out: bool = False
 
 
@@ -32,6 +35,7 @@ def hunt(
     deadline: float,
     mutate: Callable[[Mask], Mask] | None = None,
     known: Mask | None = None,
+    patience: int = PATIENCE,
 ) -> Catch:
     """The cheapest `size` bits found. Both functions take a row for each wolf.
 
@@ -43,19 +47,21 @@ def hunt(
     if known is not None:
         pack[0] = known
     costs, best, found_in = cost_of(pack), np.inf, 0
+    best_costs = []
     for done in range(ROUNDS + 1):
         order = np.argsort(costs, kind="stable")
         pack, costs = pack[order], costs[order]
         if costs[0] < best - 1e-9:
             best, found_in = float(costs[0]), done
-        if done in (ROUNDS, found_in + PATIENCE):
+        best_costs.append(best)
+        if done in (ROUNDS, found_in + patience):
             break
         if time.monotonic() > deadline:
-            return Catch(pack[0], best, done, timed_out=True)
+            return Catch(pack[0], tuple(best_costs), timed_out=True)
         moved = encircle(pack[:_LEADERS], pack[_LEADERS:], 2 * (1 - done / ROUNDS), rng)
         pack[_LEADERS:] = mutate(moved) if mutate else moved
         costs[_LEADERS:] = cost_of(pack[_LEADERS:])
-    return Catch(pack[0], best, done)
+    return Catch(pack[0], tuple(best_costs))
 
 
 def encircle(leaders: Mask, followers: Mask, a: float, rng: np.random.Generator) -> Mask:
