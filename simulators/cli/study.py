@@ -53,12 +53,12 @@ def study(
     chosen = load_study(name)
     seeds = seeds or (1 if small else chosen.seeds)
     findings = chosen.run(seeds, small)
-    sections = output.as_sections(chosen, findings)
+    sections = output.as_sections(chosen, findings, seeds, small)
     size = "a small version, which says nothing about the claims" if small else "full size"
     lead = f"{chosen.paper}: {size}, {seeds} {'seed' if seeds == 1 else 'seeds'}."
     if as_json:
-        document = {"study": name, "seeds": seeds, "small": small} | output.as_document(chosen, findings)
-        print(json.dumps(document, indent=2))
+        document = output.as_document(chosen, findings, seeds, small)
+        print(json.dumps({"study": name, "seeds": seeds, "small": small} | document, indent=2))
     else:
         _print(lead, sections)
     if report:

@@ -12,17 +12,25 @@ TOLERANCE = 1e-3
 
 @dataclass(frozen=True, slots=True)
 class Claim:
+    """A figure that a paper prints, and the test that a measured value must pass."""
+
     name: str
     published: float
     unit: str
     least: float | None = None
     most: float | None = None
     why_not: str = ""
-    """What is known of the cause, should it fail."""
+    """The cause of a failure with the usual seeds, where one has been checked."""
 
     @classmethod
     def of_gain(cls, name: str, published: float, unit: str = "%", why_not: str = "") -> "Claim":
         return cls(name, published, unit, round(SHARE_THAT_HOLDS * published, 2), why_not=why_not)
+
+    @classmethod
+    def of_baseline(cls, name: str, published: float, why_not: str = "") -> "Claim":
+        """A baseline's figure, in %. It is tested from both sides, since more is no better than less."""
+        least, most = (round(share * published, 1) for share in (SHARE_THAT_HOLDS, 2 - SHARE_THAT_HOLDS))
+        return cls(name, published, "%", least, most, why_not)
 
     @property
     def test(self) -> str:
@@ -32,17 +40,21 @@ class Claim:
 
     def judge(self, values: Sequence[float], by: Callable[[Sequence[float]], float] = fmean) -> "Verdict":
         """From one value for each run."""
-        return Verdict(
-            self, *(round(float(each), 4) + 0.0 for each in (by(values), min(values), max(values)))
+        measured, lowest, highest = (
+            round(float(each), 4) + 0.0 for each in (by(values), min(values), max(values))
         )
+        return Verdict(self, measured, lowest, highest, runs=len(values))
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
+    """What was measured for a claim, over so many runs."""
+
     claim: Claim
     measured: float
     lowest: float
     highest: float
+    runs: int
 
     @property
     def holds(self) -> bool:
@@ -112,6 +124,8 @@ class Findings:
 
 @dataclass(frozen=True, slots=True)
 class Study:
+    """A paper's experiment, and how to run it."""
+
     paper: str
     assumptions: tuple[str, ...]
     """Every input that the paper does not print."""

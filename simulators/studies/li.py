@@ -45,26 +45,27 @@ ASSUMPTIONS = (
     "carries are split evenly between patterns 2 and 3.",
     "Both baselines serve cars in order of arrival within the contract: one in the first slots, one in the "
     "cheapest.",
+    "The paper's 29.6 % is a saving on the cost of electricity (5), which leaves out the drivers' "
+    "compensation (3, 4). It claims nothing for the cost with compensation. The table has that too.",
+    "The scenario with a request has the smallest fleet. Every other one is run for each fleet and seed.",
     "The costs are for the cars alone, since no PV or battery is sized. One more scenario adds, for each "
     "car, 1 kW of PV, 2 kWh and 0.5 kW of battery, 0.1 kW of lighting, and a request for 2 kW from 10:00 to "
     "11:00.",
 )
 CHARGE_ONLY = Claim.of_gain("Saving without V2G", 20.8)
 V2G = Claim.of_gain("Saving with V2G, before compensation", 29.6)
-COMPENSATED = Claim.of_gain(
-    "Saving with V2G, after compensation",
-    29.6,
-    why_not="Equation (3) pays 1.18 $ for a kWh that earns 0.05 $, and the objective (5) leaves that "
-    "payment out.",
+PRICE_ONLY = Claim.of_baseline("Saving of the price-only baseline", 19.2)
+BEYOND_PRICE_ONLY = Claim.of_gain(
+    "Saving without V2G, over the price-only baseline",
+    2.0,  # Table IV: 478.3 $ against 488 $.
+    why_not="Both give each car its cheapest slots, and so cost the same. The paper's baseline loses some to "
+    "congestion, and ours does not.",
 )
-PRICE_ONLY = Claim.of_gain("Saving of the price-only baseline", 19.2)
 CONTRACT = Claim(
     "Highest power of the method's own plan, of the contract",
     100,
     "%",
     most=100,
-    why_not="The linear programme has no limit on the connection, and three patterns do not always spread "
-    "the cars enough. The strategy then moves the excess.",
 )
 TIME = Claim("CPU time for the largest fleet, with V2G", 56.7, "s", most=56.7)
 
@@ -163,8 +164,10 @@ def run(seeds: int, is_small: bool) -> Findings:
     findings.verdicts = [
         CHARGE_ONLY.judge(column("Saving, %", "Without V2G")),
         V2G.judge(column("Saving, %", "With V2G")),
-        COMPENSATED.judge(column("Saving, %", "With V2G, compensated")),
         PRICE_ONLY.judge(column("Saving, %", "Price only")),
+        BEYOND_PRICE_ONLY.judge(
+            list(map(saving_percent, column("Cost, $", "Price only"), column("Cost, $", "Without V2G")))
+        ),
         CONTRACT.judge(column("Own peak, % of contract", "Without V2G", "With V2G"), by=max),
         TIME.judge(column("CPU, s", "With V2G", cars=max(contracts_kw))),
     ]
@@ -223,6 +226,6 @@ def _answer_a_request(
 STUDY = Study(
     "Li, Zouma, Liao and Yang, on an energy management system for large charging stations",
     ASSUMPTIONS,
-    seeds=3,
+    seeds=5,
     run=run,
 )

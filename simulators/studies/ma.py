@@ -17,6 +17,8 @@ log = structlog.get_logger()
 CARS, CAPACITY_KWH, RENEWABLE_KWH = 200, 80, 5326
 LIMIT_KW, BATTERY_KWH, BATTERY_KW, LARGER_BATTERY_KW = 400, 2000, 15, 500
 K_GRID, K_BATTERY = 0.05, 0.2
+PUBLISHED_RANGE_KW = 475
+"""The peak-to-valley range of the paper's uncoordinated charging."""
 
 ASSUMPTIONS = (
     "Table III implies 5,326 kWh of renewable energy and 6,724 kWh of charging. So cars hold 80 kWh and "
@@ -29,6 +31,8 @@ ASSUMPTIONS = (
     "The claims are tested with the printed 15 kW battery. The table also has 500 kW, in case that is a "
     "misprint.",
     "Of the plans with the least exchange, the flattest is taken. The table also has the earliest.",
+    "The range is compared with our baseline's or with the paper's 475 kW, whichever is less, so that a "
+    "baseline with a higher peak than the paper's cannot make the claim hold.",
     "The baseline ignores the grid's limit, as the paper's does. For `cost`, prices are those of the study "
     "of Yao and others, and selling earns half.",
 )
@@ -38,19 +42,16 @@ USED = Claim(
     100,
     "%",
     least=99,
-    why_not="Wind blows while few cars are parked, and 15 kW of battery cannot take it all. Compare the 500 "
-    "kW one.",
+    why_not="The 15 kW battery cannot take all of the surplus. With 500 kW the claim holds: see the table.",
 )
-USED_BY_BASELINE = Claim(
-    "Renewable energy that uncoordinated charging uses",
-    22.3,
+USED_BY_BASELINE = Claim.of_baseline("Renewable energy that uncoordinated charging uses", 22.3)
+RANGE = Claim(
+    "Peak-to-valley range, of the uncoordinated one",
+    9.6,
     "%",
-    least=16.7,
-    most=27.9,
-    why_not="It depends on when cars come, which the paper does not print. Here half of them come at any "
-    "hour, and so meet some sun and wind by chance.",
+    most=12.8,
+    why_not="It passes only against our own baseline, whose range is about twice the paper's 475 kW.",
 )
-RANGE = Claim("Peak-to-valley range, of the uncoordinated one", 9.6, "%", most=12.8)
 
 
 def car_park(cars: int, slot_minutes: int, seed: int, battery_kw: float) -> Problem:
@@ -137,11 +138,12 @@ def run(seeds: int, is_small: bool) -> Findings:
         )
         return list(zip(before, after, strict=True))
 
+    published_kw = PUBLISHED_RANGE_KW * cars / CARS
     findings.verdicts = [
         IMPORT.judge([saving_percent(*each) for each in pairs("Import, kWh")]),
         USED.judge([after for _, after in pairs("Renewables used, %")]),
         USED_BY_BASELINE.judge([before for before, _ in pairs("Renewables used, %")]),
-        RANGE.judge([100 * after / before for before, after in pairs("Range, kW")]),
+        RANGE.judge([100 * after / min(before, published_kw) for before, after in pairs("Range, kW")]),
     ]
     findings.tables = [Table.of_means("Table III", rows, "Method")]
     return findings

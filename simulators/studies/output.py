@@ -8,13 +8,21 @@ from typing import Any
 from simulators.report.page import Chart, Section, Table, Trace
 from simulators.studies.findings import SHARE_THAT_HOLDS, Findings, Match, Plot, Row, Study, Verdict
 
-_NO_CAUSE = "It holds at full size with the usual seeds, so the cause is in these cars or days."
+_NO_CAUSE = "The cause has not been looked into."
+_NOT_JUDGED = "This small version has too few cars to test the claims, so none is judged."
 
 
-def as_document(study: Study, findings: Findings) -> dict[str, Any]:
+def as_document(study: Study, findings: Findings, seeds: int, is_small: bool) -> dict[str, Any]:
+    """In a small version, `holds` says only that the number passed the test, and nothing about the paper."""
+
+    def why_not(verdict: Verdict) -> str | None:
+        if verdict.holds:
+            return None
+        return _NOT_JUDGED if is_small else _cause(study, verdict, seeds)
+
     return {
         "paper": study.paper,
-        "claims": [_claim(each) for each in findings.verdicts],
+        "claims": [_claim(each) | {"why_not": why_not(each)} for each in findings.verdicts],
         "against_cost": [asdict(each) | {"holds": each.holds} for each in findings.matches],
         "tables": [{"title": each.title, "rows": each.rows} for each in findings.tables],
         "assumptions": study.assumptions,
@@ -32,27 +40,32 @@ def _claim(verdict: Verdict) -> dict[str, Any]:
         "test": claim.test,
         "lowest": verdict.lowest,
         "highest": verdict.highest,
-        "why_not": None if verdict.holds else claim.why_not or _NO_CAUSE,
+        "runs": verdict.runs,
     }
 
 
-def as_sections(study: Study, findings: Findings) -> list[Section]:
+def _cause(study: Study, verdict: Verdict, seeds: int) -> str:
+    """Causes were checked with the study's own seeds, and are not offered for others."""
+    return (seeds == study.seeds and verdict.claim.why_not) or _NO_CAUSE
+
+
+def as_sections(study: Study, findings: Findings, seeds: int, is_small: bool) -> list[Section]:
     verdicts = findings.verdicts
     claims: list[Row] = [
         {
             "Claim": each.claim.name + (f", {each.claim.unit}" if each.claim.unit else ""),
             "Published": each.claim.published,
             "Measured": each.measured,
-            "Runs": f"{_text(each.lowest)} to {_text(each.highest)}" if each.lowest < each.highest else "",
-            "Test": each.claim.test,
-            "Holds": "yes" if each.holds else "NO",
+            "Runs": each.runs,
+            "Range": f"{_text(each.lowest)} to {_text(each.highest)}" if each.lowest < each.highest else "",
+            **({} if is_small else {"Test": each.claim.test, "Holds": "yes" if each.holds else "NO"}),
         }
         for each in verdicts
     ]
-    rule = f"The tests were fixed beforehand. A gain holds if {SHARE_THAT_HOLDS:.0%} of it is measured."
-    causes = [f"{v.claim.name}: {v.claim.why_not or _NO_CAUSE}" for v in verdicts if not v.holds]
+    rule = f"A gain holds if {SHARE_THAT_HOLDS:.0%} of it is measured."
+    causes = [f"{each.claim.name}: {_cause(study, each, seeds)}" for each in verdicts if not each.holds]
     return [
-        Section("Claims", [_table(claims), rule, *causes]),
+        Section("Claims", [_table(claims), *([_NOT_JUDGED] if is_small else [rule, *causes])]),
         Section(
             "Against the cost strategy, for the same energy and limits", [_against_cost(findings.matches)]
         ),

@@ -41,7 +41,7 @@ ASSUMPTIONS = (
 FINAL_SOC = Claim("Mean state of charge on leaving", 0.916, "", least=0.905, most=0.929)
 PROFIT = Claim("Runs that make a profit with PV and battery", 100, "%", least=100)
 LOSS = Claim("Runs that make a loss without them", 100, "%", least=100)
-FALLING = Claim.of_gain("Steps to a larger fleet in which profit falls", 100)
+FALLING = Claim("Steps to a larger fleet in which profit falls", 100, "%", least=100)
 
 
 def stay_hours(rng: np.random.Generator, is_regular: bool, slot_minutes: int) -> tuple[float, float]:
@@ -162,4 +162,4 @@ def _plot(cars: int, result: Run) -> Plot:
     )
 
 
-STUDY = Study("Yao, Damiran and Lim, Energies 10(4), 2017", ASSUMPTIONS, seeds=2, run=run)
+STUDY = Study("Yao, Damiran and Lim, Energies 10(4), 2017", ASSUMPTIONS, seeds=3, run=run)

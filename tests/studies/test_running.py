@@ -5,7 +5,8 @@ import pytest
 from pytest import approx
 
 from controller.planning.strategies import load_strategy
-from simulators.studies.findings import Claim, Match, Table
+from simulators.studies.findings import Claim, Findings, Match, Study, Table
+from simulators.studies.output import as_document
 from simulators.studies.running import Run, car, first_come, match, only_parked, planned, rolled, scenario
 
 
@@ -47,6 +48,21 @@ def test_a_gain_holds_from_three_quarters_of_it():
     assert claim.test == "at least 15"
     assert (claim.judge([14, 16]).holds, claim.judge([14, 15.9]).holds) == (True, False)
     assert not Claim("Peak", 100, "%", most=100).judge([90, 101], by=max).holds
+
+
+def test_a_baseline_fails_from_either_side():
+    claim = Claim.of_baseline("Saving", 20)
+    assert [claim.judge([each]).holds for each in (14, 16, 24, 26)] == [False, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("why_not", "seeds", "cause"),
+    [("Checked.", 3, "Checked."), ("Checked.", 1, "not been looked into"), ("", 3, "not been looked into")],
+)
+def test_a_cause_is_given_only_for_the_seeds_on_which_it_was_checked(why_not, seeds, cause):
+    findings = Findings([Claim.of_gain("Saving", 20, why_not=why_not).judge([1] * seeds)])
+    (claim,) = as_document(Study("paper", (), 3, None), findings, seeds, is_small=False)["claims"]
+    assert cause in claim["why_not"] and claim["runs"] == seeds
 
 
 def test_a_table_of_means():
