@@ -12,6 +12,7 @@ from typing import Any
 import structlog
 
 from controller.inputs.errors import InputError
+from controller.inputs.toml_limits import shape_problem
 
 MAX_TOML_BYTES = 2_000_000
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
@@ -155,12 +156,12 @@ def _with_plain_line_ends(text: str) -> str:
 
 
 def _parse_toml(text: str, path: Path) -> dict[str, Any]:
+    if problem := shape_problem(text):
+        raise InputError(path, problem)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(path, f"not valid TOML: {error}{_likely_cause(text, str(error))}") from None
-    except (RecursionError, ValueError):
-        raise InputError(path, "not valid TOML: nested too deeply, or a number is too long") from None
 
 
 def _likely_cause(text: str, message: str) -> str:

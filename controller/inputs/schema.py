@@ -47,7 +47,7 @@ def validate(model: type[M], data: object, source: Path | str) -> M:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """`; did you mean "x"?`, or nothing where no known word is close."""
-    close = get_close_matches(word, list(known), n=1)
+    close = get_close_matches(word[:200], list(known), n=1)
     return f'; did you mean "{close[0]}"?' if close else ""
 
 
@@ -66,7 +66,7 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
             cause = error["msg"].removeprefix("Input ").replace("valid tuple", "list")
             if isinstance(error["input"], str | int | float):
                 cause += f", not {error['input']!r:.60}"
-    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    place = "".join(f"[{part}]" if isinstance(part, int) else f".{part:.100}" for part in location)
     return f"{place.removeprefix('.')}: {cause}" if place else cause
 
 

@@ -18,8 +18,9 @@ TEXT = 'name = "Café Größe"\nlimit = 5\n'
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.replace("\n", "\r").encode(),
         TEXT.encode().replace("é".encode(), b"\xe9"),
-        gzip.compress(TEXT.encode("utf-16")),
+        gzip.compress(TEXT.encode("utf-16"), mtime=0),
     ],
+    ids=range(11),
 )
 def test_text_as_editors_save_it(tmp_path, data):
     (tmp_path / "file").write_bytes(data)
@@ -48,8 +49,14 @@ def test_another_code_page_matters_only_outside_comments(tmp_path, words, encodi
         ("a = “b”".encode(), "curly quotes"),
         (rb'file = "C:\prices.csv"', "single quotes"),
         (b"a = " + b"[" * 100_000, "nested too deeply"),
+        (b"\n" + b"a." * 200_000 + b"a = 1", "line 2: a key has more than the limit of 16 dotted parts"),
+        (b"[" + b"'a' . " * 60_000 + b"a]", "limit of 16 dotted parts"),
+        (b'a = "#"\nb = {' + b'"\\"".' * 60_000 + b"a = 1}", "line 2: .*limit of 16 dotted parts"),
+        (b"a = " + b"{a.a.a = " * 200 + b"1" + b"}" * 200, "nested too deeply; the limit is 16"),
+        (b"a = 0x" + b"f" * 400_000, "longer than the limit of 200 characters"),
+        (b'a = "' + b'\\"' * 200_000, "not valid TOML"),
     ],
-    ids=range(9),
+    ids=range(15),
 )
 def test_refusals(tmp_path, data, message):
     (tmp_path / "site.toml").write_bytes(data)
@@ -61,3 +68,11 @@ def test_a_missing_file_and_a_folder(tmp_path):
     for path, cause in [(tmp_path / "none", "No such file"), (tmp_path, "Is a directory")]:
         with pytest.raises(InputError, match=cause):
             read_text(path, 1_000_000)
+
+
+def test_dots_and_brackets_in_strings_and_comments_count_towards_no_limit(tmp_path):
+    text = "a." * 50 + "[" * 50 + "x" * 300
+    quotes = ['"', "'", '"""', "'''"]
+    lines = [f"# {text}", *(f"key{n} = {quote}{text}{quote}" for n, quote in enumerate(quotes))]
+    (tmp_path / "site.toml").write_text("\n".join([*lines, f"numbers = {[1.5] * 50}"]))
+    assert list(read_toml(tmp_path / "site.toml").values()) == [*[text] * 4, [1.5] * 50]
