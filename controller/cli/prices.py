@@ -89,6 +89,10 @@ def _print_summary(found: Prices, zone: tzinfo) -> None:
         f"mean {series.values.mean():.5f}, highest {series.values.max():.5f}; "
         f"{(series.values < 0).sum():,} negative"
     )
+    if found.is_exaa_auction:
+        print("These are sequence 2, from EXAA's auction. Suppliers' day-ahead prices are sequence 1.")
+    if found.licence:
+        print(f"Source and licence: {found.licence}")
     gaps = (series.ends[:-1] < series.starts[1:]).nonzero()[0]
     for n in gaps[:5]:
         print(f"No price from {when(series.ends[n])} until {when(series.starts[n + 1])}")

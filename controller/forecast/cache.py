@@ -1,9 +1,9 @@
-"""What a feed last gave, kept over a restart."""
+"""What a feed last gave, and how long its server asked us to wait, kept in a file over a restart."""
 
 import hashlib
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import structlog
@@ -12,15 +12,40 @@ from controller.series.series import Series
 
 log = structlog.get_logger()
 
+_YEAR_3000 = 32_503_680_000
+"""In seconds since 1970. A later time in the file is damage."""
+
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
-    series: Series
+    """Prices or power from one reading of a feed."""
+
+    series: Series = field(default_factory=Series)
     from_weather: bool = False
+    licence: str | None = None
+    """What the provider's answer says about credit and use."""
+
+
+@dataclass(frozen=True, slots=True)
+class Postponement:
+    """A failed request after which the server must not be asked again before some time."""
+
+    until: float
+    cause: str
+
+
+@dataclass(frozen=True, slots=True)
+class FeedState:
+    """All that is known from one feed."""
+
+    known: Delivery = Delivery()
+    time: float = 0.0
+    """When it last delivered."""
+    postponement: Postponement | None = None
 
 
 class Cache:
-    """Losing it costs only a download, so its faults are logged and never raised."""
+    """The file of one feed. Losing it costs only a download, so its faults are logged and never raised."""
 
     def __init__(self, state_dir: Path, name: str, settings: str) -> None:
         """What was kept under other `settings`, such as another area's prices, is not used."""
@@ -28,27 +53,34 @@ class Cache:
         self._name = name
         self._settings = _digest(settings)
 
-    def load(self) -> tuple[Delivery, float] | None:
-        """With the time at which it came."""
+    def load(self) -> FeedState:
         try:
             kept = json.loads(self._path.read_bytes())
             if kept["settings"] != self._settings:
-                return None
+                return FeedState()
             series = Series(kept["starts"], kept["ends"], kept["values"])
-            return Delivery(series, bool(kept["from_weather"])), float(kept["time"])
+            if not (abs(series.starts) < _YEAR_3000).all():
+                raise ValueError
+            wait = kept.get("postponement")
+            return FeedState(
+                Delivery(series, bool(kept["from_weather"])),
+                float(kept["time"]),
+                Postponement(float(wait["until"]), str(wait["cause"])) if wait else None,
+            )
         except FileNotFoundError:
-            return None
-        except (OSError, ValueError, LookupError, TypeError) as error:
+            return FeedState()
+        except (OSError, ValueError, LookupError, TypeError, OverflowError, RecursionError) as error:
             log.warning("feed cache unreadable", feed=self._name, cause=type(error).__name__)
-            return None
+            return FeedState()
 
-    def save(self, delivery: Delivery, time: float) -> None:
-        steps = {name: getattr(delivery.series, name).tolist() for name in ("starts", "ends", "values")}
+    def save(self, state: FeedState) -> None:
+        steps = {name: getattr(state.known.series, name).tolist() for name in ("starts", "ends", "values")}
         kept = {
             "feed": self._name,
             "settings": self._settings,
-            "time": time,
-            "from_weather": delivery.from_weather,
+            "time": state.time,
+            "from_weather": state.known.from_weather,
+            "postponement": asdict(state.postponement) if state.postponement else None,
         }
         draft = self._path.with_suffix(".new")
         try:

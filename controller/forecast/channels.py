@@ -7,23 +7,28 @@ from controller.forecast.cache import Delivery
 from controller.forecast.outlook import Forecaster
 from controller.forecast.providers import Request, generator_request, plain_request, price_request
 from controller.forecast.wind import turbine_kw
+from controller.series.currencies import first_beyond
 from controller.series.prices import parse_prices
 from controller.series.series import DAY_S, Series
 from controller.series.source import Source
 from controller.series.weather import parse_forecast
 from controller.site.equipment import Generator
 from controller.site.feeds import Feed
-from controller.site.forecasts import LOAD
+from controller.site.forecasts import LOAD, forecast_limit_kw
 from controller.site.model import Site
 from controller.site.tariff import Dynamic
 
 PRICES = "prices"
 
 _FIRST_DAYS_OF_PRICES = 14
+_WEATHER_LIMITS = {"irradiance_w_m2": (3000, "W/m²"), "wind_m_s": (150, "m/s")}
+"""Well above the strongest sun and wind on earth."""
 
 
 @dataclass(frozen=True, slots=True)
 class Channel:
+    """One feed of prices or of a forecast, and the functions that connect it to the forecaster."""
+
     name: str
     table: str
     """Of the site file."""
@@ -46,10 +51,18 @@ def channels(site: Site, forecaster: Forecaster) -> Iterator[Channel]:
             feed,
             feed.model_dump_json(),
             lambda token, _known, _now: plain_request(feed, token),
-            lambda data, source: Delivery(parse_forecast(data, source, "load").series),
+            lambda data, source: Delivery(
+                _power(site, LOAD, parse_forecast(data, source, "load").series, source)
+            ),
             lambda delivery: forecaster.set_forecast(LOAD, delivery.series),
         )
     yield from (_generation(site, each, forecaster) for each in site.generators if each.forecast.has_source)
+
+
+def _power(site: Site, forecast_id: str, series: Series, source: Source) -> Series:
+    if problem := first_beyond(series, forecast_limit_kw(site, forecast_id), "kW"):
+        raise source.error(problem)
+    return series
 
 
 def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
@@ -72,7 +85,14 @@ def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
             raise source.error(
                 f"its prices are in {currency} already; remove exchange_rate from [tariff.dynamic]"
             )
-        return Delivery(prices.series)
+        if prices.is_exaa_auction and not feed.series:
+            raise source.error(
+                "has only sequence 2, EXAA's auction, and not the day-ahead prices of sequence 1; "
+                f"if your tariff follows EXAA, give {source.spell('series', '2')}"
+            )
+        if problem := first_beyond(prices.series, site.tariff.market_limit_per_kwh, "per kWh"):
+            raise source.error(problem)
+        return Delivery(prices.series, licence=prices.licence)
 
     settings = feed.model_dump_json(exclude={"buy", "sell", "poll_minutes"}) + currency
     return Channel(
@@ -92,7 +112,9 @@ def _generation(site: Site, generator: Generator, forecaster: Forecaster) -> Cha
     def parse(data: bytes, source: Source) -> Delivery:
         forecast = parse_forecast(data, source, generator.kind, generator.rated_kw, feed.hub_height_m)
         if forecast.quantity == "power_kw":
-            return Delivery(forecast.series)
+            return Delivery(_power(site, generator.id, forecast.series, source))
+        if problem := first_beyond(forecast.series, *_WEATHER_LIMITS[forecast.quantity]):
+            raise source.error(problem)
         if forecast.quantity == "wind_m_s":
             return Delivery(turbine_kw(generator, forecast.series, forecast.height_m), from_weather=True)
         from controller.forecast.sky import Sky

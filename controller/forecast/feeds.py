@@ -3,6 +3,7 @@
 import asyncio
 import importlib
 import math
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,10 +13,9 @@ from urllib.parse import quote, urlsplit
 import structlog
 
 from controller.clock import Clock, as_datetime
-from controller.forecast.cache import Cache, Delivery
+from controller.forecast.cache import Cache, Delivery, FeedState, Postponement
 from controller.forecast.channels import PRICES, Channel, channels
 from controller.forecast.outlook import Forecaster
-from controller.forecast.prices import ESTIMATE_DAYS
 from controller.forecast.providers import poll_s
 from controller.inputs.errors import InputError
 from controller.inputs.files import gunzip
@@ -27,14 +27,23 @@ from controller.site.secrets import read_secret
 
 TICK_S = 2.0
 
-_KEPT_S = (ESTIMATE_DAYS + 2) * DAY_S
+_KEPT_S = 32 * DAY_S
+"""Enough for price estimates and for the cost of the month so far."""
+_READ_AGAIN_S = 60.0
+"""A file that failed is tried again this often even if it has not changed, as the fault may be the disk's."""
 
 log = structlog.get_logger()
 
 
 class Feeds:
+    """All of a site's feeds of prices and forecasts."""
+
     def __init__(self, site: Site, forecaster: Forecaster, clock: Clock, state_dir: Path | None) -> None:
-        """Reads the files and caches, but asks no server. With no `state_dir` nothing is cached."""
+        """Reads the files and caches, but asks no server.
+
+        The service gives a `state_dir`. A bad file is then one of the `troubles`, and the cache stands in.
+        A command that reads the files only once gives None. Then a bad file raises InputError.
+        """
         self._watches = [
             (_FileWatch if channel.feed.file else _Poll)(site, channel, clock, state_dir)
             for channel in channels(site, forecaster)
@@ -60,6 +69,8 @@ class Feeds:
 
 
 class _Watch(ABC):
+    """Follows one feed, and gives what it reads to the forecaster."""
+
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
         self.name = channel.name
         self._channel = channel
@@ -68,33 +79,27 @@ class _Watch(ABC):
             channel.feed.file or channel.name, channel.feed, key_in(channel.table), site.zone
         )
         self._cache = Cache(state_dir, channel.name, channel.settings) if state_dir else None
-        self._known = Series()
+        self._state = self._cache.load() if self._cache else FeedState()
         self._failure: str | None = None
-        self._cached_at = -math.inf
-        if self._cache and (cached := self._cache.load()):
-            self._known, self._cached_at = cached[0].series, cached[1]
-            channel.deliver(cached[0])
+        if len(self._state.known.series):
+            channel.deliver(self._state.known)
 
     def trouble(self) -> str | None:
-        if self._failure or not len(self._known) or self._known.ends[-1] > self._clock.now():
+        known = self._state.known.series
+        if self._failure or not len(known) or known.ends[-1] > self._clock.now():
             return self._failure
         what = "the prices ended" if self.name == PRICES else "the forecast ended"
-        when = as_datetime(self._known.ends[-1]).isoformat()
+        when = as_datetime(known.ends[-1]).isoformat()
         return f"{self._source.name}: {what} at {when}; estimates are used"
 
     async def refresh(self) -> None:
         try:
             if (delivery := await self._fetch()) is None:
                 return
-            recent = await asyncio.to_thread(self._keep, delivery)
-            self._channel.deliver(recent)
+            self._channel.deliver(await asyncio.to_thread(self._keep, delivery))
         except Exception as error:
-            # A dead feed never stops control. An error that we did not word may hold a token.
-            self._fail(
-                str(error)
-                if isinstance(error, InputError)
-                else f"{self._source.name}: {type(error).__name__}"
-            )
+            # A dead feed never stops control.
+            self._fail(error)
         else:
             if self._failure:
                 log.info("feed recovered", feed=self.name)
@@ -106,37 +111,59 @@ class _Watch(ABC):
 
     def _keep(self, delivery: Delivery) -> Delivery:
         """Add to the cache, and give the part that is recent enough to matter."""
-        now = self._clock.now()
+        now, known = self._clock.now(), self._state.known
+        if delivery.licence and delivery.licence != known.licence:
+            say = log.info if "CC BY" in delivery.licence else log.warning
+            say("source and licence of the feed's data", feed=self.name, licence=delivery.licence)
         since = min(now, delivery.series.starts[-1]) - _KEPT_S
-        recent = replace(delivery, series=delivery.series.during(since, math.inf))
-        self._known = self._known.during(since, math.inf).updated(recent.series)
-        if self._cache:
-            self._cache.save(replace(delivery, series=self._known), now)
-        return recent
+        recent = delivery.series.during(since, math.inf)
+        merged = known.series.during(since, math.inf).updated(recent)
+        self._save(FeedState(replace(delivery, series=merged), now))
+        return replace(delivery, series=recent)
 
-    def _fail(self, cause: str) -> None:
+    def _save(self, state: FeedState) -> None:
+        self._state = state
+        if self._cache:
+            self._cache.save(state)
+
+    def _fail(self, error: Exception) -> None:
+        # An error that we did not word may hold a token.
+        is_ours = isinstance(error, InputError)
+        cause = str(error) if is_ours else f"{self._source.name}: {type(error).__name__}"
         if cause != self._failure:
             log.warning("feed failed", feed=self.name, cause=cause)
         self._failure = cause
 
 
 class _FileWatch(_Watch):
+    """A file that is read again when it changes."""
+
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
         super().__init__(site, channel, clock, state_dir)
         self._seen = self._read_as = self._signature()
-        delivery = self._read()
-        self._keep(delivery)
-        channel.deliver(delivery)
+        self._read_at = clock.monotonic()
+        try:
+            delivery = self._read()
+            recent = self._keep(delivery)
+            # A back-test replays any part of the file.
+            channel.deliver(recent if state_dir else delivery)
+        except Exception as error:
+            if state_dir is None:
+                raise
+            self._fail(error)
 
     async def _fetch(self) -> Delivery | None:
         before, self._seen = self._seen, await asyncio.to_thread(self._signature)
+        is_retry = self._failure is not None and self._clock.monotonic() - self._read_at >= _READ_AGAIN_S
         # A file that is still being written is left until it has stood still for a tick.
-        if self._seen != before or self._seen == self._read_as:
+        if self._seen != before or (self._seen == self._read_as and not is_retry):
             return None
-        self._read_as = self._seen
+        self._read_as, self._read_at = self._seen, self._clock.monotonic()
         return await asyncio.to_thread(self._read)
 
     def _read(self) -> Delivery:
+        if self._seen and stat.S_ISFIFO(self._seen[0]):
+            raise self._source.error("is a pipe, which could keep us waiting for ever; give a file")
         return self._channel.parse(load(self._source), self._source)
 
     def _signature(self) -> tuple[int, ...]:
@@ -144,25 +171,31 @@ class _FileWatch(_Watch):
             status = Path(self._source.name).stat()
         except (OSError, ValueError):
             return ()
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return status.st_mode, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class _Poll(_Watch):
+    """An address that is asked at intervals."""
+
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
         super().__init__(site, channel, clock, state_dir)
         # httpx is slow to import, which must not happen in the event loop.
         importlib.import_module("controller.forecast.download")
         host = urlsplit(channel.request(None, Series(), clock.now()).url).hostname
         self._source = replace(self._source, name=str(host))
-        self._poll_s = poll_s(channel.feed)
+        self._poll_s = poll_s(site, channel.feed)
         self._failures = 0
-        # Restarts must not use up a provider's allowance.
-        age_s = clock.now() - self._cached_at
-        self._due = clock.monotonic() + (self._poll_s - age_s if 0 <= age_s < self._poll_s else 0)
+        # Restarts must not use up a provider's allowance. A wait that is too long means a wrong clock.
+        age_s = clock.now() - self._state.time
+        wait_s = self._poll_s - age_s if len(self._state.known.series) and 0 <= age_s < self._poll_s else 0
+        if (postponed := self._state.postponement) and 0 < postponed.until - clock.now() <= DAY_S:
+            wait_s = postponed.until - clock.now()
+            self._fail(self._source.error(postponed.cause))
+        self._due = clock.monotonic() + wait_s
         try:
             self._token()
         except InputError as error:
-            self._fail(str(error))
+            self._fail(error)
 
     async def _fetch(self) -> Delivery | None:
         from controller.forecast.download import DownloadError, download
@@ -173,11 +206,18 @@ class _Poll(_Watch):
         self._failures += 1
         try:
             token, now = await asyncio.to_thread(self._token), self._clock.now()
-            data = await download(self._channel.request(token, self._known, now), now)
+            data = await download(self._channel.request(token, self._state.known.series, now), now)
+            if self._channel.feed.provider == "solcast":
+                # This answer has used up one of the day's few requests, even if we cannot read it.
+                wait_s = self._poll_s
             delivery = await asyncio.to_thread(self._parse, data, token)
             self._failures, wait_s = 0, self._poll_s
         except DownloadError as error:
-            wait_s = max(wait_s, error.wait_s)
+            wait_s = max(wait_s, error.wait_s, HOUR_S if error.is_bad_token else 0)
+            # Only the server's own wait outlasts a restart, so that a mended token is tried at once.
+            if error.wait_s:
+                postponed = Postponement(now + error.wait_s, str(error))
+                await asyncio.to_thread(self._save, replace(self._state, postponement=postponed))
             raise self._source.error(str(error)) from None
         finally:
             self._due = self._clock.monotonic() + wait_s

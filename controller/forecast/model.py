@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.forecast.history import BIN_S, BINS_PER_DAY, History
 from controller.series.series import HOUR_S, Floats, Series, regroup
+from controller.site.forecasts import MAX_FORECAST_KW
 
 LAST_DAY_AGES_S = np.arange(BINS_PER_DAY, 0, -1.0) * BIN_S
 """How long ago each quarter-hour of the last day began, the oldest first."""
@@ -24,6 +25,8 @@ def fading(age_s: Floats, hours: float) -> Floats:
 
 
 class Model(ABC):
+    """The forecast of one power. One thread may read it while another calls `set_forecast`."""
+
     def __init__(self, history: History, lowest_kw: float, highest_kw: float) -> None:
         self.history = history
         self._lowest_kw, self._highest_kw = lowest_kw, highest_kw
@@ -37,19 +40,23 @@ class Model(ABC):
             self._curtailed = (time, kw)
 
     def set_forecast(self, series: Series, from_weather: bool) -> None:
+        # A cache may hold any number from before there was a limit.
+        series = series.within(MAX_FORECAST_KW)
         if from_weather:
-            self._from_weather = self._from_weather.updated(series)
+            self._from_weather = self._from_weather.rolled_forward(series)
         else:
-            self._given = self._given.updated(series)
+            self._given = self._given.rolled_forward(series)
 
     def kw(self, now: float, edges: Floats) -> Floats:
         """The mean power between `edges`, which lie at most a quarter-hour apart."""
-        cuts = self._given.cut(edges) if len(self._given) else edges
+        # Read once, as another thread may replace them.
+        weather_kw, power_kw = self._from_weather, self._given
+        cuts = power_kw.cut(edges) if len(power_kw) else edges
         middles = (cuts[:-1] + cuts[1:]) / 2
         kw = self._own_kw(now, middles)
-        for series, from_weather in ((self._from_weather, True), (self._given, False)):
+        for series, from_weather in ((weather_kw, True), (power_kw, False)):
             if len(series):
-                gain = self._gain(now) if from_weather else 1.0
+                gain = self._gain(now, series) if from_weather else 1.0
                 given = series.sample(middles) * gain
                 if (then := series.at(self.history.latest_time)) is not None:
                     given = self._corrected(
@@ -72,10 +79,10 @@ class Model(ABC):
         """A given forecast, moved toward the latest reading, for whose time it said `given_then_kw`."""
         return given_kw + (self.history.latest_kw - given_then_kw) * fading(ages_s, _GIVEN_ERROR_FADES_H)
 
-    def _gain(self, now: float) -> float:
+    def _gain(self, now: float, weather_kw: Series) -> float:
         """What was measured over what the weather promised: shade, dirt, a sheltered mast."""
         present = int(now // BIN_S)
-        promised = self._from_weather.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
+        promised = weather_kw.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
         measured = self.history.before(present, _CALIBRATION_BINS)
         both = ~np.isnan(promised + measured)
         # Six hours at full power, counted as if they had come true, steady the first days.

@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import structlog
 from numpy.typing import ArrayLike
 
 from controller.forecast.calendar import SATURDAY, Calendar
+from controller.series.currencies import first_beyond
 from controller.series.series import DAY_S, Floats, Mask, Series, regroup
 from controller.series.zones import from_wall, to_wall
 from controller.site.model import Site
@@ -19,6 +21,8 @@ _DAYS_BACK = np.arange(1.0, ESTIMATE_DAYS + 1)[:, None]
 _WEIGHTS = 0.8**_DAYS_BACK
 _OTHER_KIND_OF_DAY = 0.1
 
+log = structlog.get_logger()
+
 
 class BuySell(NamedTuple):
     buy: Floats
@@ -27,6 +31,8 @@ class BuySell(NamedTuple):
 
 
 class PriceBook:
+    """The site's buy and sell prices. One thread may read it while another gives it market prices."""
+
     def __init__(self, site: Site) -> None:
         self._zone = site.zone
         self._tariff = tariff = site.tariff
@@ -44,8 +50,16 @@ class PriceBook:
         return self._market
 
     def set_market(self, series: Series) -> None:
-        """Take these market prices in place of any known for the same times."""
-        self._market = self._market.updated(series)
+        """Take these market prices in place of any known for the same times, and forget very old ones.
+
+        Prices beyond the tariff's limit are left out. New input is refused before it gets here, but
+        a database or a cache may hold such a price from before there was a limit.
+        """
+        limit = self._tariff.market_limit_per_kwh
+        if problem := first_beyond(series, limit, "per kWh"):
+            log.warning("market price ignored", cause=problem)
+            series = series.within(limit)
+        self._market = self._market.rolled_forward(series)
 
     def forget_market(self, series: Series) -> None:
         """Make the market unknown again wherever `series` is known."""
@@ -55,17 +69,18 @@ class PriceBook:
         """Mean prices per kWh between `edges`, and the intervals in which any part is an estimate."""
         edges = np.asarray(edges, dtype=np.float64)
         grid = np.arange(edges[0] // self._grid_s + 1, edges[-1] / self._grid_s) * self._grid_s
-        cuts = self._market.cut(np.union1d(edges, grid))
+        known = self._market  # Read once, as another thread may replace it.
+        cuts = known.cut(np.union1d(edges, grid))
         wall = to_wall(self._zone, cuts[:-1])
         rates = self._rates(wall)
         buy, sell = rates["buy_per_kwh"], rates["sell_per_kwh"]
         estimated = np.full(len(wall), self._tariff.dynamic is not None)
 
-        if len(self._market):
-            market = self._market.sample(cuts[:-1])
+        if len(known):
+            market = known.sample(cuts[:-1])
             missing = np.isnan(market)
             if missing.any():
-                market[missing] = self._estimate(wall[missing])
+                market[missing] = self._estimate(known, wall[missing])
             priced = ~np.isnan(market)
             estimated = missing & (estimated | priced)
             market *= self._dynamic.exchange_rate or 1
@@ -94,16 +109,16 @@ class PriceBook:
                     values[covered] = value
         return rates
 
-    def _estimate(self, wall: Floats) -> Floats:
+    def _estimate(self, known: Series, wall: Floats) -> Floats:
         """The same time on earlier days, weighted toward recent ones of the same kind; NaN without any."""
         earlier = wall - _DAYS_BACK * DAY_S
-        past = self._market.sample(from_wall(self._zone, earlier)[0])
+        past = known.sample(from_wall(self._zone, earlier)[0])
         alike = (self._calendar.kinds(earlier) >= SATURDAY) == (self._calendar.kinds(wall) >= SATURDAY)
         weights = _WEIGHTS * np.where(alike, 1, _OTHER_KIND_OF_DAY) * ~np.isnan(past)
         totals = weights.sum(axis=0)
         level = np.full(len(wall), np.nan)
         # Less than a day is known: its mean keeps the level, where the fixed price might be far off.
-        if not totals.all() and len(recent := self._market.during(earlier.min(), wall.max())):
+        if not totals.all() and len(recent := known.during(earlier.min(), wall.max())):
             since_s = wall - to_wall(self._zone, recent.starts[-1:])
             level[(since_s > 0) & (since_s < DAY_S)] = recent.values.mean()
         np.divide((weights * np.nan_to_num(past)).sum(axis=0), totals, out=level, where=totals > 0)

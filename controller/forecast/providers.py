@@ -10,20 +10,41 @@ from controller.site.equipment import Generator
 from controller.site.feeds import Feed, PriceFeed
 from controller.site.model import Site
 
-_POLL_MINUTES = {"open-meteo": 60, "forecast-solar": 60, "solcast": 180}
+_POLL_MINUTES = {"open-meteo": 60, "forecast-solar": 60}
 _USUAL_POLL_MINUTES = 30
+_CREDITS = {
+    "energy-charts": "Market prices from Energy-Charts.info (Fraunhofer ISE), with fees and tax added.",
+    "open-meteo": "Weather data from Open-Meteo.com, CC BY 4.0.",
+}
+_SOLCAST_REQUESTS_A_DAY = 8
+"""A free account has ten a day for all its roofs together. Two are left for the owner's own use."""
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """One GET."""
+
     url: str = field(repr=False)
     """It may hold the token."""
     bearer: str | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+    """Wherever it is sent, it must be kept out of messages."""
 
 
-def poll_s(feed: Feed) -> float:
-    """The defaults stay within the providers' free allowances."""
+def poll_s(site: Site, feed: Feed) -> float:
+    """The time between requests. The defaults stay within the providers' free allowances."""
+    if feed.provider == "solcast" and not feed.poll_minutes:
+        # Two secrets may hold the same key, so all the site's roofs are taken to share one account.
+        roofs = sum(each.forecast.provider == "solcast" for each in site.generators)
+        return DAY_S / max(1, _SOLCAST_REQUESTS_A_DAY // roofs)
     return 60 * (feed.poll_minutes or _POLL_MINUTES.get(feed.provider or "", _USUAL_POLL_MINUTES))
+
+
+def credits_of(site: Site) -> list[str]:
+    """The lines that a screen must show beside this site's prices and forecasts."""
+    feeds = [site.tariff.dynamic, *(each.forecast for each in site.generators)]
+    providers = {feed.provider for feed in feeds if feed}
+    return [credit for provider, credit in _CREDITS.items() if provider in providers]
 
 
 def price_request(feed: PriceFeed, token: str | None, since: float, now: float) -> Request:
@@ -100,4 +121,4 @@ def _request(
     if whole_query := "&".join(filter(None, [own_query, urlencode(query)])):
         url += "?" + whole_query
     in_header = bearer and "{token}" not in url
-    return Request(url.replace("{token}", quote(token or "", safe="")), token if in_header else None)
+    return Request(url.replace("{token}", quote(token or "", safe="")), token if in_header else None, token)

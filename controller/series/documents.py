@@ -78,7 +78,7 @@ def _json_table(text: str, source: Source, providers: Sequence[JsonReader]) -> T
         try:
             if table := provider(document, source):
                 return table
-        except (LookupError, TypeError, AttributeError, ValueError, OverflowError):
+        except (LookupError, TypeError, AttributeError, ValueError, OverflowError, RecursionError):
             name = provider.__name__.strip("_").replace("_", " ")
             raise source.error(f"looks like {name} JSON, but a part is missing or of another type") from None
     raise source.error("is JSON with no list of entries that have a time and a value")

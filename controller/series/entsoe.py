@@ -54,6 +54,11 @@ AREAS = {
 }
 """Bidding zones and their EIC codes."""
 
+EXAA_AREAS = ("AT", "DE-LU")
+"""These have a second auction, EXAA's at 10:15, which is published as sequence 2."""
+
+_QUARTER_HOURS_SINCE = datetime(2025, 9, 30, 22, tzinfo=UTC).timestamp()
+"""Until then the coupled day-ahead auction was hourly, and only EXAA's had quarter-hours."""
 _INTRADAY = "A07"
 _POINTS_HOLD_UNTIL_THE_NEXT = "A03"
 
@@ -96,12 +101,12 @@ def entsoe_table(text: str, source: Source) -> Table:
     coarsest_s = {
         (each.area, each.start): each.step_s for each in sorted(periods, key=lambda each: each.step_s)
     }
-    periods = [
-        replace(
-            each, sequence=each.sequence or ("1" if each.step_s == coarsest_s[each.area, each.start] else "2")
-        )
-        for each in periods
-    ]
+
+    def sequence_of(period: _Period) -> str:
+        was_hourly = period.area in EXAA_AREAS and period.start < _QUARTER_HOURS_SINCE
+        return "2" if period.step_s < (3600 if was_hourly else coarsest_s[period.area, period.start]) else "1"
+
+    periods = [replace(each, sequence=each.sequence or sequence_of(each)) for each in periods]
 
     def rows() -> Iterator[Row]:
         number = 0

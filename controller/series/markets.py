@@ -1,14 +1,19 @@
 """What each price provider's format leaves unsaid."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 from zoneinfo import ZoneInfo
 
+from controller.series.column import quoted
 from controller.series.documents import JsonReader, objects_in, records_table
+from controller.series.entsoe import EXAA_AREAS
 from controller.series.source import Source
 from controller.series.tables import Table
 from controller.series.units import squashed
+
+_PAYMENT_METHODS = ("DIRECT_DEBIT", "NON_DIRECT_DEBIT")
 
 
 def with_conventions(table: Table) -> Table:
@@ -32,6 +37,11 @@ def with_conventions(table: Table) -> Table:
     return table
 
 
+def is_exaa_auction(labels: Sequence[str]) -> bool:
+    """Whether the series with these labels is ENTSO-E's sequence 2 of Austria or Germany."""
+    return "sequence 2" in labels and any(label.removeprefix("BZN|") in EXAA_AREAS for label in labels)
+
+
 def _awattar(document: Any, source: Source) -> Table | None:
     entries = objects_in(document.get("data")) if isinstance(document, dict) else []
     if not entries or "marketprice" not in entries[0]:
@@ -45,7 +55,18 @@ def _energy_charts(document: Any, source: Source) -> Table | None:
         return None
     pairs = zip(document["unix_seconds"], document["price"], strict=True)
     table = records_table([{"start": time, "price": price} for time, price in pairs], source)
-    return replace(table, unit=str(document.get("unit", "")))
+    # Its API description gives every zone's prices in EUR/MWh, but some answers say "No Unit".
+    unit = str(document.get("unit", ""))
+    licence = document.get("license_info")
+    return replace(
+        table,
+        unit="EUR/MWh" if squashed(unit) == "nounit" else unit,
+        licence=f"Energy-Charts.info; {_one_line(licence)}" if isinstance(licence, str) else None,
+    )
+
+
+def _one_line(text: str) -> str:
+    return "".join(each if each.isprintable() else " " for each in text[:500])
 
 
 def _nord_pool(document: Any, source: Source) -> Table | None:
@@ -57,6 +78,10 @@ def _nord_pool(document: Any, source: Source) -> Table | None:
         for entry in document[key]
         for area, price in entry["entryPerArea"].items()
     ]
+    if not entries:
+        raise source.error("is Nord Pool's answer for a day or area that has no prices yet")
+    if any(each.get("state") == "Preliminary" for each in objects_in(document.get("areaStates"))):
+        source.note("Nord Pool marks these prices as preliminary")
     return replace(records_table(entries, source), unit=f"{document.get('currency', '')}/MWh")
 
 
@@ -64,21 +89,48 @@ def _tibber(document: Any, source: Source) -> Table | None:
     # Node-RED passes the answer on under "payload".
     body = document.get("data") or document.get("payload") or document if isinstance(document, dict) else None
     body = body.get("data", body) if isinstance(body, dict) else None
-    if not isinstance(body, dict) or "viewer" not in body:
+    viewer = body.get("viewer") if isinstance(body, dict) else None
+    listed = viewer.get("homes") or [viewer.get("home")] if viewer else []
+    # Homes with the same prices count as one.
+    homes = list({repr(each): each for home in listed if (each := _tibber_prices(home or {}))}.values())
+    if not homes:
+        # GraphQL reports a failure, such as a wrong token, in an answer with status 200.
+        errors = objects_in(document.get("errors")) if isinstance(document, dict) else []
+        if errors and "message" in errors[0]:
+            raise source.error(f"is a refusal, not prices: {quoted(str(errors[0]['message']))}")
+        if viewer:
+            raise source.error("is Tibber's answer, but no home in it has a subscription with prices")
         return None
-    homes: list[list[dict[str, Any]]] = []
-    for home in body["viewer"].get("homes") or [body["viewer"]["home"]]:
-        subscription = home.get("currentSubscription") or {}
-        info = subscription.get("priceInfo") or {}
-        past = (subscription.get("priceInfoRange") or info.get("range") or {}).get("nodes") or []
-        entries = [*past, *(info.get("today") or []), *(info.get("tomorrow") or [])]
-        if entries and entries not in homes:
-            homes.append(entries)
     rows = [entry | {"area": f"home {n}"} for n, entries in enumerate(homes, 1) for entry in entries]
-    keys = [key for key in ("startsAt", "total", "energy", "currency") if rows and key in rows[0]]
+    keys = [key for key in ("startsAt", "total", "energy", "currency") if any(key in row for row in rows)]
     names = {key: key for key in (*keys, *["area"] * (len(homes) > 1))}
     return replace(records_table(rows, source, names), unit="kWh", default_column="total")
 
 
-PROVIDERS: tuple[JsonReader, ...] = (_awattar, _energy_charts, _nord_pool, _tibber)
-"""Octopus and Energi Data Service answer with plain lists of objects."""
+def _tibber_prices(home: dict[str, Any]) -> list[dict[str, Any]]:
+    subscription = home.get("currentSubscription") or {}
+    info = subscription.get("priceInfo") or {}
+    history = subscription.get("priceInfoRange") or info.get("range") or {}
+    past = history.get("nodes") or [edge["node"] for edge in history.get("edges") or []]
+    # The history has its own resolution, and may reach into today. Then today's prices count.
+    entries = [*past, *(info.get("today") or []), *(info.get("tomorrow") or [])]
+    return list({entry["startsAt"]: entry for entry in entries}.values())
+
+
+def _octopus(document: Any, source: Source) -> Table | None:
+    rates = objects_in(document.get("results")) if isinstance(document, dict) else []
+    if not rates or "value_inc_vat" not in rates[0]:
+        return None
+    if not any(rate.get("payment_method") for rate in rates):
+        return records_table(rates, source)
+    # A rate without a payment method holds for both. The method is what `series` chooses, like an area.
+    rows = [
+        {key: value for key, value in rate.items() if key != "payment_method"} | {"area": method}
+        for rate in rates
+        for method in ([rate["payment_method"]] if rate.get("payment_method") else _PAYMENT_METHODS)
+    ]
+    return records_table(rows, source)
+
+
+PROVIDERS: tuple[JsonReader, ...] = (_awattar, _energy_charts, _nord_pool, _tibber, _octopus)
+"""Energi Data Service answers with a plain list of objects."""

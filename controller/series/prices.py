@@ -6,8 +6,9 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from controller.series.column import listed, quoted
+from controller.series.currencies import MAX_PER_KWH, first_beyond, highest_price_per_kwh
 from controller.series.documents import load, open_table
-from controller.series.markets import PROVIDERS, with_conventions
+from controller.series.markets import PROVIDERS, is_exaa_auction, with_conventions
 from controller.series.series import Series
 from controller.series.source import SeriesOptions, Source, make_source, source_of_argument
 from controller.series.tables import Table
@@ -15,15 +16,20 @@ from controller.series.timeline import Reading, lay_out, read_series
 from controller.series.units import CURRENCIES, PriceUnit, squashed
 
 _PRICE_WORD = re.compile("price|preis|prijs|pris|prix|precio|prezzo|cena|hinta|tarif|vat$")
-_MAX_PER_KWH = 1e6
 
 
 @dataclass(frozen=True, slots=True)
 class Prices:
+    """The prices in one file or answer."""
+
     currency: str | None
     """None where neither the file nor the `unit` option says."""
     series: Series
     """Per kWh, in whole units of the currency."""
+    licence: str | None = None
+    """The credit and terms of use that came with them."""
+    is_exaa_auction: bool = False
+    """They are from EXAA's morning auction, and not the day-ahead prices that suppliers bill."""
 
 
 def read_prices(path: Path, **options: str | ZoneInfo | None) -> Prices:
@@ -38,6 +44,8 @@ def load_prices(argument: str | Path, site_zone: ZoneInfo, currency: str) -> Ser
     prices = parse_prices(load(source), source, currency)
     if prices.currency not in (None, currency):
         source.note(f"its prices are in {prices.currency} and the site's in {currency}")
+    if problem := first_beyond(prices.series, highest_price_per_kwh(prices.currency or currency), "per kWh"):
+        raise source.error(problem)
     return prices.series
 
 
@@ -49,9 +57,9 @@ def parse_prices(data: bytes, source: Source, preferred_currency: str = "EUR") -
     reading = read_series(replace(table, default_column=default), layout, columns)
     unit = _unit(table, reading)
     series = Series(reading.series.starts, reading.series.ends, reading.series.values / unit.divisor)
-    if (highest := abs(series.values).max()) > _MAX_PER_KWH:
-        raise source.error(f"column {quoted(reading.name)}: {highest:g} per kWh is too large to be meant")
-    return Prices(unit.currency, series)
+    if problem := first_beyond(series, MAX_PER_KWH, "per kWh"):
+        raise source.error(f"column {quoted(reading.name)} {problem}")
+    return Prices(unit.currency, series, table.licence, is_exaa_auction(reading.labels))
 
 
 def _price_columns(table: Table, numeric: list[int]) -> list[int]:

@@ -12,6 +12,11 @@ Mask = NDArray[np.bool_]
 HOUR_S = 3600
 DAY_S = 86_400
 
+_HISTORY_S = 70 * DAY_S
+"""New values may start 31 days ahead, and estimates and the month's cost look up to 31 days back from now."""
+_HISTORY_STEPS = 110_000
+"""Enough for that much history in steps of one minute."""
+
 
 @dataclass(frozen=True, slots=True, eq=False, init=False)
 class Series:
@@ -92,9 +97,28 @@ class Series:
         """`newer` wherever it is known, and this series elsewhere."""
         if not len(self) or not len(newer):
             return newer if len(newer) else self
-        cuts = np.unique(np.concatenate([self.starts, self.ends, newer.starts, newer.ends]))
+        # An old boundary inside a new step is dropped, or repeated updates would split steps without end.
+        old = np.concatenate([self.starts, self.ends])
+        cuts = np.unique(np.concatenate([old[np.isnan(newer.sample(old))], newer.starts, newer.ends]))
         values = newer.sample(cuts[:-1])
         return Series.between(cuts, np.where(np.isnan(values), self.sample(cuts[:-1]), values))
+
+    def rolled_forward(self, newer: "Series") -> "Series":
+        """Like `updated`, but keeps only 70 days' worth of the steps before `newer`, so memory stays flat.
+
+        It counts known time and reads no clock, so one wrong date cannot erase the present.
+        """
+        if not len(newer):
+            return self
+        merged = self.updated(newer)
+        count = int(merged.starts.searchsorted(newer.starts[0]))
+        ages_s = (merged.ends[:count] - merged.starts[:count])[::-1].cumsum()
+        first = max(0, count - min(int(ages_s.searchsorted(_HISTORY_S)) + 1, _HISTORY_STEPS))
+        return Series(merged.starts[first:], merged.ends[first:], merged.values[first:])
+
+    def within(self, limit: float) -> "Series":
+        """Unknown wherever the value is further from zero than `limit`."""
+        return Series(self.starts, self.ends, np.where(abs(self.values) <= limit, self.values, np.nan))
 
     def without(self, other: "Series") -> "Series":
         """Unknown wherever `other` is known."""

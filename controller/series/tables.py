@@ -81,6 +81,8 @@ class Table:
     """These four are what a provider's format is known to use, though its columns do not say."""
     area: str | None = None
     """What the values are for, where the file says so outside its rows."""
+    licence: str | None = None
+    """The credit and terms of use, where the file states them."""
 
     @cached_property
     def samples(self) -> list[list[str]]:

@@ -47,6 +47,8 @@ class Reading:
     """Of the column."""
     unit: str
     """What the cells, or columns of units and currencies, say."""
+    labels: Sequence[str] = ()
+    """Which of the table's series it is, such as its area and its auction's sequence."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -147,7 +149,7 @@ def read_series(table: Table, layout: Layout, values: Sequence[int], *, forgivin
     valued = rows.copy()
     valued[rows] = ~np.isnan(numbers.values)
     units = [each.where(valued) for each in columns.values() if _is_of_units(each)]
-    return Reading(series, name, " ".join([*map(_only_text, units), numbers.unit]).strip())
+    return Reading(series, name, " ".join([*map(_only_text, units), numbers.unit]).strip(), labels)
 
 
 def _spans(table: Table, layout: Layout, columns: dict[int, Column]) -> tuple[Column, Column | None]:

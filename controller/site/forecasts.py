@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 LOAD = "load"
 """Stands for the other load wherever a generator's id could."""
 
+MAX_FORECAST_KW = 1e6
+"""On any site. It is well within the planner's range."""
+_TIMES_THE_RATING = 10
+"""A forecast this far above what the equipment can carry is in the wrong unit."""
 _KEYS_OF_KIND = {"pv": {"tilt_deg", "azimuth_deg", "method"}, "wind": {"hub_height_m", "power_curve"}}
 
 NotNegative = Annotated[float, Field(ge=0, le=1e6, strict=True)]
@@ -66,6 +70,14 @@ class GeneratorForecast(PowerFeed):
 
     def facing_deg(self, latitude: float) -> float:
         return self.azimuth_deg if self.azimuth_deg is not None else 180 if latitude >= 0 else 0
+
+
+def forecast_limit_kw(site: "Site", forecast_id: str) -> float:
+    """The largest power that a forecast of this generator, or of the other load, may hold."""
+    ratings_kw = {each.id: each.rated_kw for each in site.generators}
+    batteries_kw = sum(each.max_discharge_kw for each in site.batteries)
+    ratings_kw[LOAD] = site.grid.import_limit_kw + sum(ratings_kw.values()) + batteries_kw
+    return min(_TIMES_THE_RATING * ratings_kw[forecast_id], MAX_FORECAST_KW)
 
 
 def forecast_problems(site: "Site") -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.inputs.schema import Model, suggestion
+from controller.series.currencies import MAX_PER_KWH, highest_price_per_kwh
 from controller.site.feeds import PriceFeed
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holidays"]
@@ -141,6 +142,17 @@ class Tariff(Model):
     holiday_region: Annotated[str, AfterValidator(_region)] | None = None
     holidays: tuple[Annotated[date, BeforeValidator(str)], ...] = ()
     dynamic: Dynamic | None = None
+
+    @property
+    def market_limit_per_kwh(self) -> float:
+        """The largest market price that is accepted, in the market's currency.
+
+        After the exchange rate, factor and tax, it is the highest price of the tariff's currency.
+        """
+        dynamic = self.dynamic or Dynamic()
+        gains = [each.factor * (1 + each.tax_percent / 100) for each in (dynamic.buy, dynamic.sell) if each]
+        gain = (dynamic.exchange_rate or 1) * max(1, *gains)
+        return min(highest_price_per_kwh(self.currency) / gain, MAX_PER_KWH)
 
     @model_validator(mode="after")
     def _periods_can_apply(self) -> Self:

@@ -4,90 +4,17 @@ import asyncio
 import gzip
 import json
 import logging
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from controller.clock import SteppedClock
 from controller.forecast import download, feeds
-from controller.forecast.feeds import Feeds
-from controller.forecast.outlook import Forecaster
 from controller.forecast.providers import price_request
-from controller.inputs.errors import InputError
 from tests.conftest import free_port
-from tests.forecast.sites import at, generator, make_site
+from tests.forecast.feed_rig import NOW, PLACE, START, TOKEN, dynamic, table
+from tests.forecast.sites import generator, make_site
 from tests.series.test_prices import FORMATS
-
-NOW = at("2025-06-01T00:10Z")
-START = int(NOW - 600)
-TOKEN = "sesame/0123456789"
-PLACE = "[forecast]\nlatitude = 52.1\nlongitude = 4.5\n"
-
-
-def table(*values, header="EUR/kWh"):
-    return f"time,{header}\n" + "".join(f"{START + 3600 * n},{value}\n" for n, value in enumerate(values))
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        server, parts = self.server, urlsplit(self.path)
-        server.requests.append((parts.path, dict(parse_qsl(parts.query)), self.headers["Authorization"]))
-        status, headers, body = server.answers.pop(0) if len(server.answers) > 1 else server.answers[0]
-        self.send_response(status)
-        for name, value in headers.items():
-            self.send_header(name, value)
-        self.end_headers()
-        try:
-            while body is None and not server.closing.wait(0.02):
-                self.wfile.write(b" ")
-            self.wfile.write(body.encode() if isinstance(body, str) else body or b"")
-        except ConnectionError:
-            pass
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def server():
-    """It gives its `answers` in turn, and the last one from then on. A body of None trickles for ever."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.answers, server.closing = [], [(200, {}, table(1, 2))], threading.Event()
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield server
-        server.closing.set()
-        server.shutdown()
-
-
-class Rig:
-    def __init__(self, text, folder, now=NOW):
-        site = make_site(text, folder=folder)
-        self.clock, self.forecaster = SteppedClock(now), Forecaster(site)
-        self.feeds = Feeds(site, self.forecaster, self.clock, folder / "state")
-
-    @property
-    def market(self):
-        return self.forecaster.prices.market.values.tolist()
-
-    async def after(self, seconds=0):
-        self.clock.advance(seconds)
-        await self.feeds.refresh()
-        return self.feeds.troubles()
-
-
-@pytest.fixture
-def rig(tmp_path, monkeypatch):
-    monkeypatch.setenv("FEED_TOKEN", TOKEN)
-    return lambda text, now=NOW: Rig(text, tmp_path, now)
-
-
-def dynamic(url, more=""):
-    return f'[tariff.dynamic]\nurl = "{url}"\n{more}\n'
 
 
 @pytest.mark.parametrize(
@@ -295,8 +222,7 @@ async def test_a_cache_that_cannot_be_written_costs_nothing_else(server, rig, tm
 async def test_a_file_is_read_again_once_it_stands_still(rig, tmp_path):
     path, text = tmp_path / "prices.csv", '[tariff.dynamic]\nfile = "prices.csv"'
     path.write_text(table(1, 2, header="price"))
-    with pytest.raises(InputError, match=r'unit = "EUR/kWh" in \[tariff.dynamic\]'):
-        rig(text)
+    assert 'unit = "EUR/kWh" in [tariff.dynamic]' in rig(text).feeds.troubles()["prices"]
     site = rig(text + '\nunit = "EUR/kWh"')
     for content, market, trouble in [
         (table(1, 5, 6), [1, 5, 6], ""),

@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import TypeAdapter
 
 from controller.forecast.prices import PriceBook
+from controller.planning.problem import Prices
 from controller.series.series import Series
+from tests import sites
 from tests.forecast.sites import at, make_site
 
 TIME_OF_USE = """
@@ -21,6 +26,7 @@ periods = [{ from = "17:00", to = "21:00", buy_fee_per_kwh = 0.3 }]
 [tariff.dynamic]
 buy = { factor = 2, fee_per_kwh = 0.1, tax_percent = 25 }
 """
+PLANNERS_PRICES = TypeAdapter(Prices)
 MONDAY = at("2024-06-03T00:00+02:00")
 
 
@@ -114,3 +120,42 @@ def test_with_little_or_no_market_there_is_still_a_marked_price():
     book.set_market(hourly(MONDAY, [1, 3]))
     assert [each[0] for each in book.buy_sell(edges)] == [2, 0.05, True]
     assert [each[0] for each in book.buy_sell(edges + 40 * 86_400)] == [0.2, 0.05, True]
+
+
+@given(
+    currency=st.sampled_from(["EUR", "HUF", "XXX"]),
+    rate=st.floats(1e-6, 1e6),
+    factor=st.floats(0, 1e4),
+    fee=st.floats(-1e6, 1e6),
+    tax=st.floats(0, 100),
+    market=st.lists(st.floats(), min_size=1, max_size=4),
+)
+def test_no_tariff_and_market_give_a_price_that_the_planner_refuses(currency, rate, factor, fee, tax, market):
+    markup = {"factor": factor, "fee_per_kwh": fee, "tax_percent": tax}
+    tariff = {"currency": currency, "dynamic": {"exchange_rate": rate, "buy": markup, "sell": markup}}
+    book = PriceBook(sites.make_site(tariff=tariff))
+    book.set_market(hourly(MONDAY, market))
+    buy, sell, _ = book.buy_sell(MONDAY + 3600 * np.arange(30))
+    assert len(PLANNERS_PRICES.validate_python((*buy.tolist(), *sell.tolist()))) == 58
+
+
+def test_a_year_of_daily_prices_takes_no_more_room_than_three_months():
+    book, sizes = PriceBook(make_site()), []
+    for day in range(365):
+        book.set_market(hourly(MONDAY + day * 86_400, np.ones(48)))
+        sizes.append(len(book.market))
+    assert sizes[-1] == sizes[90] > 62 * 24
+
+
+def test_a_price_for_a_far_date_erases_no_other():
+    book = PriceBook(make_site())
+    for start in (MONDAY, at("2099-01-01T00:00Z"), at("2099-01-01T00:00Z")):
+        book.set_market(hourly(start, [1, 2]))
+    assert book.market.at(MONDAY) == 1
+
+
+def test_prices_given_again_at_other_boundaries_do_not_pile_up():
+    book = PriceBook(make_site())
+    for second in range(50):
+        book.set_market(hourly(MONDAY + second, np.ones(24)))
+    assert len(book.market) < 24 + 50

@@ -44,6 +44,7 @@ def tibber_home(*totals):
 
 BOTH = {1: 50, 2: -20}
 OTHER = {1: 7}
+GERMANY = "10Y1001A1001A82H"
 DANISH = {
     "total": 4,
     "records": [
@@ -131,6 +132,100 @@ FORMATS = {
         None,
         "EUR",
     ),
+    "energy-charts, no unit": (
+        {"unix_seconds": [START, START + 3600], "price": [50, -20], "unit": "No Unit"},
+        None,
+        "EUR",
+    ),
+    "entsoe, quarter-hours of the second auction on a day that has no other": (
+        entsoe(
+            entsoe_series(BOTH, area=GERMANY),
+            entsoe_series(OTHER, "PT15M", area=GERMANY).replace("06-01", "06-02"),
+        ),
+        None,
+        "EUR",
+    ),
+    "tibber, history as edges that reach into today": (
+        {
+            "data": {
+                "viewer": {
+                    "home": {
+                        "currentSubscription": {
+                            "priceInfoRange": {
+                                "edges": [
+                                    {"node": {"total": 0.05, "startsAt": T0}},
+                                    {"node": {"total": 9, "startsAt": T1}},
+                                ]
+                            },
+                            "priceInfo": {"today": [{"total": -0.02, "startsAt": T1, "currency": "NOK"}]},
+                        }
+                    }
+                }
+            }
+        },
+        None,
+        "NOK",
+    ),
+    "octopus, a rate for either payment method": (
+        {
+            "results": [
+                {"value_inc_vat": pence, "valid_from": start, "valid_to": end, "payment_method": method}
+                for pence, start, end, method in [
+                    (-2, T1, T2, "DIRECT_DEBIT"),
+                    (9, T1, T2, "NON_DIRECT_DEBIT"),
+                    (5, T0, T1, None),
+                ]
+            ]
+        },
+        "direct_debit",
+        "GBP",
+    ),
+    "entsoe table, old layout with its area in the header": (
+        '"MTU (CET/CEST)","Day-ahead Price [EUR/MWh]","Currency","BZN|DE-LU"\n'
+        '"01.06.2025 02:00 - 01.06.2025 03:00","50.00","EUR"\n'
+        '"01.06.2025 03:00 - 01.06.2025 04:00","-20.00","EUR"\n'
+        '"01.06.2025 04:00 - 01.06.2025 05:00","-",""\n',
+        "DE-LU",
+        "EUR",
+    ),
+    "smard in german": (
+        "Datum von;Datum bis;Deutschland/Luxemburg [€/MWh] Originalauflösungen;"
+        "Belgien [€/MWh] Originalauflösungen\n"
+        "01.06.2025 02:00;01.06.2025 03:00;50,00;1.000,00\n"
+        "01.06.2025 03:00;01.06.2025 04:00;-20,00;-\n",
+        "Deutschland/Luxemburg",
+        "EUR",
+    ),
+    "energi data service as a table": (
+        "HourUTC;HourDK;PriceArea;SpotPriceDKK;SpotPriceEUR\n"
+        "2025-06-01 01:00;2025-06-01 03:00;DK1;-150,000000;-20,000000\n"
+        "2025-06-01 01:00;2025-06-01 03:00;DK2;7,500000;1,000000\n"
+        "2025-06-01 00:00;2025-06-01 02:00;DK1;375,000000;50,000000\n"
+        "2025-06-01 00:00;2025-06-01 02:00;DK2;7,500000;1,000000\n",
+        "DK1",
+        "EUR",
+    ),
+    "tibber through node-red, with no currency": (
+        {
+            "payload": {
+                "viewer": {
+                    "homes": 2
+                    * [
+                        {
+                            "currentSubscription": {
+                                "priceInfo": {
+                                    "today": [{"total": 0.05, "startsAt": "2025-06-01T02:00:00.000+02:00"}],
+                                    "tomorrow": [{"total": -0.02, "startsAt": T1}],
+                                }
+                            }
+                        }
+                    ]
+                }
+            }
+        },
+        None,
+        None,
+    ),
     "energi data service": (DANISH, "DK2", "EUR"),
     "tibber": (
         {
@@ -217,6 +312,9 @@ def test_the_unit_comes_from_the_header(write, header, currency, per_kwh):
         ),
         ('<!DOCTYPE a [<!ENTITY b "bb"><!ENTITY c "&b;&b;">]><a>&c;</a>', {}, "DOCTYPE"),
         ('{"unix_seconds": [1], "price": 5}', {}, "looks like energy charts JSON"),
+        ('{"errors": [{"message": "invalid token"}], "data": null}', {}, 'refusal.*"invalid token"'),
+        ('{"data": {"viewer": {"homes": []}}}', {}, "no home in it has a subscription"),
+        ('{"multiAreaEntries": [], "currency": "EUR"}', {}, "no prices yet"),
         ('{"errors": "none"}', {}, "no list of entries"),
         ('{"data": [}', {}, "line 1, column 11: not valid JSON"),
     ],
@@ -266,3 +364,19 @@ def test_the_command_asks_for_flags_and_then_summarises(write, wattyard):
     assert code == 0
     assert "3 intervals of 60 minutes, from 2025-06-01 00:00+02:00" in out
     assert "No price from 2025-06-01 02:00+02:00" in out
+
+
+def test_the_command_gives_the_providers_credit(write, wattyard):
+    answer = FORMATS["energy-charts"][0] | {"license_info": "CC BY 4.0 from somewhere"}
+    assert "Energy-Charts.info; CC BY 4.0 from somewhere" in wattyard("prices", write(json.dumps(answer)))[1]
+
+
+def test_preliminary_prices_from_nord_pool_are_read_with_a_remark(write, notes):
+    answer = FORMATS["nord pool"][0] | {"areaStates": [{"state": "Preliminary", "areas": ["NO2"]}]}
+    assert len(read_prices(write(json.dumps(answer)), series="NO2").series) == 2
+    assert "preliminary" in notes()
+
+
+def test_a_replay_refuses_a_price_that_no_market_has(write):
+    with pytest.raises(InputError, match=r"at 2025-06-01T01:00.*999 per kWh is beyond the limit of ±100"):
+        load_prices(write(f"time,EUR/kWh\n{T0},1\n{T1},999\n"), ZoneInfo("UTC"), "EUR")
