@@ -1,6 +1,5 @@
 """`wattyard limit`"""
 
-import math
 import time
 from typing import Annotated
 
@@ -12,6 +11,9 @@ from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 from controller.store.records import OutsideLimit
 from controller.store.store import Store
+
+_MOST_KW, _LONGEST_SOURCE = 1e6, 100
+"""The same limits as in the API."""
 
 
 def limit(
@@ -39,8 +41,12 @@ def limit(
             raise InputError("a new limit", "needs --to, the time at which it ends")
         if not source:
             raise InputError("a new limit", "needs --source, to say who asked for it")
-        if not math.isfinite((import_kw or 0) + (export_kw or 0)):
-            raise InputError("a new limit", "--import-kw and --export-kw must be numbers")
+        if len(source) > _LONGEST_SOURCE or not source.isprintable():
+            raise InputError("--source", f"must be one line of at most {_LONGEST_SOURCE} characters")
+        if not all(0 <= (kw or 0) <= _MOST_KW for kw in (import_kw, export_kw)):
+            raise InputError(
+                "a new limit", f"--import-kw and --export-kw must be numbers from 0 to {_MOST_KW:,.0f}"
+            )
         start = parse_time(first, site.zone, "--from") if first else now
         new = OutsideLimit(start, parse_time(last, site.zone, "--to"), source, import_kw, export_kw)
         if new.end <= max(start, now):
@@ -50,6 +56,12 @@ def limit(
         if cancel is not None and not (0 < cancel < 2**63 and store.end_limit(cancel, now)):
             raise InputError("--cancel", f"no limit {cancel} applies now or later")
         if new:
+            from controller.web.messages import MOST_LIMITS
+
+            if len(store.limits(now)) >= MOST_LIMITS:
+                raise InputError(
+                    "a new limit", f"{MOST_LIMITS} limits are still to run, which is the most there can be"
+                )
             store.add_limit(new)
         limits = store.limits(now)
     for each in limits:

@@ -1,31 +1,60 @@
 """Loading a site file, and the checks that span its tables."""
 
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
-from controller.inputs.schema import suggestion, validate
+from controller.inputs.schema import MAX_PROBLEMS_SHOWN, suggestion, validate
+from controller.planning.problem import MAX_BATTERIES, MAX_CIRCUIT_DEPTH, MAX_CIRCUITS
 from controller.site.forecasts import forecast_problems
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
 MAX_CHARGERS = 2000
+MAX_GENERATORS = 200
+SMALLEST_NUMBER = 1e-6
+"""Apart from zero. No setting is meant to be smaller, and dividing by such a number overflows."""
 
 
 def load_site(path: Path) -> Site:
-    site = validate(Site, read_toml(path), path)
+    tables = read_toml(path)
+    site = validate(Site, tables, path)
+    if problems := list(islice(_tiny_numbers(tables, ""), MAX_PROBLEMS_SHOWN)):
+        raise InputError(path, *problems)
     # Each check may rely on those before it.
     for check in (_size, _ids, _circuits, _failsafes, forecast_problems):
-        if problems := list(check(site)):
+        if problems := list(islice(check(site), MAX_PROBLEMS_SHOWN)):
             raise InputError(path, *problems)
     return site
 
 
+def _tiny_numbers(value: object, place: str) -> Iterator[str]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _tiny_numbers(each, f"{place}.{key}" if place else key)
+    elif isinstance(value, list):
+        for n, each in enumerate(value):
+            yield from _tiny_numbers(each, f"{place}[{n}]")
+    elif isinstance(value, float) and 0 < abs(value) < SMALLEST_NUMBER:
+        yield f"{place}: {value!r} is too close to zero; the limit is {SMALLEST_NUMBER:f}"
+
+
 def _size(site: Site) -> Iterator[str]:
-    count = sum(len(group.ids) for group in site.charger_groups)
-    if count > MAX_CHARGERS:
-        yield f"chargers: {count} are more than the limit of {MAX_CHARGERS}"
+    for name, count, most in (
+        ("chargers", sum(len(group.ids) for group in site.charger_groups), MAX_CHARGERS),
+        ("generators", len(site.generators), MAX_GENERATORS),
+        ("batteries", len(site.batteries), MAX_BATTERIES),
+        ("circuits", len(site.circuits), MAX_CIRCUITS - _main_fuses(site)),
+    ):
+        if count > most:
+            yield f"{name}: {count} are more than the limit of {most}"
+
+
+def _main_fuses(site: Site) -> int:
+    """The planner takes the main fuse as one more circuit, above all others."""
+    return 1 if site.grid.limit_a else 0
 
 
 def _ids(site: Site) -> Iterator[str]:
@@ -48,11 +77,15 @@ def _circuits(site: Site) -> Iterator[str]:
         if name is not None and name not in parents:
             yield f'{place}: unknown circuit "{name}"{suggestion(name, parents)}'
     for n, circuit in enumerate(site.circuits):
-        path = [circuit.id]
-        while (parent := parents.get(path[-1])) is not None and parent not in path:
-            path.append(parent)
+        path = {circuit.id: None}  # An ordered set.
+        parent = circuit.parent
+        while parent is not None and parent not in path:
+            path[parent], parent = None, parents.get(parent)
         if parent == circuit.id:
             yield f"circuits[{n}].parent: the circuits form a loop: {' -> '.join([*path, parent])}"
+            return
+        if parent is None and len(path) > (deepest := MAX_CIRCUIT_DEPTH - _main_fuses(site)):
+            yield f"circuits[{n}].parent: the circuits are nested more than the limit of {deepest} deep"
             return
 
 

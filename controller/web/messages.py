@@ -37,6 +37,9 @@ CYCLE_BUCKETS_S = (
     10,
 )
 
+MOST_LIMITS = 200
+"""Outside limits that are still to run. Every cycle goes through all of them."""
+
 Role = Literal["operator", "reader", "driver"]
 
 
