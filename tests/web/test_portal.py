@@ -8,6 +8,7 @@ import sys
 
 import httpx
 import uvicorn
+from starlette.responses import Response
 
 from controller.site.web import Web
 from controller.web import portal as portals
@@ -110,6 +111,28 @@ async def test_clients_that_hold_connections_lock_nobody_out(rig, monkeypatch):
         await asyncio.wait_for(hold(), 10)
         for each in held:
             each.cancel()
+        server.should_exit = True
+        await running
+
+
+async def test_a_slow_download_outlasts_the_time_for_a_request(monkeypatch):
+    monkeypatch.setattr(connections, "REQUEST_S", 0.3)
+    body = bytes(16_000_000)
+    config = uvicorn.Config(
+        Response(body), http=connections.Connection, lifespan="off", log_config=None, interface="asgi3"
+    )
+    server = uvicorn.Server(config)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        running = asyncio.create_task(server.serve([listener]))
+        reader, writer = await asyncio.open_connection(*listener.getsockname())
+        writer.write(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+        await reader.readuntil(b"\r\n\r\n")
+        # This connection is closed for saying nothing, so by then the first one's time is over too.
+        idle_reader, idle_writer = await asyncio.open_connection(*listener.getsockname())
+        with contextlib.closing(idle_writer), contextlib.suppress(ConnectionError):
+            await idle_reader.read()
+        assert await reader.readexactly(len(body)) == body
+        writer.close()
         server.should_exit = True
         await running
 

@@ -1,56 +1,92 @@
-"""Limits on connections, so that clients who hold them open lock nobody out."""
+"""Limits on connections, so that clients who hold them open lock nobody out.
+
+uvicorn has no setting for either limit, but it takes any asyncio protocol as `http`. `Connection` stands
+between the socket and uvicorn's own protocol, and uses only asyncio's interfaces to both.
+"""
 
 import asyncio
 from collections import Counter
-from typing import ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, cast
 
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 MOST_CONNECTIONS = 256
 REQUEST_S = 15.0
-"""From a connection's start, or its last answer, until the next answer must have begun."""
+"""From a connection's start, or the last that we sent on it, until the next answer must have begun."""
 DOWNLOAD_S = 300.0
+"""The further time for a client that is still taking what we sent."""
 
 
-class Connection(H11Protocol):
+class Connection(asyncio.Protocol):
+    """One client's connection, which is closed when it is idle for too long or there are too many."""
+
     _open: ClassVar[dict["Connection", asyncio.TimerHandle]] = {}
     """With their deadlines; the one that has waited longest is first."""
 
-    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(transport)
-        if len(self._open) >= MOST_CONNECTIONS:
-            [(greediest, _)] = Counter(each._host for each in self._open).most_common(1)
-            next(each for each in self._open if each._host == greediest)._drop()
-        self._allow(REQUEST_S)
+    def __init__(self, **uvicorn_arguments: Any) -> None:
+        self._http: asyncio.Protocol = H11Protocol(**uvicorn_arguments)
 
-    def on_response_complete(self) -> None:
-        if self in self._open:
-            self._allow(REQUEST_S)
-        super().on_response_complete()
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._host = (transport.get_extra_info("peername") or [None])[0]
+        self._http.connection_made(cast(asyncio.Transport, _WatchedTransport(self._transport, self._wrote)))
+        if len(self._open) >= MOST_CONNECTIONS:
+            [(busiest, _)] = Counter(each._host for each in self._open).most_common(1)
+            next(each for each in self._open if each._host == busiest)._drop()
+        self._allow(REQUEST_S, self._expire)
+
+    def data_received(self, data: bytes) -> None:
+        self._http.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._http.eof_received()
+
+    def pause_writing(self) -> None:
+        self._http.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._http.resume_writing()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._forget()
-        super().connection_lost(exc)
+        self._http.connection_lost(exc)
 
-    @property
-    def _host(self) -> str | None:
-        return self.client[0] if self.client else None
+    def _wrote(self) -> None:
+        if self in self._open:
+            self._allow(REQUEST_S, self._expire)
 
-    def _allow(self, seconds: float, *, is_last: bool = False) -> None:
+    def _allow(self, seconds: float, then: Callable[[], None]) -> None:
         self._forget()
-        self._open[self] = self.loop.call_later(seconds, self._drop if is_last else self._expire)
+        self._open[self] = asyncio.get_running_loop().call_later(seconds, then)
 
     def _expire(self) -> None:
-        is_answering = self.cycle and self.cycle.response_started and not self.cycle.response_complete
-        if is_answering:
-            self._allow(DOWNLOAD_S, is_last=True)
+        if self._transport.get_write_buffer_size():
+            self._allow(DOWNLOAD_S, self._drop)
         else:
             self._drop()
 
     def _drop(self) -> None:
         self._forget()
-        self.transport.abort()
+        self._transport.abort()
 
     def _forget(self) -> None:
         if deadline := self._open.pop(self, None):
             deadline.cancel()
+
+
+class _WatchedTransport:
+    """A transport that calls `on_write` whenever something is sent."""
+
+    def __init__(self, transport: asyncio.Transport, on_write: Callable[[], None]) -> None:
+        self._transport, self._on_write = transport, on_write
+
+    def write(self, data: bytes) -> None:
+        self._on_write()
+        self._transport.write(data)
+
+    def writelines(self, parts: Iterable[bytes]) -> None:
+        self.write(b"".join(parts))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
