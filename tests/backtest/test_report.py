@@ -2,8 +2,10 @@ import shutil
 
 import pytest
 
+from simulators.comparison import UNCONTROLLED, Comparison, run
+from simulators.report.backtest import write_report
 from tests.backtest.garage import DAY, garage, write_sessions
-from tests.sites import battery, write_site
+from tests.sites import HOUR, battery, car, make_site, scenario, write_site
 
 NAME = "<b>Bob's</b> </script> & co"
 
@@ -32,3 +34,14 @@ def test_the_report_draws_without_a_network_and_names_stay_text(wattyard, tmp_pa
     assert not trouble
     assert {"Cost by part", "Grid power", "Prices", "State of charge"} <= set(captions)
     assert "100 kWh of battery instead of 0), the site earns" in text
+
+
+@pytest.mark.parametrize(("limit_kw", "is_said"), [(25, True), (100, False)])
+def test_the_report_says_when_its_baseline_exceeds_the_connection(tmp_path, limit_kw, is_said):
+    site = make_site(grid={"import_limit_kw": limit_kw})
+    day = scenario(*(car(charger_id, 10, 1) for charger_id in "ABC"), seconds=HOUR)
+    runs = [run(name, name, site, day) for name in ("least-laxity", UNCONTROLLED)]
+    write_report(tmp_path / "report.html", Comparison(runs), "")
+    text = (tmp_path / "report.html").read_text()
+    assert ("more than the connection of 25 kW, so the site could not really run" in text) == is_said
+    assert ("could not really run" in text) == is_said
