@@ -40,6 +40,11 @@ def charger_key(secret: str, charger_id: str) -> str:
     return base64.urlsafe_b64encode(digest[:15]).decode()
 
 
+def stay_token(secret: str, session_id: str) -> str:
+    """Shows that its holder was at the car of this session. No charger's id has the zero byte in it."""
+    return charger_key(secret, f"stay\0{session_id}")
+
+
 def driver_path(secret: str, charger_id: str) -> str:
     return f"/d/{charger_key(secret, charger_id)}"
 

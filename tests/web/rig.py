@@ -99,6 +99,14 @@ class Rig:
     def driver(self, charger_id):
         return self.client(charger_key(self.keys.drivers, charger_id))
 
+    async def driver_at_car(self, charger_id):
+        """A driver who has given the battery level that the car shows."""
+        car, client = (await self.get(f"/chargers/{charger_id}"))["car"], self.driver(charger_id)
+        shown = {"session_id": car["session_id"], "soc_percent": round(car["soc_percent"])}
+        proof = (await client.post("/driver/presence", json=shown)).raise_for_status().json()
+        client.headers["stay-token"] = proof["stay_token"]
+        return client
+
     async def get(self, path, **query):
         return (await self.operator.get(path, params=query)).raise_for_status().json()
 

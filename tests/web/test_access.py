@@ -39,7 +39,10 @@ def filled(path):
 
 
 async def test_no_route_changes_anything_without_its_own_token(rig):
-    assert {each for each in await routes(rig) if each[0] != "GET"} == CHANGES.keys()
+    assert {each for each in await routes(rig) if each[0] != "GET"} == {
+        *CHANGES,
+        ("POST", "/driver/presence"),
+    }
     operator, driver = rig.keys.operator, charger_key(rig.keys.drivers, "A")
     for done, ((method, path), body) in enumerate(CHANGES.items()):
         right, other = (driver, operator) if path == "/driver" else (operator, driver)
@@ -70,7 +73,7 @@ async def test_a_key_reaches_its_own_charger_and_nothing_else(rig):
     sessions = rig.service.controller.sessions.open
     assert [id_ for id_, session in sessions.items() if session.chosen.charge_now] == ["V"]
     for method, path in await routes(rig):
-        if path != "/driver":
+        if not path.startswith("/driver"):
             assert (await rig.driver("V").request(method, filled(path))).status_code == 403, path
 
 
@@ -145,7 +148,7 @@ async def test_schemathesis_finds_no_server_error(rig, tmp_path, monkeypatch):
         headers = {{ Authorization = "Bearer {rig.keys.operator}" }}
         parameters = {{ charger_id = "V", forecast_id = "mill" }}
         [[operations]]
-        include-path = "/api/v1/driver"
+        include-path-regex = "^/api/v1/driver"
         headers = {{ Authorization = "Bearer {charger_key(rig.keys.drivers, "V")}" }}
         """
     )

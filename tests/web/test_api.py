@@ -119,7 +119,8 @@ async def test_a_car_is_discharged_only_with_consent_and_above_its_floor(rig):
     await rig.run(300)
     assert rig.plant.chargers["V"].power_kw == 0
 
-    await rig.driver("V").put("/driver", json={"discharge_allowed": True, "min_soc_percent": 50})
+    driver = await rig.driver_at_car("V")
+    await driver.put("/driver", json={"discharge_allowed": True, "min_soc_percent": 50})
     await rig.run(2 * HOUR)
     car = (await rig.get("/chargers/V"))["car"]
     assert car["soc_percent"] == pytest.approx(50, abs=0.5)
@@ -136,6 +137,8 @@ async def test_a_car_is_discharged_only_with_consent_and_above_its_floor(rig):
         ("A", {"energy_kwh": 5, "target_soc_percent": 80}, 422, "either energy_kwh or"),
         ("A", {"target_soc_percent": 80}, 409, "does not tell its state of charge"),
         ("A", {"discharge_allowed": True}, 409, "cannot discharge"),
+        ("A", {"energy_kwh": 1e-320}, 422, "energy_kwh: should be greater than or equal to 0.01"),
+        ("V", {"target_soc_percent": 0.8}, 422, "target_soc_percent: should be greater than or equal to 1"),
         ("A", {"charger_id": "V"}, 422, "charger_id: unknown key"),
     ],
 )
@@ -234,6 +237,8 @@ async def test_taking_prices_back_brings_back_those_of_the_feed(rig):
         ("/prices", {"intervals": [interval(1, 1, per_kwh=1)]}, "end is not after its start"),
         ("/prices", {"intervals": [interval(9000, 9001, per_kwh=1)]}, "none is within 31 days"),
         ("/forecasts/mill", {"intervals": [interval(0, 1, power_kw=30_000)]}, "far from 0 to 50 kW"),
+        ("/prices", {"intervals": [interval(0, 1, per_kwh=999_999)]}, "per_kwh: 999999 is beyond"),
+        ("/forecasts/load", {"intervals": [interval(0, 1, power_kw=30_000)]}, "limit of ±900"),
         ("/forecasts/laod", {"intervals": [interval(0, 1, power_kw=3)]}, 'did you mean "load"'),
     ],
 )
@@ -275,3 +280,27 @@ def test_drivers_cannot_push_an_operator_out_of_the_record(tmp_path, monkeypatch
         for role in ["operator"] + 10 * ["driver"]:
             changes.add_change(store.db, changes.Change(NOON, role, "", "pause", None, "{}"))
         assert [each.role for each in changes.changes(store.db, 100)] == 3 * ["driver"] + ["operator"]
+
+
+async def test_an_absurd_price_in_the_database_is_ignored_and_cars_charge(tmp_path):
+    site = make_site(tariff={"currency": "SEK", "buy_per_kwh": 2.5, "dynamic": {"exchange_rate": 11.5}})
+    with Store(tmp_path, create=True) as store:
+        edges = [NOON, NOON + HOUR, NOON + 2 * HOUR]
+        changes.set_given_series(store.db, "prices", Series.between(edges, [0.1, 999_999]))
+    async with rig_on(Plant(site, scenario(car("A"))), tmp_path, 60) as rig:
+        assert max(step["buy_per_kwh"] for step in (await rig.get("/plan"))["steps"]) < 3
+        assert (await rig.get("/state"))["grid"]["buy_per_kwh"] == 1.15
+        assert rig.plant.chargers["A"].power_kw > 10
+
+
+async def test_a_car_whose_need_or_departure_is_a_guess_is_not_shown_as_on_time(tmp_path):
+    unsaid = {"requested_kwh": None, "stated_departure": None}
+    async with rig_on(Plant(make_site(), scenario(car("A", 10, 8, **unsaid))), tmp_path) as rig:
+        for said, status in [
+            ({}, "likely"),
+            ({"energy_kwh": 10}, "likely"),
+            ({"energy_kwh": 10, "departure": at(6)}, "on-time"),
+        ]:
+            await rig.driver("A").put("/driver", json=said)
+            await rig.run(30)
+            assert (await rig.get("/chargers/A"))["car"]["promise"]["status"] == status

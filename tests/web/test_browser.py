@@ -15,6 +15,7 @@ from controller.web.portal import serving
 from simulators.demo import run_demo
 from simulators.faults import Fault
 from simulators.plant.plant import Plant
+from simulators.scenario import Pack
 from tests.sites import HOUR, car, chargers, make_site, scenario
 from tests.web.rig import ANY_PORT, MARKUP, advance, service_on, until
 
@@ -153,3 +154,36 @@ async def test_markup_stays_text_and_500_chargers_fit_a_phone(tmp_path):
             await expect(page.get_by_role("heading")).to_have_text(f"Charger {MARKUP}")
             await expect(page.locator("#promise")).to_contain_text("No promise just now")
             assert await page.locator("img").count() == 1 and await fits(page)
+
+
+async def test_consent_needs_the_cars_level_and_a_page_left_open_ends_with_its_stay(tmp_path):
+    site = make_site(chargers("V", max_kw=11, max_discharge_kw=11), web=ANY_PORT)
+    known = {"pack": Pack(60, 40), "requested_kwh": None, "stated_departure": None}
+    plant = Plant(site, scenario(car("V", 20, 0.1, **known), car("V", 20, 2, 600, **known), seconds=HOUR))
+    async with service_on(plant, tmp_path) as service, serving(service, tmp_path) as portal:
+        await advance(plant, service, 10)
+        async with browsing(portal.url) as context:
+            page, desk = await context.new_page(), await context.new_page()
+            await desk.goto("/")
+            await expect(desk.locator("#readiness")).to_contain_text("1 car planned on a guess")
+            await desk.close()
+            await page.goto(driver_path(portal.keys.drivers, "V"))
+            level, lend = (
+                page.get_by_label("Battery level that your car shows"),
+                page.get_by_role("switch").nth(1),
+            )
+            await level.fill("40")
+            await expect(lend).to_be_hidden()
+            await level.press("Enter")
+            await expect(lend).to_be_visible()
+            await page.reload()
+            await lend.check()
+            await page.get_by_role("button", name="Confirm").click()
+            await until(lambda: service.controller.sessions.open["V"].request.discharge_allowed)
+
+            await advance(plant, service, 660)
+            await expect(page.locator("#promise")).to_contain_text("This stay has ended")
+            await expect(page.locator("#form")).to_be_hidden()
+            await page.get_by_role("button", name="I have plugged in again").click()
+            await expect(level).to_be_visible()
+            await expect(lend).to_be_hidden()

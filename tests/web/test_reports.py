@@ -30,7 +30,13 @@ async def test_the_month_matches_a_plant_that_really_charges_on_arrival(tmp_path
         assert month[bill]["energy_cost"] == pytest.approx(figures.energy_cost, rel=0.03)
         assert month[bill]["peak_kw"] == pytest.approx(figures.peak_kw, rel=0.03)
     delivered_kwh = results(plant).delivered_kwh
-    assert month["saving"] > 10
+    actual, other = month["actual"], month["on_arrival"]
+    # Six hours of June's 720 earn that share of the lower demand charge.
+    demand_saving = (other["demand_cost"] - actual["demand_cost"]) * 6 / 720
+    assert month["saving"] == pytest.approx(
+        other["energy_cost"] - actual["energy_cost"] + demand_saving, abs=0.01
+    )
+    assert demand_saving > 0.03 and not month["on_arrival_exceeds_limit"]
     assert (month["sessions"], month["drivers_paid"]) == (3, pytest.approx(0.5 * delivered_kwh, abs=0.01))
     known = [step for step in history["steps"] if step["grid_kw"] is not None]
     assert (len(history["steps"]), len(known)) == (288, 72)
@@ -62,3 +68,9 @@ async def test_metrics_parse_and_hold_all_that_the_alert_rules_use(rig):
     buckets = {each.labels["le"]: each.value for each in samples if each.name.endswith("_bucket")}
     assert {"0.05", "0.1", "0.15", "0.2", "0.25"} < buckets.keys()
     assert buckets["+Inf"] >= buckets["0.25"] > buckets["0.225"]
+
+
+async def test_the_month_says_when_charging_on_arrival_would_exceed_the_connection(tmp_path):
+    site = make_site(grid={"import_limit_kw": 15}, control=CONTROL)
+    async with rig_on(Plant(site, scenario(car("A"), car("B"), seconds=HOUR)), tmp_path, 1800) as rig:
+        assert (await rig.get("/month"))["on_arrival_exceeds_limit"]

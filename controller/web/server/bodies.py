@@ -48,8 +48,8 @@ class DriverRequest(Model):
 
     session_id: str | None = Field(None, max_length=200, description="Refuse if another car is there by now.")
     departure: Time | None = None
-    energy_kwh: float | None = Field(None, gt=0, le=2000, strict=True, description="For the whole stay.")
-    target_soc_percent: float | None = Field(None, gt=0, le=100, strict=True)
+    energy_kwh: float | None = Field(None, ge=0.01, le=2000, strict=True, description="For the whole stay.")
+    target_soc_percent: float | None = Field(None, ge=1, le=100, strict=True)
     charge_now: StrictBool | None = None
     discharge_allowed: StrictBool | None = None
     min_soc_percent: Percent | None = Field(None, description="The floor for discharging.")
@@ -59,6 +59,13 @@ class DriverRequest(Model):
         if self.energy_kwh is not None and self.target_soc_percent is not None:
             raise ValueError("give either energy_kwh or target_soc_percent")
         return self
+
+
+class ShownLevel(Model):
+    """The battery level that the car shows to its driver."""
+
+    session_id: str = Field(min_length=1, max_length=200)
+    soc_percent: Percent
 
 
 class NewLimit(Model):

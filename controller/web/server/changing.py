@@ -1,4 +1,4 @@
-"""The API's routes that change something, and the driver's own."""
+"""The API's routes that change limits, prices, forecasts and the pause."""
 
 from dataclasses import replace
 from typing import Annotated
@@ -7,59 +7,19 @@ from fastapi import APIRouter, Path
 from pydantic import BaseModel
 
 from controller.inputs.schema import suggestion
-from controller.series.series import DAY_S, Series
-from controller.site.forecasts import LOAD
-from controller.store.records import OutsideLimit, Request
+from controller.series.series import Series
+from controller.site.forecasts import LOAD, forecast_limit_kw
+from controller.store.records import OutsideLimit
 from controller.web import messages
-from controller.web.messages import RefusedError
+from controller.web.messages import MOST_LIMITS, RefusedError
 from controller.web.server import bodies, documents
-from controller.web.server.bodies import WINDOW_DAYS, seconds
-from controller.web.server.chargers import Chargers, local
-from controller.web.server.context import Context, Driver, Here, Operator
+from controller.web.server.bodies import seconds
+from controller.web.server.chargers import local
+from controller.web.server.context import Context, Here, Operator
 from controller.web.server.guard import Caller
-from controller.web.server.reading import known_charger
 from controller.web.server.state import limit_of
 
 router = APIRouter(tags=["Changing"])
-driver_router = APIRouter(tags=["Driver"])
-
-MOST_LIMITS = 200
-"""Every cycle goes through all that are still to run."""
-
-
-@driver_router.get("/driver")
-async def driver(here: Here, caller: Driver) -> documents.DriverView:
-    """The charger that this key belongs to, and the car that is there now."""
-    assert caller.charger_id is not None
-    site, tariff, view = here.site, here.site.tariff, await here.link.view()
-    return documents.DriverView(
-        name=site.name,
-        timezone=site.timezone,
-        time=local(site, view.time),
-        terms=documents.Terms(
-            currency=tariff.currency,
-            price_per_kwh=tariff.driver_per_kwh,
-            reward_per_kwh=tariff.v2g_reward_per_kwh,
-        ),
-        charger=Chargers(site, view).detail(caller.charger_id),
-    )
-
-
-@driver_router.put("/driver")
-async def set_own_request(here: Here, caller: Driver, body: bodies.DriverRequest) -> documents.DriverView:
-    """Say what the car at this key's charger needs."""
-    assert caller.charger_id is not None
-    await _choose(here, caller, caller.charger_id, body)
-    return await driver(here, caller)
-
-
-@router.put("/chargers/{charger_id:path}/request")
-async def set_request(
-    here: Here, caller: Operator, charger_id: str, body: bodies.DriverRequest
-) -> documents.ChargerDetail:
-    """Say what the car at any charger needs."""
-    await _choose(here, caller, known_charger(here.site, charger_id), body)
-    return Chargers(here.site, await here.link.view()).detail(charger_id)
 
 
 @router.post("/limits", status_code=201)
@@ -72,14 +32,14 @@ async def add_limit(here: Here, caller: Operator, body: bodies.NewLimit) -> docu
         raise RefusedError(422, f"end: must be after start, and after now ({local(here.site, view.time)})")
     if len(view.limits) >= MOST_LIMITS:
         raise RefusedError(409, f"{MOST_LIMITS} limits are still to run, which is the most there can be")
-    new_id = await _do(here, caller, messages.AddLimit(limit), "add-limit", detail=body)
+    new_id = await carry_out(here, caller, messages.AddLimit(limit), "add-limit", detail=body)
     return limit_of(here.site, replace(limit, id=new_id))
 
 
 @router.delete("/limits/{limit_id}", status_code=204)
 async def end_limit(here: Here, caller: Operator, limit_id: Annotated[int, Path(ge=0, le=2**62)]) -> None:
     """End a limit now."""
-    await _do(here, caller, messages.EndLimit(limit_id), "end-limit", str(limit_id))
+    await carry_out(here, caller, messages.EndLimit(limit_id), "end-limit", str(limit_id))
 
 
 @router.put("/prices")
@@ -94,6 +54,7 @@ async def set_prices(here: Here, caller: Operator, body: bodies.Prices) -> docum
             422, "currency: the tariff has an exchange_rate, so give the market's own currency"
         )
     values = [each.per_kwh for each in body.intervals]
+    _refuse_beyond(tariff.market_limit_per_kwh, values, "per_kwh")
     series = bodies.series_of(body.intervals, values, here.site.zone, (await here.link.view()).time)
     return await _give(here, caller, None, series)
 
@@ -101,7 +62,7 @@ async def set_prices(here: Here, caller: Operator, body: bodies.Prices) -> docum
 @router.delete("/prices", status_code=204)
 async def forget_prices(here: Here, caller: Operator) -> None:
     """Take back all prices that were given here."""
-    await _do(here, caller, messages.ForgetPrices(), "forget-prices")
+    await carry_out(here, caller, messages.ForgetPrices(), "forget-prices")
 
 
 @router.put("/forecasts/{forecast_id:path}")
@@ -119,6 +80,7 @@ async def set_forecast(
                 raise RefusedError(
                     422, f"intervals[{n}].power_kw: {power_kw:g} is far from 0 to {rated_kw:g} kW"
                 )
+    _refuse_beyond(forecast_limit_kw(here.site, forecast_id), values, "power_kw")
     series = bodies.series_of(body.intervals, values, here.site.zone, (await here.link.view()).time)
     return await _give(here, caller, forecast_id, series)
 
@@ -126,50 +88,32 @@ async def set_forecast(
 @router.post("/pause", status_code=204)
 async def pause(here: Here, caller: Operator) -> None:
     """Give every device its failsafe until control is resumed, even over a restart."""
-    await _do(here, caller, messages.Pause(True), "pause")
+    await carry_out(here, caller, messages.Pause(True), "pause")
 
 
 @router.post("/resume", status_code=204)
 async def resume(here: Here, caller: Operator) -> None:
     """End a pause."""
-    await _do(here, caller, messages.Pause(False), "resume")
+    await carry_out(here, caller, messages.Pause(False), "resume")
 
 
-async def _choose(here: Context, caller: Caller, charger_id: str, body: bodies.DriverRequest) -> None:
-    view = await here.link.view()
-    if (stay := view.bays[charger_id].stay) is None:
-        raise RefusedError(409, "no car is plugged in")
-    departure = seconds(body.departure, here.site.zone) if body.departure else None
-    if departure is not None and not view.time < departure <= view.time + WINDOW_DAYS * DAY_S:
-        raise RefusedError(422, f"departure: must be in the future, and within {WINDOW_DAYS} days")
-    if body.discharge_allowed and not here.site.chargers[charger_id].max_discharge_kw:
-        raise RefusedError(409, "discharge_allowed: this charger cannot discharge")
-    if stay.soc_percent is None or not stay.capacity_kwh:
-        for name in ("target_soc_percent", "discharge_allowed"):
-            if getattr(body, name):
-                raise RefusedError(409, f"{name}: this car does not tell its state of charge and capacity")
-    request = Request(
-        departure,
-        body.energy_kwh,
-        body.target_soc_percent,
-        body.min_soc_percent,
-        body.discharge_allowed,
-        body.charge_now,
-    )
-    choice = messages.Choose(charger_id, request, body.session_id or stay.session_id)
-    recorded = body.model_copy(update={"session_id": choice.session_id})
-    await _do(here, caller, choice, "set-request", charger_id, recorded)
+def _refuse_beyond(limit: float, values: list[float], key: str) -> None:
+    for n, value in enumerate(values):
+        if abs(value) > limit:
+            raise RefusedError(
+                422, f"intervals[{n}].{key}: {value:g} is beyond this site's limit of ±{limit:g}"
+            )
 
 
 async def _give(here: Context, caller: Caller, forecast_id: str | None, series: Series) -> documents.Kept:
     start, end = local(here.site, series.starts[0]), local(here.site, series.ends[-1])
     kept = documents.Kept(intervals=len(series), start=start, end=end)
     name = "set-prices" if forecast_id is None else "set-forecast"
-    await _do(here, caller, messages.Give(forecast_id, series), name, forecast_id, kept)
+    await carry_out(here, caller, messages.Give(forecast_id, series), name, forecast_id, kept)
     return kept
 
 
-async def _do(
+async def carry_out(
     here: Context,
     caller: Caller,
     action: messages.Action,
@@ -177,6 +121,7 @@ async def _do(
     subject: str | None = None,
     detail: BaseModel | None = None,
 ) -> int | None:
+    """Have the controller do it, and record who asked. Gives a new limit's id."""
     assert caller.role is not None
     text = detail.model_dump_json(exclude_none=True) if detail else "{}"
     return await here.link.command(messages.Command(action, caller.role, caller.address, name, subject, text))

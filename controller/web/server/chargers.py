@@ -76,13 +76,19 @@ class Chargers:
         by_soc = stay.soc_percent is not None and bool(stay.capacity_kwh)
         by_soc = by_soc and bool(request.target_soc_percent or not request.energy_kwh)
         floor = request.min_soc_percent
+        is_departure_stated = stay.departure == request.departure
+        is_need_stated = bool(request.target_soc_percent if by_soc else request.energy_kwh)
+        promise = self._promise(charger, stay, why, bool(request.charge_now))
+        if promise.status == "on-time" and not (is_departure_stated and is_need_stated):
+            # The plan meets a guess, which says little of what the driver needs.
+            promise = Promise(status="likely", ready_at=promise.ready_at)
         return documents.Car(
             session_id=stay.session_id,
             arrival=self._local(stay.arrival),
             departure=self._local(stay.departure),
-            is_departure_stated=stay.departure == request.departure,
+            is_departure_stated=is_departure_stated,
             needed_kwh=stay.needed_kwh,
-            is_need_stated=bool(request.target_soc_percent if by_soc else request.energy_kwh),
+            is_need_stated=is_need_stated,
             delivered_kwh=stay.delivered_kwh,
             returned_kwh=stay.returned_kwh,
             soc_percent=stay.soc_percent,
@@ -94,7 +100,7 @@ class Chargers:
             min_soc_percent=drivers.min_soc_percent if floor is None else floor,
             price=stay.price,
             compensation=stay.compensation,
-            promise=self._promise(charger, stay, why, bool(request.charge_now)),
+            promise=promise,
         )
 
     def _promise(self, charger: Charger, stay: Stay, why: str, charge_now: bool) -> Promise:

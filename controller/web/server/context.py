@@ -20,6 +20,7 @@ from controller.web.messages import RefusedError, Role, Setup, View
 from controller.web.server import documents
 from controller.web.server.guard import Caller
 from controller.web.server.link import Link
+from controller.web.server.presence import Presence
 from controller.web.server.state import state_of
 
 T = TypeVar("T")
@@ -51,6 +52,7 @@ class Packed:
 class Context:
     def __init__(self, setup: Setup, link: Link) -> None:
         self.setup, self.site, self.link = setup, setup.site, link
+        self.presence = Presence(setup.site, setup.keys.drivers)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
         self._derived: dict[str, tuple[object, Any]] = {}
         self._kept: dict[str, tuple[float, Packed]] = {}

@@ -11,6 +11,7 @@ from controller.web.messages import Role
 
 Number = Annotated[float, AfterValidator(lambda value: round(value, 3) + 0.0)]
 Price = Annotated[float, AfterValidator(lambda value: round(value, 6) + 0.0)]
+Presence = Literal["not-needed", "asked", "proven", "closed"]
 
 
 class Refusal(BaseModel):
@@ -21,7 +22,8 @@ class Promise(BaseModel):
     """Whether a car will have what it needs when it leaves."""
 
     status: Literal["ready", "on-time", "likely", "short", "checking", "unknown"] = Field(
-        description="`likely` where the plan covers what such drivers take, but not all that was asked; "
+        description="`likely` where the plan covers what such drivers take, but not all that was asked, "
+        "or where the need or the departure is only assumed; "
         "`checking` until a plan has taken in the request; `unknown` with no plan or no charger."
     )
     shortfall_kwh: Number = 0
@@ -135,6 +137,7 @@ class State(BaseModel):
     devices: list[Device]
     limits: list[Limit]
     alarms: list[Alarm]
+    credits: list[str] = Field(description="The sources of data that ask to be named where it is shown.")
 
 
 class Step(BaseModel):
@@ -186,6 +189,13 @@ class DriverView(BaseModel):
     time: datetime
     terms: Terms
     charger: ChargerDetail
+    presence: Presence = Field(
+        description="Consent to V2G needs `proven`. While it is `asked`, the car's level is not shown."
+    )
+
+
+class Proof(BaseModel):
+    stay_token: str = Field(description="Send it as the header `Stay-Token`. It is valid for this stay only.")
 
 
 class Bill(BaseModel):
@@ -203,7 +213,9 @@ class Month(BaseModel):
     currency: str
     actual: Bill
     on_arrival: Bill = Field(description="An estimate: every car at full power on arrival, and no battery.")
-    saving: Number
+    saving: Number = Field(description="Of the difference in demand cost, only `month_percent` counts.")
+    month_percent: Number = Field(description="`hours` as a share of the whole month.")
+    on_arrival_exceeds_limit: bool = Field(description="Its peak is more than the connection allows.")
     sessions: int
     delivered_kwh: Number
     drivers_paid: Number

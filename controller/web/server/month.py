@@ -2,6 +2,7 @@
 
 The estimate starts from the grid meter's quarter-hours, takes out what the chargers and batteries did,
 and puts each car's energy back at its charger's full power from its arrival. No limit is applied to it.
+A demand charge is for a whole month, so the saving counts it only for the share that has been measured.
 """
 
 import numpy as np
@@ -21,7 +22,7 @@ _QUARTER_H = QUARTER_S / 3600
 
 
 def month_so_far(store: Store, site: Site, prices: PriceBook, now: float) -> documents.Month:
-    start = month_of(now, site.zone)[0]
+    start, end = month_of(now, site.zone)
     edges = np.arange(start, (now // QUARTER_S + 1.5) * QUARTER_S, QUARTER_S, dtype=np.float64)
     known_h, imported, exported, cost = np.zeros((4, len(edges) - 1))
     for each in store.quarters(start, edges[-1]):
@@ -61,13 +62,17 @@ def month_so_far(store: Store, site: Site, prices: PriceBook, now: float) -> doc
     )
     actual = _bill(site, cost.sum(), imported, compensation, wear)
     on_arrival = _bill(site, cost.sum() + more_cost, would_import, 0.0, 0.0)
+    share = min(1.0, 3600 * float(known_h.sum()) / (end - start))
+    not_yet_saved = (1 - share) * (on_arrival.demand_cost - actual.demand_cost)
     return documents.Month(
         start=local(site, start),
         hours=known_h.sum(),
         currency=site.tariff.currency,
         actual=actual,
         on_arrival=on_arrival,
-        saving=on_arrival.total - actual.total,
+        saving=on_arrival.total - actual.total - not_yet_saved,
+        month_percent=100 * share,
+        on_arrival_exceeds_limit=on_arrival.peak_kw > site.grid.import_limit_kw,
         sessions=len(own),
         delivered_kwh=delivered_kwh,
         drivers_paid=paid,

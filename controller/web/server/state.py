@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from controller.forecast.prices import PriceBook
+from controller.forecast.providers import credits_of
 from controller.site.model import GRID, Site
 from controller.store.records import Alarm, OutsideLimit
 from controller.web.messages import Setup, View
@@ -19,6 +20,7 @@ def state_of(setup: Setup, view: View, prices: PriceBook) -> documents.State:
     buy, sell, _ = prices.buy_sell([view.time, view.time + 1])
     return documents.State(
         name=site.name,
+        credits=credits_of(site),
         timezone=site.timezone,
         currency=site.tariff.currency,
         mode=setup.mode,

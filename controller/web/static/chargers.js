@@ -6,6 +6,7 @@ const PAGE = 30;
 const TROUBLES = new Set(["unknown", "fault", "disobeying", "idle"]);
 
 export const isShort = (charger) => charger.car?.promise.status === "short";
+export const isAssumed = (car) => car.promise.status === "likely" && !(car.is_need_stated && car.is_departure_stated);
 const needsAttention = (charger) => isShort(charger) || TROUBLES.has(charger.why);
 const FILTERS = {
   All: () => true,
@@ -21,11 +22,12 @@ export function setChargers(newState, driverLinks) {
   draw();
 }
 
-function outlook({ promise }) {
+function outlook(car) {
+  const { promise } = car;
   const [tone, words] = {
     ready: ["good", "Ready"],
     "on-time": ["good", promise.ready_at ? `By ${clock(promise.ready_at, state.time)}` : "In time"],
-    likely: ["", "Likely"],
+    likely: ["", isAssumed(car) ? "On a guess" : "Likely"],
     short: ["warn", `${kwh(promise.shortfall_kwh)} short`],
     checking: ["", "Planning"],
     unknown: ["", "Unknown"],

@@ -47,8 +47,9 @@ function update(old, fresh) {
 }
 
 /** Throws an Error in the server's words, with its `status`. */
-export async function request(path, { token, method = "GET", body, patienceMs = 10_000 } = {}) {
+export async function request(path, { token, stayToken, method = "GET", body, patienceMs = 10_000 } = {}) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  if (stayToken) headers["Stay-Token"] = stayToken;
   if (body) headers["Content-Type"] = "application/json";
   const options = { method, headers, body: body && JSON.stringify(body), signal: AbortSignal.timeout?.(patienceMs) };
   const response = await fetch(`/api/v1/${path}`, options).catch(() => {

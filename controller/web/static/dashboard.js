@@ -74,6 +74,7 @@ function draw() {
   [$("main").hidden, $("actions").hidden] = [false, false];
   show($("trouble"));
   show($("name"), state.name);
+  show($("credits"), state.credits.join(" "));
   show($("time"), `${day(state.time)}, ${state.time.slice(11, 16)}`);
   show($("mode"), MODES[state.mode]);
   show($("open-pause"), state.is_paused ? "Resume" : "Pause");

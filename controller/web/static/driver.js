@@ -9,6 +9,17 @@ let view = null;
 let way = "energy";
 let isEdited = false;
 let saves = 0;
+let hasEnded = false;
+
+// The proof of being at the car, `{ sessionId, stayToken }`. It is stored, so that a second scan finds it.
+let proof = null;
+try {
+  proof = JSON.parse(localStorage.getItem(`proof ${token}`));
+} catch {
+  // Without storage, the proof lasts as long as this page.
+}
+const stayToken = () => (proof?.sessionId === view.charger.car.session_id ? proof.stayToken : undefined);
+const explain = (error) => sentence(error.message.replace(/^(\w+):/, (_, name) => name.replaceAll("_", " ")));
 
 function promise({ car, reason, why }) {
   if (!car) {
@@ -18,6 +29,7 @@ function promise({ car, reason, why }) {
   const leaves = clock(car.departure, view.time);
   const goal = car.target_soc_percent !== null ? percent(car.target_soc_percent) : kwh(car.energy_kwh ?? car.delivered_kwh + car.needed_kwh);
   if (status === "ready") return answer("good", "Your car is ready", why === "full" ? "It takes no more." : `It has reached ${goal}.`);
+  if (why === "plugged-in") return answer("", "Your car is plugged in", "Give its battery level to see its plan, or just say what you need.");
   if (status === "unknown") return answer("warn", "No promise just now", `${reason}.`);
   if (status === "short") {
     const part = Math.max(0, 1 - shortfall / car.needed_kwh);
@@ -27,8 +39,9 @@ function promise({ car, reason, why }) {
     return answer("warn", `At most ${reached} by ${leaves}`, `That is ${kwh(shortfall)} short of ${goal}. Stay longer to get more.`);
   }
   if (status === "checking") return answer("", "Making your plan…", `This charger can reach ${goal} by ${leaves}. We are checking that the site has the power.`);
-  if (status === "likely" && car.charge_now) return answer("good", "Charging now", `The site is busy, but ${goal} by ${leaves} is likely.`);
-  if (status === "likely" || !car.is_departure_stated || !car.is_need_stated) {
+  const isStated = car.is_departure_stated && car.is_need_stated;
+  if (status === "likely" && isStated && car.charge_now) return answer("good", "Charging now", `The site is busy, but ${goal} by ${leaves} is likely.`);
+  if (status === "likely") {
     return answer("", "Tell us what you need", `We are going by ${goal} and ${leaves}. Confirm or change that to make it a promise.`);
   }
   const early = readyAt && clock(readyAt, view.time) !== leaves;
@@ -62,14 +75,15 @@ function fill(car) {
 }
 
 function drawForm() {
-  const { car, can_discharge: canDischarge } = view.charger;
+  const { car } = view.charger;
   const knowsCharge = car.soc_percent !== null && car.capacity_kwh !== null;
   if (!knowsCharge) way = "energy";
   for (const button of $("ways").children) button.setAttribute("aria-pressed", button.value === way);
   $("ways").hidden = !knowsCharge;
   $("by-target").hidden = way !== "target";
   $("by-energy").hidden = fields.energy.disabled = way !== "energy";
-  $("v2g").hidden = !(canDischarge && knowsCharge);
+  $("v2g").hidden = !(view.presence === "proven" && knowsCharge);
+  $("v2g-closed").hidden = !(view.presence === "closed" && knowsCharge);
   $("by-floor").hidden = !fields.lend.checked;
   show($("target-shown"), percent(+fields.target.value));
   show($("floor-shown"), percent(+fields.floor.value));
@@ -77,14 +91,22 @@ function drawForm() {
   show($("reward"), reward ? `You earn ${money(reward, currency, 3)} for each kWh, and its price is refunded.` : "The price of each kWh is refunded.");
 }
 
+// A page belongs to one stay. Left open, it neither shows the next car nor offers to change its request.
+function end() {
+  hasEnded = true;
+  for (const form of document.forms) {
+    form.reset();
+    form.hidden = true;
+  }
+  show($("trouble"));
+  show($("details"));
+  show($("promise"), answer("", "This stay has ended", "Your car was unplugged. What you asked for no longer applies."));
+  $("again").hidden = false;
+}
+
 function draw(fresh) {
   const { charger, terms } = fresh;
-  if (charger.car?.session_id !== view?.charger.car?.session_id) {
-    // Nothing that the last driver typed stays for the next.
-    isEdited = false;
-    $("form").reset();
-    show($("error"));
-  }
+  if (view?.charger.car && charger.car?.session_id !== view.charger.car.session_id) return end();
   view = fresh;
   document.title = `Charger ${charger.id} · ${view.name}`;
   show($("trouble"));
@@ -94,7 +116,7 @@ function draw(fresh) {
     `Up to ${kw(charger.max_kw)}.`);
   show($("promise"), promise(charger));
   show($("details"), charger.car && details(charger));
-  [$("status").hidden, $("form").hidden] = [false, !charger.car];
+  [$("status").hidden, $("form").hidden, $("presence").hidden] = [false, !charger.car, view.presence !== "asked"];
   if (!charger.car) return;
   if (!isEdited && !$("form").contains(document.activeElement)) fill(charger.car);
   drawForm();
@@ -115,6 +137,27 @@ $("soon").addEventListener("click", (event) => {
   edit();
 });
 
+$("again").addEventListener("click", () => location.reload());
+
+$("presence").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const sessionId = view.charger.car.session_id;
+  const body = { session_id: sessionId, soc_percent: +event.target.elements.level.value };
+  try {
+    const given = await (await request("driver/presence", { token, method: "POST", body })).json();
+    [proof, saves] = [{ sessionId, stayToken: given.stay_token }, saves + 1];
+    try {
+      localStorage.setItem(`proof ${token}`, JSON.stringify(proof));
+    } catch {
+      // As above.
+    }
+    show($("presence-error"));
+  } catch (error) {
+    show($("presence-error"), error.status === 403 ? "Your car reports another level. Look again; you have one more try." : explain(error));
+  }
+  refreshNow();
+});
+
 $("form").addEventListener("submit", async (event) => {
   event.preventDefault();
   const body = {
@@ -128,23 +171,24 @@ $("form").addEventListener("submit", async (event) => {
   };
   $("save").disabled = true;
   try {
-    const fresh = await (await request("driver", { token, method: "PUT", body })).json();
+    const fresh = await (await request("driver", { token, stayToken: stayToken(), method: "PUT", body })).json();
     [isEdited, saves] = [false, saves + 1];
     show($("error"));
     draw(fresh);
     scrollTo(0, 0);
     refreshNow();
   } catch (error) {
-    show($("error"), sentence(error.message.replace(/^(\w+):/, (_, name) => name.replaceAll("_", " "))));
+    show($("error"), explain(error));
   } finally {
     $("save").disabled = false;
   }
 });
 
 async function refresh() {
+  if (hasEnded) return;
   const before = saves;
   try {
-    const fresh = await (await request("driver", { token })).json();
+    const fresh = await (await request("driver", { token, stayToken: proof?.stayToken })).json();
     // An answer that was on its way during a change is out of date.
     if (saves === before) draw(fresh);
   } catch (error) {

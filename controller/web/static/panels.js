@@ -1,6 +1,6 @@
 // The dashboard's smaller parts, each a function from the API's answers to elements.
 
-import { isShort } from "./chargers.js";
+import { isAssumed, isShort } from "./chargers.js";
 import { answer, bar, clock, count, day, h, kw, kwh, money, number, percent, sentence } from "./common.js";
 
 const OVER = 1.01;
@@ -43,6 +43,11 @@ export function readiness(state) {
   if (unknown.length) return answer("warn", `${count(unknown.length, "car")} in doubt`, doubt);
   if (!parked.length) return answer("", "No cars", "None is plugged in.");
   const [ready, checking] = [having("ready").length, having("checking").length];
+  const assumed = parked.filter(({ car }) => isAssumed(car)).map((charger) => charger.id);
+  if (assumed.length) {
+    return answer("", `${count(assumed.length, "car")} planned on a guess`,
+      `The need or departure is not known for ${some(assumed, 3)}. No car is known to be short.`);
+  }
   return answer("good", "All on course",
     `${count(parked.length, "car")} plugged in${ready ? `, ${ready} ready now` : ""}${checking ? `, ${checking} being planned` : ""}.`);
 }
@@ -51,7 +56,7 @@ export function saving(month) {
   if (!month || month.hours < 0.25) return answer("", "Too early to say", "It takes a quarter-hour of readings.");
   const amount = money(Math.abs(month.saving), month.currency, Math.abs(month.saving) < 100 ? 2 : 0);
   return answer(month.saving >= 0 ? "good" : "", month.saving >= 0 ? `About ${amount} saved` : `About ${amount} dearer`,
-    `This month. Peak ${kw(month.actual.peak_kw)}, not ${kw(month.on_arrival.peak_kw)}.`);
+    `In ${number(month.hours, month.hours < 10 ? 1 : 0)} h of this month. Peak ${kw(month.actual.peak_kw)}, not ${kw(month.on_arrival.peak_kw)}.`);
 }
 
 export function monthTable(month) {
@@ -70,7 +75,9 @@ export function monthTable(month) {
     h("p", { class: "note" },
       `${count(month.sessions, "car")} took ${kwh(month.delivered_kwh)} for ${money(month.drivers_paid, currency)}`,
       month.renewable_percent ? `, ${percent(month.renewable_percent)} of it generated here.` : ".",
-      " *An estimate: the same energy at full power on arrival, with no battery and no limit."),
+      " *An estimate: the same energy at full power on arrival, with no battery and no limit.",
+      month.on_arrival_exceeds_limit && " Its peak is above the connection's limit, so the site could not really run that way.",
+      other.demand_cost > 0 && ` The demand charge is for the whole month; the saving counts ${number(month.month_percent, 1)} % of it, for the hours measured.`),
   ];
 }
 
