@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Ints
 from controller.planning.methods.amend import needed_kwh
+from controller.planning.problem import Problem
 from controller.planning.stays import Stays, round_down
 from controller.planning.strategies.settings import JiangSettings
 
@@ -45,3 +46,9 @@ def modes(cars: Stays) -> tuple[Ints, Floats]:
     is_admitted = (need_kwh <= fast_kw * stay_h + SLACK_KWH) | (now_kw > 0)
     mode = np.select([is_slow, is_admitted], [Mode.SLOW, Mode.FAST], Mode.REFUSED)
     return mode, np.choose(mode, [0, slow_kw, fast_kw])
+
+
+def on_powers_kw(problem: Problem) -> dict[str, float]:
+    """By vehicle id: its power while it is on, and zero if it is refused."""
+    _, power_kw = modes(Stays(problem.model_copy(update={"batteries": ()})))
+    return {car.id: each for car, each in zip(problem.vehicles, power_kw.tolist(), strict=True)}
