@@ -60,6 +60,8 @@ def site_with(renamed_id):
     """Tight everywhere, so that the limits bind for much of the day."""
     own_link = {"profile": "keba-kecontact", "url": "modbus://127.0.0.1:15030/255"}
     renamed = {"ids": [renamed_id], "max_a": 16, "circuit": "row-b", "wiring": "L2-L3-L1", **own_link}
+    # Selling pays in the evening, so that cars are discharged to their floors.
+    evening = {"from": "16:00", "to": "21:00", "buy_per_kwh": 0.6, "sell_per_kwh": 0.5}
     second_url = "modbus://127.0.0.1:15024/1"
     return make_site(
         chargers("A1", "A2", "A3", "A4", circuit="row-a", step_a=1),
@@ -68,7 +70,7 @@ def site_with(renamed_id):
         chargers("C1", "C2", circuit="row-b", wiring="L3", max_a=32),
         chargers("D1", "D2", "D3", circuit="deck", max_kw=11, max_discharge_kw=11),
         grid={"import_limit_kw": 45, "export_limit_kw": 15, "limit_a": 80, "reserve_kw": 32},
-        tariff={"sell_per_kwh": 0.05, "periods": [{"from": "16:00", "to": "21:00", "buy_per_kwh": 0.45}]},
+        tariff={"sell_per_kwh": 0.05, "periods": [evening]},
         circuits=[
             {"id": "deck", "limit_a": 80},
             {"id": "row-a", "parent": "deck", "limit_a": 25},
