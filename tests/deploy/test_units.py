@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -30,6 +31,11 @@ def test_systemd_accepts_the_unit(unit):
 def test_the_unit_scores_two_or_less_for_exposure(unit):
     code, report = analyze("security", "--offline=true", "--threshold=20", unit)
     assert code == 0, report
+
+
+def test_the_unit_allows_a_socket_for_each_device_of_a_large_site(unit):
+    (limit,) = re.findall(r"^LimitNOFILE=(\d+)$", unit.read_text(), re.M)
+    assert int(limit) >= 10_000
 
 
 def test_a_secret_is_a_credential_or_else_a_variable(tmp_path, monkeypatch):
