@@ -12,7 +12,7 @@ import typer
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.cli.terminal import say
 from controller.clock import SystemClock, as_datetime
-from controller.devices.cautions import about_failsafes, about_security, left_alone
+from controller.devices.cautions import about_failsafes, about_profiles, about_security, left_alone
 from controller.devices.device import Device, Profiles, devices_of
 from controller.devices.profiles import BUILT_IN, find_profile, load_profiles
 from controller.devices.quantities import CHARGER_STATES, Reading
@@ -50,6 +50,7 @@ def check(
         *doubts(site),
         # With --devices it is known how each device is commanded, and that is said beside its reading.
         *(() if devices else about_failsafes(every)),
+        *about_profiles(every),
         *about_security(every, folder),
         *_missing_secrets(site, every),
         *feeds.troubles().values(),

@@ -9,6 +9,19 @@ from controller.devices.opcua.certificates import Keyring
 from controller.devices.schema import Control
 
 EXPIRY_NOTICE = timedelta(days=60)
+_CORRECTED = {
+    "KEBA KeContact P30 and P40": "which cannot pause a P30: use keba-kecontact",
+    "Victron GX with three-phase ESS, under external control": (
+        "whose power wraps around above 32 kW: copy victron-ess again"
+    ),
+    "SunSpec storage through model 124, as Fronius reads it": (
+        "which misreads a Verto Plus: copy sunspec-storage-124 again"
+    ),
+    "SunSpec inverter (models 701, 101-103 or 111-113; limited through 704 or 123)": (
+        "which writes what SMA forbids, and counts a hybrid's battery twice: copy sunspec-inverter again"
+    ),
+}
+"""By title, the built-in profiles that were wrong before they had variants. Users' copies still are."""
 
 
 def left_alone(device: Device, control: Control) -> str | None:
@@ -31,15 +44,38 @@ def left_alone(device: Device, control: Control) -> str | None:
 def about_failsafes(devices: list[Device]) -> Iterator[str]:
     for device in {device.place: device for device in devices}.values():
         controls = device.profile.control
-        for control in controls:
+        # One warning for each variant and model, however many ways there are to use it.
+        for control in {(each.when or each.command[0].models): each for each in reversed(controls)}.values():
             if caution := left_alone(device, control):
-                models = control.command[0].models
-                when = (
-                    f"if it has only SunSpec model {models[0]}, it" if len(controls) > 1 and models else "it"
-                )
+                models, when = control.command[0].models, "it"
+                if control.when:
+                    when = f'if it is of the variant "{control.when}", it'
+                elif len(controls) > 1 and models:
+                    when = f"if it has only SunSpec model {models[0]}, it"
                 if device.kind == "charger" and control.on_silence != "preset":
                     caution += "; while it is silent, it is counted at its maximum"
                 yield f'{device.place}: "{device.connection.profile}": {when} {caution}'
+
+
+def about_profiles(devices: list[Device]) -> Iterator[str]:
+    """What a profile cannot do for the device that the site file describes."""
+    for device in {device.place: device for device in devices}.values():
+        profile, start = device.profile, f'{device.place}: "{device.connection.profile}"'
+        if profile.title in _CORRECTED and not profile.variants:
+            yield f"{start} looks like a copy of an older built-in profile, {_CORRECTED[profile.title]}"
+        sources = profile.read.get("power_kw", ())
+        if sources and not any(source.can_hold(device.rated_kw) for source in sources):
+            most_kw = max(sum(point.largest for point in source.points) for source in sources)
+            yield (
+                f"{start}: read.power_kw holds {most_kw:g} kW at most, too little for "
+                f"{device.rated_kw:g} kW; a larger power may read with the wrong sign"
+            )
+        min_a = max((control.min_a for control in profile.control), default=0)
+        if 0 < device.failsafe_kw / device.kw_per_a < min_a - 1e-6:
+            yield (
+                f"{start} cannot charge below {min_a:g} A, so its failsafe_kw of {device.failsafe_kw:g} is a "
+                f"pause; {min_a:g} A is {min_a * device.kw_per_a:g} kW"
+            )
 
 
 def about_security(devices: list[Device], state_dir: Path) -> Iterator[str]:

@@ -9,7 +9,7 @@ from controller.clock import Clock
 from controller.devices.device import Device
 from controller.devices.field import FAILSAFE_TIMEOUT_S, Trouble
 from controller.devices.flash import FlashBudget
-from controller.devices.schema import SETPOINTS, Control, Value
+from controller.devices.schema import FAILSAFES, SETPOINTS, Control, Value
 
 ECHO_S = 3
 """How long a device may take to show what was written to it."""
@@ -24,7 +24,7 @@ def mode_of(power_kw: float) -> str:
     return "charge" if power_kw > 0 else "discharge" if power_kw < 0 else "hold"
 
 
-def _same(first: Value, second: float) -> bool:
+def same(first: Value, second: float) -> bool:
     return isinstance(first, float) and math.isclose(first, second, rel_tol=1e-3, abs_tol=1e-3)
 
 
@@ -39,6 +39,8 @@ class Outcome:
 
 
 class Commands:
+    """The writes to one device: which are due, and what became of those that were sent."""
+
     def __init__(self, device: Device, control: Control, clock: Clock, flash: FlashBudget | None) -> None:
         self.control = control
         self.confirmed_kw: float | None = None
@@ -47,6 +49,8 @@ class Commands:
         """The lowest and the highest sent since. Any may be in force."""
         self.base_kw = device.rated_kw
         """What a percentage is of."""
+        self.pace_s = 0.0
+        """How long the device takes to give all its values anew."""
         self._device = device
         self._steps = control.steps
         self._clock = clock
@@ -73,7 +77,7 @@ class Commands:
 
     def allow(self, wanted_kw: float, *, hurry: bool) -> float:
         """The setpoint that the device's pace and flash permit now. Only a rise is ever put off."""
-        present_kw = self.confirmed_kw
+        present_kw, wanted_kw = self.confirmed_kw, self._or_pause(wanted_kw)
         if self._flash and self._is_stored:
             wanted_kw = self._flash.afford(wanted_kw, present_kw)
         if (
@@ -85,6 +89,11 @@ class Commands:
         relieves = self._device.kind != "generator" and wanted_kw < present_kw
         retreats = wanted_kw * present_kw >= 0 and abs(wanted_kw) < abs(present_kw)
         return wanted_kw if relieves or retreats else 0.0 if wanted_kw * present_kw < 0 else present_kw
+
+    @property
+    def wait_s(self) -> float:
+        """How long it is until the device takes another write."""
+        return 0.0
 
     def is_confirmed(self, power_kw: float) -> bool:
         return power_kw == self.confirmed_kw and not self.unconfirmed_kw and not self._command_failure
@@ -117,21 +126,26 @@ class Commands:
         since_s = math.inf if self._armed_at is None else now - self._armed_at
         repeats = control.repeat_arm or self._arm_failure is not None
         arms = self._must_restore or (repeats and since_s >= control.keep_alive_s)
-        variables = self._variables(power_kw)
-        mode = mode_of(variables["setpoint_kw"])
-        writes: Writes = {}
-        for index, step in enumerate(self._steps):
-            if arms or index >= len(control.arm):
-                value = step.value_in(mode)
-                writes[index] = variables[value] if isinstance(value, str) else value
+        writes = {
+            n: value for n, value in self._writes_for(power_kw).items() if arms or n >= len(control.arm)
+        }
         if self._flash and not self._spare_flash(self._flash, writes, power_kw):
             return None
-        sent_kw = (power_kw, *self.unconfirmed_kw)
-        self.unconfirmed_kw = (min(sent_kw), max(sent_kw))
+        self._count_as_sent(power_kw)
         self._sending = writes
         return writes
 
     def finish(self, power_kw: float, outcome: Outcome) -> None:
+        self._record(outcome)
+        if not self._command_failure:
+            self.confirmed_kw, self.unconfirmed_kw = power_kw, ()
+            self._sent_at, self._must_restore = self._clock.monotonic(), False
+
+    def _count_as_sent(self, power_kw: float) -> None:
+        sent_kw = (power_kw, *self.unconfirmed_kw)
+        self.unconfirmed_kw = (min(sent_kw), max(sent_kw))
+
+    def _record(self, outcome: Outcome) -> None:
         now, first_command = self._clock.monotonic(), len(self.control.arm)
         for index, value in outcome.written.items():
             if (before := self._expected.get(index)) != value:
@@ -145,9 +159,6 @@ class Commands:
         self._sending = {}
         refused = [cause for index, cause in outcome.refused.items() if index >= first_command]
         self._command_failure = f"its setpoint was not accepted: {refused[0]}" if refused else None
-        if not refused:
-            self.confirmed_kw, self.unconfirmed_kw = power_kw, ()
-            self._sent_at, self._must_restore = now, False
 
     def fail(self, cause: str) -> None:
         """Nothing is known of what was sent."""
@@ -161,16 +172,18 @@ class Commands:
         """Compare what the device shows and does with what it was told."""
         self._echoes = echoes
         now = self._clock.monotonic()
-        if self.confirmed_kw is None or now - self._sent_at >= FAILSAFE_TIMEOUT_S:
+        if now - self._sent_at >= FAILSAFE_TIMEOUT_S:
             # It has had its own way for a while, so the next command sets everything.
             self._differs_since = self._disobeys_since = None
-            self._must_restore = True
+            self._must_restore |= not self._sending
             return
         if all(self._shows(index, echo, now) for index, echo in echoes.items()):
             self._differs_since = None
-        elif self._differs_since is None or now - self._restored_at >= 2 * ECHO_S:
+        elif self._differs_since is None or now - self._restored_at >= 2 * self._echo_s:
             self._differs_since = now if self._differs_since is None else self._differs_since
             self._must_restore, self._restored_at = True, now
+        if self.confirmed_kw is None:
+            return
         margin_kw = 0.5 + 0.1 * self._device.rated_kw
         low_kw, high_kw = sorted((0.0, self.confirmed_kw))
         if self._device.kind == "generator" and high_kw >= self._device.rated_kw:
@@ -183,9 +196,19 @@ class Commands:
     @property
     def trouble(self) -> Trouble | None:
         now = self._clock.monotonic()
-        if failure := self._command_failure or self._arm_failure:
+        if failure := self._command_failure or self._arm_failure or self._missing_timer(now):
             return Trouble("write-failed", failure)
-        if self._differs_since is not None and now - self._differs_since >= ECHO_S:
+        for index, step in enumerate(self.control.arm):
+            echo = self._echoes.get(index)
+            if (
+                step.by_hand
+                and isinstance(step.value, float)
+                and echo is not None
+                and not same(echo, step.value)
+            ):
+                setting = f"set {step.name} to {step.value:g} in the device; it reads {echo}"
+                return Trouble("write-ignored", f"it will not follow its setpoint until you {setting}")
+        if self._differs_since is not None and now - self._differs_since >= self._echo_s:
             causes = "is remote control enabled, and does nothing else write to it?"
             return Trouble("write-ignored", f"it does not keep what is written; {causes}")
         if self._disobeys_since is not None and now - self._disobeys_since >= OBEY_S:
@@ -197,11 +220,54 @@ class Commands:
             )
         return None
 
+    @property
+    def _echo_s(self) -> float:
+        """A value can be read just before it is written, and then stands until the next poll has ended."""
+        return ECHO_S + 2 * self.pace_s + self.control.write_gap_s * len(self._steps)
+
+    def _missing_timer(self, now: float) -> str | None:
+        """A device may acknowledge a write to a failsafe point that it does not implement."""
+        for index in [
+            index for index, echo in self._echoes.items() if echo is None and index in self._earlier
+        ]:
+            step, first_written_at = self._steps[index], self._earlier[index][0][1]
+            if step.uses("timeout_s"):
+                is_needed = self._expected[index] != 0
+            else:
+                is_needed = step.uses(*FAILSAFES) or (index < len(self.control.arm) and not step.stored)
+            if is_needed and now - first_written_at >= self._echo_s:
+                name = step.name.replace("{tag}", self._device.tag)
+                return (
+                    f'its failsafe could not be armed: {name} reads "not implemented", '
+                    "so it may keep its last setpoint if the controller dies"
+                )
+        return None
+
+    def _or_pause(self, power_kw: float) -> float:
+        return 0.0 if 0 < power_kw / self._device.kw_per_a < self.control.min_a - 1e-6 else power_kw
+
+    def _writes_for(self, power_kw: float) -> Writes:
+        """The value of every step that we write, in the order of writing."""
+        variables = self._variables(power_kw)
+        mode = mode_of(variables["setpoint_kw"])
+        writes: Writes = {}
+        for index, step in enumerate(self._steps):
+            if not step.by_hand:
+                value = step.value_in(mode)
+                writes[index] = min(
+                    variables[value] if isinstance(value, str) else value, step.at_most or math.inf
+                )
+
+        def turn(index: int) -> tuple[bool, int]:
+            return index >= len(self.control.arm), self._steps[index].switch * (-1 if mode == "hold" else 1)
+
+        return {index: writes[index] for index in sorted(writes, key=turn)}
+
     def _shows(self, index: int, echo: Value, now: float) -> bool:
-        if echo is None or index not in self._expected or _same(echo, self._expected[index]):
+        if echo is None or index not in self._expected or same(echo, self._expected[index]):
             return True
         return any(
-            now - replaced_at < ECHO_S and (value is None or _same(echo, value))
+            now - replaced_at < self._echo_s and (value is None or same(echo, value))
             for value, replaced_at in self._earlier.get(index, ())
         )
 
@@ -212,7 +278,7 @@ class Commands:
             self.control.on_silence == "release" and device.kind == "generator" and not device.may_run_free
         )
         variables = {"timeout_s": 0.0 if holds else float(FAILSAFE_TIMEOUT_S)}
-        for name, kw in (("setpoint", power_kw), ("failsafe", device.failsafe_kw)):
+        for name, kw in (("setpoint", power_kw), ("failsafe", self._or_pause(device.failsafe_kw))):
             kw = 0.0 - kw if device.connection.reverse_setpoint else kw
             is_free = device.kind == "generator" and kw >= device.rated_kw - 1e-6
             percent = 100.0 if is_free else max(-100.0, min(100.0, 100 * kw / (self.base_kw or 1)))
@@ -224,7 +290,7 @@ class Commands:
         now, changed, repeated = self._clock.monotonic(), [], []
         for index in [index for index in writes if self._steps[index].stored]:
             value, echo = writes[index], self._echoes.get(index)
-            if index not in self._asked and _same(echo, value):
+            if index not in self._asked and same(echo, value):
                 self._asked[index] = self._expected[index] = value
             if self._asked.get(index) != value:
                 changed.append(index)

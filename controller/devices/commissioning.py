@@ -12,7 +12,7 @@ from controller.devices.driver import Driver
 from controller.devices.fleet import Fleet
 from controller.devices.modbus.connection import LinkError, ModbusConnection, NoConnectionError
 from controller.devices.modbus.link import ModbusLink
-from controller.devices.modbus.registers import Register
+from controller.devices.modbus.registers import Located
 from controller.devices.quantities import Reading, number
 from controller.devices.readings import ChargerReading, ChargerState, MeterReading, Readings
 from controller.devices.schema import Control, Modbus, Value
@@ -23,6 +23,8 @@ USUAL_UNITS = (1, 2, 3, 0, 100, 126, 200, 240, 247, 255)
 _PROBE_TIMEOUT_S = 1.0
 _NOISE_KW = 0.5
 _SURVEY_S = 120
+_FRESH_S = 0.5
+"""Sampling and publishing at this interval each give a value within one control cycle."""
 _LIFE_H = 30 * 8760
 
 
@@ -55,6 +57,8 @@ async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[Findin
             [wire_hints[id_]] if id_ in wire_hints else [*_signs(driver, site, readings), *_settings(driver)]
         )
         trouble = troubles[id_].detail if id_ in troubles else None if driver.reading else "no answer"
+        if driver.warning and troubles.get(id_) is driver.warning:
+            hints, trouble = [*hints, driver.warning.detail], None
         control = driver.commands.control if driver.commands else None
         findings.append(Finding(driver.device, driver.reading, trouble, control, tuple(hints)))
     return findings
@@ -110,10 +114,14 @@ async def _other_order(link: ModbusLink, device: Device) -> str | None:
         return None
 
     def oddities(swap_words: bool, swap_bytes: bool) -> int:
-        def swapped(each: Register) -> Register:
-            return replace(
-                each, swap_words=each.swap_words ^ swap_words, swap_bytes=each.swap_bytes ^ swap_bytes
+        def swapped(source: Located) -> Located:
+            registers = (
+                replace(
+                    each, swap_words=each.swap_words ^ swap_words, swap_bytes=each.swap_bytes ^ swap_bytes
+                )
+                for each in source.registers
             )
+            return replace(source, registers=tuple(registers))
 
         return len(
             _oddities(device, {name: swapped(each).read(image) for name, each in layout.quantities.items()})
@@ -212,10 +220,16 @@ def _settings(driver: Driver) -> Iterator[str]:
             f"left alone it offers {preset_a:g} A, but failsafe_kw allows {failsafe_a:.1f} A: "
             f"lower its safe current, or set failsafe_kw = {preset_a * device.kw_per_a:.2f}"
         )
+    asked_s = device.connection.sampling_interval_s or 0
+    if driver.delay_s > 2 * max(asked_s, _FRESH_S) and not driver.warning:
+        yield f"its server grants only slow updates, so its values can be {driver.delay_s:g} s old"
+    if device.battery_id and driver.reading and "pv_kw" not in values:
+        yield (
+            f'if "{device.battery_id}" is behind this inverter, its power counts twice: '
+            "give a copy of the profile a source for pv_kw"
+        )
     if driver.commands and driver.reading:
         steps = enumerate(driver.commands.control.steps)
         blind = [step for n, step in steps if step.verify and driver.echoes.get(n) is None]
-        if names := [
-            str(step.point or step.node or step.address).replace("{tag}", device.tag) for step in blind
-        ]:
+        if names := [step.name.replace("{tag}", device.tag) for step in blind]:
             yield f"it shows no value for {', '.join(names)}, which must be written: see that it has them"

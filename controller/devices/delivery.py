@@ -34,7 +34,10 @@ class Delivery:
         others = self._post(steady)
         now = self._clock.monotonic()
         # A device's time counts from its first reduction that was not acknowledged within a cycle.
-        self._owed_since = dict.fromkeys(map(_id, reductions), now) | self._owed_since
+        reducing = dict.fromkeys(map(_id, reductions), now)
+        self._owed_since = reducing | {
+            id_: since for id_, since in self._owed_since.items() if id_ in reducing or self._is_unsure(id_)
+        }
         awaited = [each for each in reductions if now - self._owed_since[_id(each)] < HOLD_BACK_S]
         if awaited and increases:
             tasks = {self._latest[_id(order)][1] for order in awaited}
@@ -49,6 +52,11 @@ class Delivery:
         """Before the next cycle: note which reductions were acknowledged after all."""
         for id_ in [id_ for id_ in self._owed_since if _is_acknowledged(self._latest[id_][0])]:
             del self._owed_since[id_]
+
+    def _is_unsure(self, id_: str) -> bool:
+        """False also where a reduction waited for its turn, and was taken back before it went out."""
+        commands = self._latest[id_][0].commands
+        return commands.confirmed_kw is None or not commands.is_confirmed(commands.confirmed_kw)
 
     def _sort(
         self, wanted_kw: Mapping[str, float], expires_at: float, *, hurry: bool
@@ -117,7 +125,7 @@ def _present_kw(order: Order) -> float | None:
     """Until a device has acknowledged a setpoint, what it does is all that is known."""
     if order.commands.confirmed_kw is not None:
         return order.commands.confirmed_kw
-    return order.driver.reading.power_kw if order.driver.reading else None
+    return order.driver.controlled_kw
 
 
 def _is_acknowledged(order: Order) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from controller.devices.schema import Kind, Profile
+from controller.devices.schema import SETPOINTS, Control, Kind, Profile
 from controller.site.connection import Address, Connection
 from controller.site.model import GRID, Site
 
@@ -38,6 +38,8 @@ class Device:
     terminals: int
     """How many currents of its own it has."""
     phase_voltage_v: float
+    battery_id: str | None = None
+    """For a hybrid inverter, the site's battery that is behind the same AC output."""
 
     @property
     def kind(self) -> Kind:
@@ -59,6 +61,14 @@ class Device:
     def may_run_free(self) -> bool:
         """Whether the site's limits hold if it is left to itself."""
         return self.kind == "battery" or self.failsafe_kw >= self.rated_kw - 1e-6
+
+    def overflows(self, control: Control) -> Iterator[tuple[int, str, float]]:
+        """The steps of a command that cannot hold its largest setpoint, each with that setpoint."""
+        largest = dict(zip(SETPOINTS, (self.rated_kw, self.rated_kw / self.kw_per_a, 100), strict=True))
+        for index, step in enumerate(control.command):
+            for name, value in largest.items():
+                if step.uses(name) and min(value, step.at_most or value) > step.largest * (1 + 1e-9):
+                    yield index, name, value
 
 
 def entries(site: Site) -> Iterator[Entry]:
@@ -111,7 +121,16 @@ def devices_of(site: Site, profiles: Profiles) -> list[Device]:
                 phase_voltage_v=site.grid.phase_voltage_v,
             )
             devices.append(device)
-    return devices
+    batteries = {(each.address.endpoint, each.unit): each.id for each in devices if each.kind == "battery"}
+    return [_with_battery(each, batteries) if "pv_kw" in each.profile.read else each for each in devices]
+
+
+def _with_battery(generator: Device, batteries: Mapping[tuple[str, int], str]) -> Device:
+    """A battery shares the inverter if it is at a unit id where the profile reads the panels' power."""
+    points = [point for source in generator.profile.read["pv_kw"] for point in source.points]
+    units = [generator.unit, *(point.unit for point in points if point.unit is not None)]
+    places = [(generator.address.endpoint, unit) for unit in units]
+    return replace(generator, battery_id=next((batteries[at] for at in places if at in batteries), None))
 
 
 def by_endpoint(devices: list[Device]) -> list[list[Device]]:

@@ -12,6 +12,7 @@ from controller.devices.commands import Commands, Writes
 from controller.devices.device import Device
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.flash import FlashBudget
+from controller.devices.paced import PacedCommands
 from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
 from controller.devices.schema import Control, Value
 
@@ -19,6 +20,8 @@ LONGEST_NIGHT_S = 18 * 3600
 
 
 class Driver:
+    """The latest reading of one device, its commands, and what is wrong with it."""
+
     def __init__(self, device: Device, clock: Clock, state_dir: Path) -> None:
         self.device = device
         self.commands: Commands | None = None
@@ -26,7 +29,14 @@ class Driver:
         self.values: Values = {}
         self.reading: Reading | None = None
         self.read_at = -math.inf
-        self.stale_after_s: float = STALE_AFTER_S
+        self.pace_s = 0.0
+        """How long the device takes to give all its values anew, where it is slower than a cycle."""
+        self.delay_s = 0.0
+        """How old its values can already be at `read_at`."""
+        self.patience_s: float = STALE_AFTER_S
+        """How long past its pace a reading is still used."""
+        self.warning: Trouble | None = None
+        """Something that is worth an alarm, though its reading can be used."""
         self._clock = clock
         self._state_dir = state_dir
         self.echoes: Mapping[int, Value] = {}
@@ -41,7 +51,11 @@ class Driver:
             flash = None
             if per_day:
                 flash = FlashBudget(per_day, device.rated_kw, self._clock, self._state_dir, device.id)
-            self.commands = Commands(device, control, self._clock, flash)
+            self.commands = (
+                PacedCommands(device, control, self._clock)
+                if control.write_gap_s
+                else Commands(device, control, self._clock, flash)
+            )
 
     def observe(self, values: Values, echoes: Mapping[int, Value], at: float) -> None:
         """Take in the device's quantities, and what it shows of each step that we write."""
@@ -63,10 +77,26 @@ class Driver:
 
     def review(self) -> None:
         """Once a cycle: let an old reading go, and see whether commands are being followed."""
-        if self.reading and self._clock.monotonic() - self.read_at > self.stale_after_s:
-            self.lose(f"no reading for {self.stale_after_s:g} s")
+        stale_after_s = self.patience_s + self.pace_s
+        if self.reading and self._clock.monotonic() - self.read_at > stale_after_s:
+            self.lose(f"no reading for {stale_after_s:g} s")
         if self.commands:
-            self.commands.watch(self.echoes, self.reading.power_kw if self.reading else None)
+            self.commands.pace_s = self.pace_s + self.delay_s
+            self.commands.watch(self.echoes, self.controlled_kw)
+
+    @property
+    def controlled_kw(self) -> float | None:
+        """The power on which its setpoint acts. For a hybrid inverter that is the AC output."""
+        if "pv_kw" in self.values:
+            return number(self.values, "power_kw", -self.device.absurd_kw, self.device.absurd_kw)
+        return self.reading.power_kw if self.reading else None
+
+    def setpoint_kw(self, wanted_kw: Mapping[str, float]) -> float:
+        """Its own setpoint out of a cycle's. A hybrid inverter's limit must count its battery's flow."""
+        device, power_kw = self.device, wanted_kw[self.device.id]
+        if "pv_kw" not in self.values or (device.may_run_free and power_kw >= device.rated_kw):
+            return power_kw
+        return min(max(power_kw - wanted_kw.get(device.battery_id or "", 0.0), 0.0), device.rated_kw)
 
     @property
     def trouble(self) -> Trouble | None:
@@ -75,7 +105,9 @@ class Driver:
             return None
         if self._trouble is None and self.commands is None and self.reading and self.device.profile.control:
             return Trouble("write-failed", "it has none of the controls that its profile knows")
-        return self._trouble or (self.commands.trouble if self.commands and self.reading else None)
+        if self._trouble or not self.reading:
+            return self._trouble
+        return (self.commands.trouble if self.commands else None) or self.warning
 
 
 @dataclass(slots=True)

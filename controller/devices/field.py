@@ -15,7 +15,7 @@ STALE_AFTER_S = 4
 
 @dataclass(frozen=True, slots=True)
 class Trouble:
-    kind: Literal["unreachable", "bad-reading", "write-failed", "write-ignored", "flash-budget"]
+    kind: Literal["unreachable", "bad-reading", "write-failed", "write-ignored", "flash-budget", "overloaded"]
     detail: str
 
 

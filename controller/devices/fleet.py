@@ -35,6 +35,9 @@ SLOW_METER_WAIT_S = 0.6
 """For a meter that always takes longer, as behind a serial gateway."""
 WRITE_WAIT_S = 0.03
 FLUSH_WAIT_S = 3
+PACED_FLUSH_WAIT_S = 11
+"""Enough for two writes that must be 5 s apart, and well within the 20 s that systemd allows for stopping."""
+_FLUSH_EVERY_S = 0.25
 
 log = structlog.get_logger()
 
@@ -85,7 +88,7 @@ class Fleet:
     async def __aexit__(self, *_: object) -> None:
         try:
             if asyncio.get_running_loop().time() - self._wanted_at < ORDER_LIFE_S:
-                await _wait([self._deliver(self._wanted_kw, last=True)], FLUSH_WAIT_S)
+                await self._flush()
         finally:
             tasks = [*self._delivery.tasks, *filter(None, [self._delivering])]
             await asyncio.gather(*(end(task, 0.1) for task in tasks))
@@ -125,8 +128,9 @@ class Fleet:
                     generators[id_] = reading
                 case BatteryReading():
                     batteries[id_] = reading
-            if reading and driver.read_at < held_before and driver.device.profile.modbus:
-                held_s[id_] = held_before - driver.read_at
+            polled_s = max(0.0, held_before - driver.read_at) if driver.device.profile.modbus else 0.0
+            if reading and (age_s := polled_s + driver.delay_s):
+                held_s[id_] = age_s
         return Readings(meters, generators, batteries, chargers, held_s)
 
     async def write(self, setpoints: Setpoints) -> None:
@@ -135,6 +139,7 @@ class Fleet:
         wanted_kw = {**setpoints.generators_kw, **setpoints.batteries_kw, **setpoints.chargers_kw}
         if not all(map(math.isfinite, wanted_kw.values())):
             raise ValueError(f"a setpoint is not a number: {setpoints}")
+        wanted_kw = {id_: self.drivers[id_].setpoint_kw(wanted_kw) for id_ in wanted_kw}
         for id_ in self.drivers.keys() - wanted_kw.keys():
             driver = self.drivers[id_]
             if driver.commands and driver.commands.is_abandoned:
@@ -144,6 +149,21 @@ class Fleet:
 
     def troubles(self) -> Mapping[str, Trouble]:
         return {id_: trouble for id_, driver in self.drivers.items() if (trouble := driver.trouble)}
+
+    async def _flush(self) -> None:
+        """Deliver the last setpoints. A device with a gap between writes may need several tries."""
+        loop = asyncio.get_running_loop()
+        ends_at = loop.time() + (0 if self._lockstep else PACED_FLUSH_WAIT_S)
+        await _wait([self._deliver(self._wanted_kw, last=True)], FLUSH_WAIT_S)
+        while loop.time() < ends_at and any(map(self._awaits_its_turn, self._wanted_kw)):
+            await asyncio.sleep(_FLUSH_EVERY_S)
+            await _wait([self._deliver(self._wanted_kw, last=True)], _FLUSH_EVERY_S)
+
+    def _awaits_its_turn(self, id_: str) -> bool:
+        driver = self.drivers[id_]
+        if not (driver.commands and driver.commands.control.write_gap_s) or driver.trouble:
+            return False
+        return not driver.commands.is_confirmed(driver.commands.allow(self._wanted_kw[id_], hurry=True))
 
     async def _wait_for_meters(self, polls: list[asyncio.Future[None]]) -> None:
         loop = asyncio.get_running_loop()

@@ -12,10 +12,8 @@ from controller.devices.modbus.registers import size_of
 from controller.devices.schema import (
     FAILSAFES,
     FLAGS,
-    INTEGER_RANGES,
     QUANTITIES,
     REQUIRED,
-    SETPOINTS,
     STATES,
     Modbus,
     Point,
@@ -68,7 +66,7 @@ def load_profile(path: Path) -> Profile:
     profile = validate(Profile, read_toml(path), path)
     if (profile.modbus is None) == (profile.opcua is None):
         raise InputError(path, "needs either a [modbus] or an [opcua] table")
-    problems = [*_readings(profile), *_controls(profile)]
+    problems = [*_readings(profile), *_controls(profile), *_variants(profile), *_modbus_only(profile)]
     for place, point in profile.points():
         if (point.node is None) != (profile.opcua is None):
             problems.append(f"{place}: node goes with [opcua]; address and point go with [modbus]")
@@ -91,6 +89,8 @@ def _readings(profile: Profile) -> Iterator[str]:
     yield from (f"read.{each}: is required" for each in REQUIRED[profile.kind] if each not in given)
     if given & {"max_charge_a", "max_discharge_a"} and "voltage_v" not in given:
         yield "read.voltage_v: is required to turn a limit in amperes into power"
+    if profile.charge_without_soc and profile.kind != "battery":
+        yield "charge_without_soc: is only for batteries"
     states = [point.codes for point in profile.read.get("state", ()) if point.codes]
     if profile.kind == "charger" and "plugged" not in given and any("free" not in each for each in states):
         yield "read.state.codes: needs free, or read.plugged is needed, to tell when a car has left"
@@ -99,8 +99,12 @@ def _readings(profile: Profile) -> Iterator[str]:
         if quantity not in known:
             yield f"{place}: a {profile.kind} has no such quantity{suggestion(quantity, known)}"
             continue
-        if any(point.point is None for point in points[:-1]):
-            yield f"{place}: only SunSpec points can have alternatives"
+        # A source that every device has leaves nothing to the next, unless it is too narrow for the power.
+        always = [each for each in points[:-1] if not each.when and not any(one.point for one in each.points)]
+        if always and (profile.opcua or quantity != "power_kw"):
+            yield f"{place}: only SunSpec points, and points with `when`, can have alternatives"
+        if any(each.sum for each in points) and not quantity.endswith(("_kw", "_kwh", "_a")):
+            yield f"{place}: only powers, energies and currents can be a sum"
         names = STATES[profile.kind] if quantity == "state" else ("yes", "no") if quantity in FLAGS else ()
         for point in points:
             if quantity == "state" and not point.codes:
@@ -117,12 +121,35 @@ def _controls(profile: Profile) -> Iterator[str]:
     if (profile.kind == "meter") == bool(profile.control):
         yield "control: a meter takes no commands" if profile.control else "control: is required"
     for n, control in enumerate(profile.control):
-        if n < len(profile.control) - 1 and not any(step.point for step in control.command):
-            yield f"control[{n}]: only SunSpec controls can have alternatives"
-        if profile.kind != "charger" and control.uses("setpoint_a", "failsafe_a"):
+        if n < len(profile.control) - 1 and not (control.when or any(step.point for step in control.command)):
+            yield f"control[{n}]: only SunSpec controls, and controls with `when`, can have alternatives"
+        if profile.kind != "charger" and (control.min_a or control.uses("setpoint_a", "failsafe_a")):
             yield f"control[{n}]: only a charger is set in amperes"
         if profile.kind != "battery" and control.on_silence == "failsafe" and not control.uses(*FAILSAFES):
             yield f'control[{n}]: on_silence = "failsafe" needs a step that writes {" or ".join(FAILSAFES)}'
+
+
+def _variants(profile: Profile) -> Iterator[str]:
+    named = [
+        (f"read.{quantity}.when", each.when) for quantity in profile.read for each in profile.read[quantity]
+    ]
+    named += [(f"control[{n}].when", control.when) for n, control in enumerate(profile.control)]
+    named += [("modbus.simulated_variants", name) for name in (profile.modbus or Modbus()).simulated_variants]
+    for place, name in named:
+        if name is not None and name not in profile.variants:
+            yield f'{place}: [variants] has no "{name}"{suggestion(name, profile.variants)}'
+
+
+def _modbus_only(profile: Profile) -> Iterator[str]:
+    steps = [step for control in profile.control for step in control.steps]
+    used = {
+        "variants": bool(profile.variants),
+        "sum": any(source.sum for sources in profile.read.values() for source in sources),
+        "pv_kw": "pv_kw" in profile.read,
+        "write_gap_s": any(control.write_gap_s for control in profile.control),
+        **{key: any(getattr(step, key) for step in steps) for key in ("read_back", "switch", "by_hand")},
+    }
+    yield from (f"{key}: goes with [modbus]" for key, is_used in used.items() if is_used and profile.opcua)
 
 
 def _register(point: Point, modbus: Modbus) -> Iterator[str]:
@@ -149,7 +176,9 @@ def _overlaps(profile: Profile) -> Iterator[str]:
         if first.unit != second.unit or not set(spans[0]).intersection(spans[1]):
             continue
         if isinstance(first, Step) and isinstance(second, Step):
-            is_clash = first.verify and second.verify and first.value != second.value
+            is_one_control = first_place.partition(".")[0] == place.partition(".")[0]
+            are_shown = all(step.verify and not step.read_back for step in (first, second))
+            is_clash = is_one_control and are_shown and first.value != second.value
         else:
             tables = {
                 "holding" if isinstance(each, Step) else each.table or profile.modbus.table
@@ -177,6 +206,8 @@ def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
     tags = connection.tags or entry.ids
     if any(node.startswith("i=") for node in nodes) and not all(t.isascii() and t.isdigit() for t in tags):
         yield f"tags: {name} has numeric node ids, so each tag must be a number"
+    if connection.instance > 1 and not (entry.kind == "meter" and profile.read["power_kw"][0].models):
+        yield "instance: is only for SunSpec meters"
     if connection.reverse_setpoint and entry.kind != "battery":
         yield "reverse_setpoint: is only for batteries"
     if isinstance(connection, ChargerGroup) and any(each.uses("setpoint_a") for each in profile.control):
@@ -187,16 +218,15 @@ def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
 
 
 def _too_large(device: Device) -> Iterator[str]:
-    largest = dict(zip(SETPOINTS, (device.rated_kw, device.rated_kw / device.kw_per_a, 100), strict=True))
-    for place, step in device.profile.points():
-        if isinstance(step, Step) and step.type in INTEGER_RANGES:
-            room = INTEGER_RANGES[step.type][1] * abs(step.scale)
-            for name, value in largest.items():
-                if step.uses(name) and value > room * (1 + 1e-9):
-                    yield (
-                        f'{device.place}.profile: {place} of "{device.connection.profile}" holds a {name} '
-                        f"of {room:g} at most, and {value:g} is needed; check its type and scale"
-                    )
+    """One control that can hold the device's largest setpoint is enough. The others are never used."""
+    controls = device.profile.control
+    if controls and all(any(device.overflows(control)) for control in controls):
+        for index, name, value in device.overflows(controls[0]):
+            yield (
+                f'{device.place}.profile: control[0].command[{index}] of "{device.connection.profile}" '
+                f"holds a {name} of {controls[0].command[index].largest:g} at most, and {value:g} is needed; "
+                "check its type and scale"
+            )
 
 
 def _clashes(devices: list[Device]) -> Iterator[str]:
@@ -214,6 +244,8 @@ def _clashes(devices: list[Device]) -> Iterator[str]:
         for claim in _claims(device):
             if (owner := owners.setdefault((device.address.endpoint, claim), device)) is not device:
                 cure = "its own tag" if device.profile.opcua else "its own url or unit id"
+                if (owner.kind, device.kind) == ("meter", "generator") and not device.profile.opcua:
+                    cure += ', or use the profile "solaredge-meter" for a meter in a SolarEdge inverter'
                 yield (
                     f'{device.place}.url: "{device.id}" and "{owner.id}" are the same device '
                     f"at {device.address.url}; give each {cure}"
@@ -228,15 +260,15 @@ def _session(device: Device) -> object:
 
 def _claims(device: Device) -> Iterator[object]:
     """Where its power is read and its commands are written."""
-    profile = device.profile
+    profile, instance = device.profile, device.connection.instance
     for place, point in profile.points():
         if place == "read.power_kw" or isinstance(point, Step):
             if profile.opcua:
                 yield profile.opcua.namespace, (point.node or "").replace("{tag}", device.tag)
             else:
                 unit = device.unit if point.unit is None else point.unit
-                yield from ((unit, model, point.point) for model in point.models)
+                yield from ((unit, instance, model, point.point) for model in point.models)
                 if point.address is not None:
                     yield unit, point.address
     if profile.modbus:
-        yield device.unit, device.kind
+        yield device.unit, instance, device.kind

@@ -34,6 +34,9 @@ def reading_of(device: Device, values: Values) -> Reading:
         case "meter":
             return _meter(device, values)
         case "generator":
+            if "pv_kw" in values:
+                # A hybrid inverter's AC power includes its battery's, which has a reading of its own.
+                values = {**values, "power_kw": values["pv_kw"]}
             asleep = values.get("state") == "asleep" and values.get("power_kw") is None
             return GeneratorReading(0.0 if asleep else _power(device, values), values.get("state") == "fault")
         case "battery":
@@ -68,6 +71,10 @@ def _battery(device: Device, values: Values) -> BatteryReading:
     charge_kw, discharge_kw = values.get("charge_kw"), values.get("discharge_kw")
     if values.get("power_kw") is None and isinstance(charge_kw, float) and isinstance(discharge_kw, float):
         values = {**values, "power_kw": charge_kw - discharge_kw}
+    if device.profile.charge_without_soc and values.get("soc_percent") is None:
+        # It is empty or idle. Charging is safe in both cases, and wakes it, so that it tells which.
+        power_kw = values.get("power_kw") or 0.0
+        values = {**values, "soc_percent": 0.0, "max_discharge_kw": 0.0, "power_kw": power_kw}
 
     def limit_kw(way: str) -> float | None:
         amperes, volts = number(values, f"max_{way}_a", 0, 1e5), number(values, "voltage_v", 0, 2000)

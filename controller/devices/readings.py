@@ -74,7 +74,10 @@ class Readings:
     batteries: Mapping[str, BatteryReading] = field(default_factory=dict)
     chargers: Mapping[str, ChargerReading] = field(default_factory=dict)
     held_s: Mapping[str, float] = field(default_factory=dict)
-    """The age of each polled reading that is held over from an earlier cycle: its device is slow or paced."""
+    """The age of each reading that is older than this cycle.
+
+    Its device is slow or paced, or its OPC UA server samples more slowly than usual.
+    """
 
 
 @dataclass(frozen=True, slots=True)

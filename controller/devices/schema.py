@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
@@ -38,7 +38,7 @@ POWERS = ("power_l1_kw", "power_l2_kw", "power_l3_kw")
 VOLTAGES = ("voltage_l1_v", "voltage_l2_v", "voltage_l3_v")
 QUANTITIES: dict[Kind, tuple[str, ...]] = {
     "meter": ("power_kw", *CURRENTS, *POWERS, *VOLTAGES, "import_kwh", "export_kwh"),
-    "generator": ("power_kw", "state", "rated_kw"),
+    "generator": ("power_kw", "pv_kw", "state", "rated_kw"),
     "battery": (
         "power_kw", "charge_kw", "discharge_kw", "soc_percent", "state", "rated_kw",
         "max_charge_kw", "max_discharge_kw", "max_charge_a", "max_discharge_a", "voltage_v",
@@ -61,10 +61,16 @@ STATES: dict[Kind, tuple[str, ...]] = {
     "charger": ("free", "plugged-in", "charging", "discharging", "full", "fault"),
 }
 FLAGS = ("plugged", "discharge_allowed")
+ABOVE_RATING = 1.15
+"""A true reading can be this many times a device's rating: on the DC side it includes the losses."""
 
 
 def _listed(given: object) -> object:
     return given if isinstance(given, list | tuple) else [given]
+
+
+_T = TypeVar("_T")
+_OneOrMore = Annotated[tuple[_T, ...], BeforeValidator(_listed), Field(min_length=1, max_length=9)]
 
 
 def _codes(given: object) -> object:
@@ -95,6 +101,9 @@ class Point(Model):
 
     @model_validator(mode="after")
     def _is_in_one_place(self) -> Self:
+        return self._checked()
+
+    def _checked(self) -> Self:
         if [self.address, self.point, self.node].count(None) != 2 or bool(self.models) != bool(self.point):
             raise ValueError("give one of: address (Modbus), models with point (SunSpec), node (OPC UA)")
         if not 1e-12 <= abs(self.scale) <= 1e12:
@@ -120,6 +129,15 @@ class Point(Model):
             raise ValueError('codes: texts go with type = "string", and numbers with the other types')
         return self
 
+    @property
+    def name(self) -> str:
+        return str(self.point or self.node or self.address)
+
+    @property
+    def largest(self) -> float:
+        """The largest value that it can hold, in our unit. A scale factor lifts a SunSpec point's bound."""
+        return INTEGER_RANGES[self.type][1] * abs(self.scale) if self.type in INTEGER_RANGES else math.inf
+
     def meaning(self, raw: Value, factor: float = 1) -> Value:
         """What the device's own value stands for. `factor` is a SunSpec scale factor's power of ten."""
         if raw is None or raw in self.no_value:
@@ -136,6 +154,65 @@ class Point(Model):
         if isinstance(value, str):
             return self.codes.get(value, [None])[0] if self.codes else value
         return None if value is None else round(value / self.scale / factor, 6) + 0.0
+
+
+class Term(Point):
+    """One of the points that are added up to give a quantity."""
+
+    optional: StrictBool = False
+    """It counts as zero where the device lacks it or has no value for it, as an unused string does."""
+
+    @model_validator(mode="after")
+    def _is_a_number(self) -> Self:
+        if self.codes or self.type == "string":
+            raise ValueError("only numbers can be added up")
+        return self
+
+
+class Source(Point):
+    """Where a quantity is read: at one point, or as the sum of several."""
+
+    sum: Annotated[tuple[Term, ...], Field(max_length=32)] = ()
+    when: str | None = None
+    """The variant of the device that this is for."""
+
+    @model_validator(mode="after")
+    def _is_in_one_place(self) -> Self:
+        if not self.sum:
+            return self._checked()
+        if others := sorted(self.model_fields_set - {"sum", "when"}):
+            raise ValueError(f"{others[0]} goes with each point of the sum, not beside it")
+        return self
+
+    @property
+    def points(self) -> tuple[Point, ...]:
+        return self.sum or (self,)
+
+    def can_hold(self, power_kw: float) -> bool:
+        """Whether its registers are wide enough for the power of a device with this rating."""
+        return sum(point.largest for point in self.points) >= ABOVE_RATING * power_kw
+
+
+class Condition(Point):
+    """A point that tells variants of a device apart. With no test, it holds if the point has a value."""
+
+    between: tuple[float, float] | None = None
+    starts_with: Annotated[str, Field(min_length=1, max_length=32)] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_test(self) -> Self:
+        if self.codes or (self.between and self.starts_with):
+            raise ValueError("test a number with between, or a text with starts_with")
+        if self.between and self.between[0] > self.between[1]:
+            raise ValueError("between takes the lowest value first")
+        return self
+
+    def holds(self, value: Value) -> bool:
+        if self.between:
+            return isinstance(value, float) and self.between[0] <= value <= self.between[1]
+        if self.starts_with:
+            return isinstance(value, str) and value.casefold().startswith(self.starts_with.casefold())
+        return value is not None
 
 
 def whole(raw: float, data_type: str) -> int:
@@ -164,11 +241,25 @@ class Step(Point):
     """It lives in flash: written only on change, and within the daily budget."""
     verify: StrictBool = True
     """It can be read back."""
+    read_back: Point | None = None
+    """Where the device shows it, if not where it is written."""
+    at_most: Annotated[float, Field(gt=0, strict=True)] | None = None
+    """The largest value that the device takes here, in our unit. A larger one is lowered to it."""
+    switch: StrictBool = False
+    """It turns the device on and off. So it is written first for a pause, and last otherwise."""
+    by_hand: StrictBool = False
+    """The installer must set it in the device. It is read and checked, and never written."""
 
     @model_validator(mode="after")
     def _can_be_written(self) -> Self:
         if self.table == "input" or self.type in ("string", "datetime") or self.codes:
             raise ValueError("only numbers can be written, and on Modbus only to holding registers")
+        if not self.verify and (self.read_back or self.by_hand):
+            raise ValueError("verify = false goes with neither read_back nor by_hand")
+        if self.switch and (not isinstance(self.value, dict) or self.uses(*VARIABLES)):
+            raise ValueError("a switch needs a number for each of charge, hold and discharge")
+        if self.by_hand and (self.stored or not isinstance(self.value, float)):
+            raise ValueError("by_hand needs a number as its value, and is not stored")
         return self
 
     def value_in(self, mode: str) -> float | str:
@@ -181,6 +272,8 @@ class Step(Point):
 class Control(Model):
     """One way to command a device."""
 
+    when: str | None = None
+    """The variant of the device that this is for."""
     on_silence: Literal["failsafe", "preset", "release", "keeps"]
     """Once commands stop, it takes our failsafe value, one set in the device, its own way, or the last."""
     own_timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
@@ -188,6 +281,10 @@ class Control(Model):
     reads_restart_timer: StrictBool = False
     keep_alive_s: Annotated[float, Field(ge=1, le=FAILSAFE_TIMEOUT_S / 2)] = 20
     write_every_s: Seconds = 0
+    write_gap_s: Annotated[float, Field(ge=0, le=10, strict=True)] = 0
+    """The least time between single writes. Even a reduction waits for it."""
+    min_a: Annotated[float, Field(ge=0, le=1000, strict=True)] = 0
+    """The least current that a charger takes. A setpoint or failsafe below it is a pause."""
     flash_writes_per_day: Annotated[int, Field(ge=10, le=10_000)] | None = None
     repeat_arm: StrictBool = False
     arm: Annotated[tuple[Step, ...], Field(max_length=20)] = ()
@@ -211,6 +308,10 @@ class Control(Model):
             raise ValueError("keep_alive_s must be at most half of own_timeout_s")
         if self.write_every_s > self.keep_alive_s:
             raise ValueError("write_every_s must not be above keep_alive_s")
+        if any(step.by_hand for step in self.command):
+            raise ValueError("a step that is set by hand belongs in arm")
+        if self.write_gap_s and (self.flash_writes_per_day or self.write_gap_s > self.keep_alive_s):
+            raise ValueError("write_gap_s must not be above keep_alive_s, and does not go with stored steps")
         if timers and all(step.stored for step in self.command):
             raise ValueError("a timer cannot be fed by a command that is written only on change")
         return self
@@ -237,9 +338,13 @@ class Modbus(Model):
     """Steps on consecutive registers go in one request, and so take effect together."""
     read_every_s: Seconds = 0
     request_gap_s: Annotated[float, Field(ge=0, le=1)] = 0
+    read_gap_s: Annotated[float, Field(ge=0, le=2)] = 0
+    """The least time between two read requests to this device. Others on its connection do not wait."""
     connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
     simulated_models: tuple[int, ...] = ()
     """The SunSpec models that the simulator serves; by default all that the profile names."""
+    simulated_variants: tuple[str, ...] = ()
+    """The variants whose conditions the simulator meets."""
 
 
 class OpcUa(Model):
@@ -256,10 +361,14 @@ class Profile(Model):
     timeout_s: Annotated[float, Field(ge=0.1, le=30)] = 2
     modbus: Modbus | None = None
     opcua: OpcUa | None = None
-    read: dict[str, Annotated[tuple[Point, ...], BeforeValidator(_listed), Field(min_length=1, max_length=9)]]
-    """By quantity. A SunSpec device is read at the first of the points that it has."""
+    variants: Annotated[dict[str, _OneOrMore[Condition]], Field(max_length=20)] = Field(default_factory=dict)
+    """By name, the conditions that must all hold. They are read from the device on connecting."""
+    read: dict[str, _OneOrMore[Source]]
+    """By quantity, best first."""
     control: Annotated[tuple[Control, ...], BeforeValidator(_listed), Field(max_length=9)] = ()
-    """A SunSpec device is commanded in the first of these ways that it has."""
+    """The ways to command it, best first."""
+    charge_without_soc: StrictBool = False
+    """A battery that has no state of charge while it is empty or idle. It may then charge, and no more."""
 
     @property
     def protocol(self) -> Protocol:
@@ -267,8 +376,13 @@ class Profile(Model):
 
     def points(self) -> Iterator[tuple[str, Point]]:
         """Every point, with its place in the file."""
-        for quantity, points in self.read.items():
-            yield from ((f"read.{quantity}", point) for point in points)
+        for name, conditions in self.variants.items():
+            yield from ((f"variants.{name}", condition) for condition in conditions)
+        for quantity, sources in self.read.items():
+            yield from ((f"read.{quantity}", point) for source in sources for point in source.points)
         for n, control in enumerate(self.control):
-            yield from ((f"control[{n}].arm[{i}]", step) for i, step in enumerate(control.arm))
-            yield from ((f"control[{n}].command[{i}]", step) for i, step in enumerate(control.command))
+            for key, steps in (("arm", control.arm), ("command", control.command)):
+                for i, step in enumerate(steps):
+                    yield f"control[{n}].{key}[{i}]", step
+                    if step.read_back:
+                        yield f"control[{n}].{key}[{i}].read_back", step.read_back

@@ -89,6 +89,10 @@ class Connection(Model):
     """The name of the systemd credential or environment variable that holds the user's password."""
     tags: tuple[Name, ...] | None = None
     """What stands for `{tag}` in an OPC UA profile's node ids, in place of each device's id."""
+    sampling_interval_s: Annotated[float, Field(ge=0.05, le=30, strict=True)] | None = None
+    """How often an OPC UA server is asked to look for new values."""
+    instance: Annotated[int, Field(ge=1, le=16, strict=True)] = 1
+    """Which meter this is, where a SunSpec device has several on one unit id."""
 
     @model_validator(mode="after")
     def _suits_its_protocol(self) -> Self:
@@ -97,6 +101,8 @@ class Connection(Model):
                 raise ValueError("Modbus has no security and no users; keep it on a network of its own")
             if self.tags is not None:
                 raise ValueError("tags are for OPC UA; a Modbus device is told apart by its url")
+            if self.sampling_interval_s is not None:
+                raise ValueError("sampling_interval_s is for OPC UA; a Modbus device is polled")
         if (self.user is None) != (self.password_secret is None):
             raise ValueError("user and password_secret go together")
         if self.user and self.security == "none":

@@ -44,6 +44,8 @@ class SimulatedDevice:
         self.reboots = 0
         self.values: Values = {}
         """What it shows. Another object only when something has changed."""
+        self.battery: SimulatedDevice | None = None
+        """For a hybrid inverter, the battery that shares its AC output."""
         self._equipment = equipment
         self._clock = clock
         self._shown: Reading | None = None
@@ -98,8 +100,25 @@ class SimulatedDevice:
                 self._armed = armed
                 self._equipment.arm(self.device.id, *armed)
         if commanded:
-            self._equipment.command(self.device.id, self._decoded[2])
+            self.command()
             self._reads_restart_timer = control.reads_restart_timer
+
+    def command(self) -> None:
+        """Pass on the setpoint that it holds. A hybrid's panels get what its battery leaves of the limit."""
+        if self._decoded:
+            power_kw, rated_kw = self._decoded[2], self.device.rated_kw
+            if self.battery and power_kw is not None:
+                battery_kw = self._equipment.setpoint_kw(self.battery.device.id) or 0.0
+                is_free = self.device.may_run_free and power_kw >= rated_kw
+                power_kw = rated_kw if is_free else min(max(power_kw + battery_kw, 0.0), rated_kw)
+            self._equipment.command(self.device.id, power_kw)
+
+    def hybrid_values(self) -> Values:
+        """Its values, with its battery's flow in the AC power."""
+        pv_kw, battery_kw = self.values.get("power_kw"), self.battery and self.battery.values.get("power_kw")
+        if isinstance(pv_kw, float | int) and isinstance(battery_kw, float | int):
+            return {**self.values, "pv_kw": pv_kw, "power_kw": pv_kw - battery_kw}
+        return {**self.values, "pv_kw": pv_kw}
 
     def _fallback_kw(self, control: Control, steps: list[tuple[Step, Value]]) -> float | None:
         if control.on_silence == "release":
@@ -112,6 +131,8 @@ class SimulatedDevice:
 
     def _setpoint_kw(self, steps: list[tuple[Step, Value]]) -> float | None:
         """None, which releases the device, unless the steps hold one of the modes in full."""
+        if any(step.switch and value == step.value_in("hold") for step, value in steps):
+            return 0.0
         for mode in MODES:
             if _constants_hold(steps, mode):
                 power_kw = self._mean_kw(steps, mode, SETPOINTS) or 0.0

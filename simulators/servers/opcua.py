@@ -186,8 +186,8 @@ class OpcUaServer:
         namespace = await self.stack.register_namespace(
             device.profile.opcua.namespace if device.profile.opcua else ""
         )
-        for quantity, (point,) in device.profile.read.items():
-            each.quantities.append((quantity, point, nodes.node_id(point, device.tag, namespace)))
+        for quantity, (source,) in device.profile.read.items():
+            each.quantities.append((quantity, source, nodes.node_id(source, device.tag, namespace)))
         for step in (step for control in device.profile.control for step in control.steps):
             node = nodes.node_id(step, device.tag, namespace)
             self._steps[node] = each, len(each.steps)

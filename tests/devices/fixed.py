@@ -89,11 +89,15 @@ class Bench:
 
 
 @asynccontextmanager
-async def bench(folder, device, table, profile, **keys):
-    """The real driver on a fixed device. `table` is meter, generator, battery or chargers."""
+async def bench(folder, device, table, profile, *, clock=None, beside=None, **keys):
+    """The real driver on a fixed device. `table` is meter, generator, battery or chargers.
+
+    `beside` gives the keys of other tables whose devices are at the same url.
+    """
     async with device.listening() as url:
-        site, profiles = make_site(folder, **{table: {"profile": profile, "url": url, **keys}})
-        clock = SteppedClock(START)
+        tables = {table: {"profile": profile, **keys}, **(beside or {})}
+        site, profiles = make_site(folder, **{name: {"url": url, **each} for name, each in tables.items()})
+        clock = clock or SteppedClock(START)
         async with Fleet(site, profiles, clock, folder, lockstep=True) as fleet:
             await fleet.ready(30)
             device_id = {"meter": "grid", "generator": "pv", "battery": "battery", "chargers": "A1"}[table]

@@ -11,6 +11,7 @@ import pytest
 from controller.clock import SteppedClock
 from controller.devices.opcua import certificates
 from controller.devices.opcua.certificates import Keyring, fingerprint, thumbprint
+from controller.devices.profiles import BUILT_IN
 from controller.devices.readings import ChargerState
 from simulators.servers import DeviceServers
 from tests.devices.fixed import INPUT, FixedDevice
@@ -53,6 +54,20 @@ async def test_check_warns_of_devices_that_do_not_fail_safe(run, tmp_path):
     assert "falls back to a value that is set in the device itself" in out
     make_site(tmp_path, generator={}, battery={}, chargers={"profile": "keba-kecontact"}, export_limit_kw=20)
     assert "Warning" not in (await run("check"))[1]
+
+
+async def test_check_warns_of_what_a_profile_cannot_do(run, tmp_path):
+    copy = BUILT_IN["sma-sunny-island"].read_text().replace('30775, type = "int32"', '30775, type = "int16"')
+    title = "Victron GX with three-phase ESS, under external control"
+    (tmp_path / "copy.toml").write_text(copy.replace("SMA Sunny Island", title))
+    make_site(
+        tmp_path, battery={"profile": "copy", "max_charge_kw": 40}, chargers={"min_a": 4, "failsafe_kw": 3}
+    )
+    code, out = await run("check")
+    assert code == 0
+    assert "looks like a copy of an older built-in profile" in out
+    assert "read.power_kw holds 32.767 kW at most, too little for 40 kW" in out
+    assert "cannot charge below 6 A, so its failsafe_kw of 3 is a pause" in out
 
 
 async def test_check_exits_2_for_a_mistake(run, tmp_path):

@@ -161,11 +161,13 @@ async def test_without_writes_devices_time_out_and_the_next_start_writes_a_known
 )
 async def test_polling_does_not_keep_a_stale_command_alive(tmp_path, device, devices):
     async with rig(tmp_path, **devices) as r:
-        await r.cycle(**{device: 6.9})
-        for _ in range(8):
+        for _ in range(5):
+            await r.cycle(5, **{device: 6.9})
+        for _ in range(7):
             await r.cycle(5)
         assert r.equipment.setpoint_kw(device) == approx(6.9)
-        await r.cycle(5)
+        for _ in range(2):
+            await r.cycle(5)
         assert r.equipment.setpoint_kw(device) == 0
 
 
@@ -213,12 +215,12 @@ async def test_increases_wait_for_a_reduction_that_is_not_acknowledged(tmp_path,
 
 
 async def test_a_paced_device_is_lowered_at_once_and_raised_in_its_time(tmp_path):
-    async with rig(tmp_path, chargers={"profile": "keba-kecontact"}) as r:
+    async with rig(tmp_path, battery={"profile": "sma-sunny-island"}) as r:
         followed = []
-        for power_kw in (6.9, 4.14, *[11.04] * 5):
-            await r.cycle(A1=power_kw)
-            followed.append(r.equipment.setpoint_kw("A1"))
-        assert followed == approx([6.9, *[4.14] * 5, 11.04])
+        for power_kw in (7, 4, *[11] * 5):
+            await r.cycle(2, battery=power_kw)
+            followed.append(r.equipment.setpoint_kw("battery"))
+        assert followed == approx([7, *[4] * 5, 11])
 
 
 async def test_a_paced_reading_is_held_over_and_says_so(tmp_path):
@@ -227,7 +229,7 @@ async def test_a_paced_reading_is_held_over_and_says_so(tmp_path):
 
 
 async def test_flash_is_written_only_on_change_and_within_its_budget(tmp_path):
-    device = FixedDevice(unit0={30075: "0000 4E20"})
+    device = FixedDevice(unit0={30075: "0000 4E20", 32089: "0200"})
 
     def limit_kw():
         return int(device.writes[-1][3].replace(" ", ""), 16) / 1000
@@ -256,7 +258,7 @@ async def test_flash_is_written_only_on_change_and_within_its_budget(tmp_path):
 
 
 async def test_a_device_that_ignores_a_stored_setpoint_does_not_wear_its_flash(tmp_path):
-    device = FixedDevice(unit0={})
+    device = FixedDevice(unit0={32089: "0200"})
     device.after_read = lambda: device.put(0, 40126, "0000 4E20")
     async with bench(tmp_path, device, "generator", "huawei-sun2000") as b:
         for _ in range(60):
@@ -347,15 +349,13 @@ async def is_idle(fleet):
 
 
 async def test_leaving_waits_for_the_last_setpoints_even_of_a_paced_device(tmp_path):
-    async with rig(
-        tmp_path, clock=SystemClock(), chargers={"profile": "keba-kecontact", "failsafe_kw": 6.9}
-    ) as r:
-        await r.cycle(A1=0)
+    async with rig(tmp_path, clock=SystemClock(), battery={"profile": "sma-sunny-island"}) as r:
+        await r.cycle(battery=-5)
         await until(lambda: is_idle(r.fleet))
-        r.fault("delay", "A1", delay_s=0.2)
-        await r.cycle(A1=6.9)
-        assert r.equipment.setpoint_kw("A1") == 0
-    assert r.equipment.setpoint_kw("A1") == approx(6.9)
+        r.fault("delay", "battery", delay_s=0.2)
+        await r.cycle(battery=-9)
+        assert r.equipment.setpoint_kw("battery") == -5
+    assert r.equipment.setpoint_kw("battery") == approx(-9)
 
 
 async def test_a_dry_run_writes_nothing(tmp_path):

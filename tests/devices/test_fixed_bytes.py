@@ -181,25 +181,6 @@ async def test_model_124_storage(tmp_path):
     ]
 
 
-async def test_victron(tmp_path):
-    device = FixedDevice(unit100={840: "01F4", 842: "F448 0037"}, unit225={307: "07D0 0BB8"}, unit227={})
-    async with bench(tmp_path, device, "battery", "victron-ess") as b:
-        assert astuple(await b.read()) == approx((-3, 55, 10, 15, False))
-        await b.write(-6)
-        lines = [(227, 16, address, "F830") for address in (37, 40, 41)]
-        assert device.writes == [
-            (227, 16, 38, "0000"),
-            (227, 16, 39, "0000"),
-            (100, 16, 2902, "0003"),
-            *lines,
-        ]
-        device.writes.clear()
-        device.units.remove(225)
-        assert (await b.read(5)).max_charge_kw is None
-        await b.write(-6)
-        assert device.writes == lines
-
-
 SMA = {30775: "0000 0BB8", 30845: "0000 0037"}
 
 
@@ -250,18 +231,6 @@ async def test_alfen(tmp_path):
         device.put(1, 1201, "FFFF" * 5)
         assert await b.read() is None
     assert device.writes == [(1, 16, 1210, "40C0 0000")]
-
-
-async def test_keba(tmp_path):
-    registers = {1000: "0000 0003", 1004: "0000 0007", 1008: "0000 2710 0000 4E20 0000 7530"}
-    device = FixedDevice(unit255=registers | {1020: "005B 8D80", 1036: "0098 9680"})
-    async with bench(tmp_path, device, "chargers", "keba-kecontact", failsafe_kw=4.14) as b:
-        assert astuple(await b.read())[:6] == (ChargerState.CHARGING, 6, 1000, None, None, (10, 20, 30))
-        await b.write(11.04)
-        device.put(255, 1000, "0000 0001 0000 0000 0000 0003")
-        assert (await b.read()).state == ChargerState.FREE
-    assert device.writes == [(255, 6, 5016, "1770"), (255, 6, 5018, "002D"), (255, 6, 5004, "3E80")]
-    assert {count for _, count in device.reads} == {2}
 
 
 OWN = """
@@ -372,16 +341,3 @@ async def test_a_chain_that_has_nothing_after_its_end_and_a_device_without_contr
     async with bench(tmp_path, device, "generator", "sunspec-inverter") as b:
         assert (await b.read()).power_kw == 7.5
         assert "none of the controls" in b.trouble.detail
-
-
-async def test_a_failsafe_that_cannot_be_armed_is_an_alarm_but_does_not_stop_the_setpoint(tmp_path):
-    device = FixedDevice(unit255={1004: "0000 0007"})
-    device.refuses = lambda address, count: address == 5018
-    async with bench(tmp_path, device, "chargers", "keba-kecontact") as b:
-        await b.write(0)
-        assert device.writes[-1] == (255, 6, 5004, "0000")
-        assert "its failsafe could not be armed: writing register 5018" in b.trouble.detail
-        device.refuses = lambda address, count: False
-        await b.read(20)
-        await b.write(0)
-        assert b.trouble is None

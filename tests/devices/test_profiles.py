@@ -81,6 +81,18 @@ def test_a_built_in_profile_states_its_sources_and_its_doubts(name):
         ('"keeps"', '"release"', "a device with a timer needs"),
         ('"keeps"', '"preset"\nown_timeout_s = 10', "keep_alive_s must be at most half"),
         ('"keeps"', '"failsafe"\nown_timeout_s = 60', "needs a step that writes failsafe_kw"),
+        ("address = 0,", 'when = "new", address = 0,', 'read.power_kw.when: [variants] has no "new"'),
+        ("address = 0,", 'sum = [{ address = 4, type = "int16" }],', "type goes with each point of the sum"),
+        ('address = 0, type = "int32"', "sum = []", "give one of: address"),
+        ('address = 0, type = "int32"', "sum = [{ address = 0 }]", "type is required"),
+        ('"setpoint_a"', '"setpoint_a", switch = true', "a switch needs a number for each"),
+        ('"setpoint_a"', '"setpoint_a", by_hand = true', "by_hand needs a number"),
+        (
+            "[read]",
+            '[variants]\nx = { address = 7, type = "int16", between = [2, 1] }\n[read]',
+            "lowest value",
+        ),
+        ("[modbus]", "charge_without_soc = true\n[modbus]", "is only for batteries"),
         ("[modbus]", "", "needs either a [modbus] or an [opcua] table"),
         ("[modbus]", "[modbus]\nmax_registers = 1", "takes 2 registers"),
         ("[modbus]", "[modbus", "not valid TOML"),
@@ -117,6 +129,15 @@ def test_a_mistake_in_a_profile_is_named_with_its_file_and_key(tmp_path, old, ne
         ({"meter": {"url": 5}}, "grid.meter.url: should be a url in quotes"),
         ({"meter": {"security": "sign-and-encrypt"}}, "Modbus has no security"),
         ({"meter": {"reverse_setpoint": True}}, "reverse_setpoint: is only for batteries"),
+        ({"meter": {"instance": 2}}, "instance: is only for SunSpec meters"),
+        ({"meter": {"sampling_interval_s": 1}}, "sampling_interval_s is for OPC UA"),
+        (
+            {
+                "meter": {"profile": "sunspec-meter", "url": "modbus://se/1"},
+                "generator": {"url": "modbus://se/1"},
+            },
+            'use the profile "solaredge-meter"',
+        ),
         ({"chargers": {"ids": ["A1", "A2"]}}, '"A2" and "A1" are the same device'),
         (
             {"chargers": {"ids": ["A1", "A2"], "url": ["modbus://box/1"]}},
@@ -176,7 +197,9 @@ async def test_a_hybrid_inverter_and_its_battery_share_a_unit_id(tmp_path):
     async with rig(
         tmp_path, generator={"url": url}, battery={"url": url, "profile": "sunspec-storage-124"}
     ) as r:
+        r.equipment.set("battery", power_kw=4.0)
         seen = await r.cycle(pv=12, battery=4)
+        assert r.fleet.drivers["pv"].controlled_kw == 3.5
         assert (seen.generators["pv"].power_kw, seen.batteries["battery"].soc_percent) == (7.5, 55)
         assert (r.equipment.setpoint_kw("pv"), r.equipment.setpoint_kw("battery")) == (12, 4)
 
@@ -185,6 +208,6 @@ def test_the_manual_lists_every_profile_and_its_examples_load(tmp_path):
     manual = (ROOT / "docs" / "devices.md").read_text()
     assert [name for name in BUILT_IN if f"`{name}`" not in manual] == []
     examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "profiles.md").read_text(), re.S)
-    for example, protocol in zip(examples, ("modbus", "opcua"), strict=True):
+    for example, protocol in zip(examples, ("modbus", "modbus", "opcua"), strict=True):
         (tmp_path / "example.toml").write_text(example)
         assert load_profile(tmp_path / "example.toml").protocol == protocol

@@ -13,7 +13,8 @@ function addCharger(namespace, id, options) {
   const variable = (name, dataType, more) =>
     namespace.addVariable({ componentOf: folder, browseName: name, nodeId: `s=${id}.${name}`, dataType, ...more });
   const charger = {
-    plugged: true, hangs: false, powerKw: 0, importKwh: 100, exportKwh: 0, writes: 0, writtenAt: Date.now(),
+    plugged: true, hangs: false, overloaded: false,
+    powerKw: 0, importKwh: 100, exportKwh: 0, writes: 0, writtenAt: Date.now(),
     SetpointKw: 0, FailsafeKw: 0, FailsafeTimeoutS: 0,
   };
   const types = {
@@ -24,7 +25,8 @@ function addCharger(namespace, id, options) {
     types[name] = name === "DepartureTime" ? "DateTime" : typeof value === "boolean" ? "Boolean" : "Double";
     if (name === "DepartureTime") given[name] = new Date(value * 1000);
   }
-  const nodes = Object.fromEntries(Object.entries(types).map(([name, type]) => [name, variable(name, type)]));
+  const sampled = { minimumSamplingInterval: options.min_sampling_ms };
+  const nodes = Object.fromEntries(Object.entries(types).map(([name, type]) => [name, variable(name, type, sampled)]));
 
   for (const [name, dataType] of [["SetpointKw", "Float"], ["FailsafeKw", "Float"], ["FailsafeTimeoutS", "UInt16"]]) {
     const node = variable(name, dataType);
@@ -60,8 +62,10 @@ function addCharger(namespace, id, options) {
       ...given,
     };
     for (const [name, value] of Object.entries(values)) {
-      if (shown[name] !== value) nodes[name].setValueFromSource({ dataType: types[name], value });
-      shown[name] = value;
+      const status = charger.overloaded ? StatusCodes.GoodOverload : StatusCodes.Good;
+      const sample = `${value} ${status.name}`;
+      if (shown[name] !== sample) nodes[name].setValueFromSource({ dataType: types[name], value }, status);
+      shown[name] = sample;
     }
   };
   charger.tick(0);

@@ -68,6 +68,7 @@ class NodeChargers(NodePeer):
             "password": None,
             "namespaces_before": 0,
             "max_sessions": 5,
+            "min_sampling_ms": 0,
             "max_per_request": 100,
             "max_per_subscription": 100_000,
         }
@@ -78,7 +79,7 @@ class NodeChargers(NodePeer):
         self._ask("stop")
 
     def set(self, charger_id, **changes):
-        """`plugged`, or `hangs` for a charger whose writes are never answered."""
+        """`plugged`, `overloaded`, or `hangs` for a charger whose writes are never answered."""
         self._ask("set", id=charger_id, changes=changes)
 
     def trust(self, certificate_der):

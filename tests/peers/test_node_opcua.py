@@ -89,6 +89,32 @@ async def test_reads_and_writes_inside_the_servers_limits(peer, tmp_path):
     assert state["sessions"] == 0
 
 
+@pytest.mark.parametrize(("least_ms", "asked_s", "age_s"), [(0, None, None), (5000, None, 5), (100, 2, 2)])
+async def test_the_sampling_interval_that_is_granted_counts_in_a_readings_age(
+    peer, tmp_path, least_ms, asked_s, age_s
+):
+    peer.start(ids(1), min_sampling_ms=least_ms)
+    async with fleet_for(tmp_path, peer.url, 1, sampling_interval_s=asked_s) as fleet:
+        seen = await fleet.read()
+    assert ("A1" in seen.chargers, seen.held_s.get("A1")) == (True, age_s)
+
+
+async def test_an_overloaded_servers_values_are_used_but_count_as_old(peer, tmp_path):
+    peer.start(ids(2), min_sampling_ms=100)
+    async with fleet_for(tmp_path, peer.url) as fleet:
+        peer.set("A1", overloaded=True)
+        await complaint(fleet, "values may be old")
+        seen = await fleet.read()
+        assert (seen.chargers.keys(), seen.held_s.keys()) == ({"A1", "A2"}, {"A1"})
+        peer.set("A1", overloaded=False)
+
+        async def is_fresh():
+            return not (await fleet.read()).held_s
+
+        await until(is_fresh)
+        assert "A1" not in fleet.troubles()
+
+
 async def test_a_restart_with_other_namespace_indexes(peer, tmp_path):
     peer.start(ids(2))
     async with fleet_for(tmp_path, peer.url) as fleet:

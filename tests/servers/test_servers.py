@@ -94,13 +94,40 @@ async def test_the_bms_lowers_its_limits(tmp_path, profile):
         assert seen.fault == (profile == "sunspec-battery")
 
 
+@pytest.mark.parametrize(
+    ("profile", "variants", "old"),
+    [
+        ("victron-ess", [], '["bms", "bms-power", "32-bit"]'),
+        ("sunspec-storage-124", ["five-inputs"], None),
+        ("sma-sunny-boy-storage", ["hybrid"], None),
+    ],
+)
+async def test_other_variants_of_batteries(tmp_path, profile, variants, old):
+    text = BUILT_IN[profile].read_text()
+    change = (old, str(variants)) if old else ("[modbus]", f"[modbus]\nsimulated_variants = {variants}")
+    (tmp_path / "variant.toml").write_text(text.replace(*change))
+    async with rig(tmp_path, battery={"profile": "variant", "max_charge_kw": 60}) as r:
+        for power_kw in (45.0, -18.0):
+            r.equipment.set("battery", power_kw=power_kw)
+            assert (await r.cycle(10, battery=power_kw)).batteries["battery"].power_kw == approx(power_kw)
+            assert r.equipment.setpoint_kw("battery") == approx(power_kw)
+
+
+async def test_a_second_meter_on_an_inverters_unit_id(tmp_path):
+    url = "modbus://127.0.0.1:2/1"
+    meter = {"profile": "solaredge-meter", "url": url, "instance": 2}
+    async with rig(tmp_path, meter=meter, generator={"url": url}) as r:
+        seen = await r.cycle()
+        assert (seen.meters["grid"].power_kw, seen.generators["pv"].power_kw) == (12.5, 7.5)
+
+
 @pytest.mark.parametrize("profile", named("charger"))
 async def test_every_charger(tmp_path, profile):
     keys = opcua(1) if "opcua" in profile else {"profile": profile}
     async with rig(tmp_path, chargers=keys | {"failsafe_kw": 4.14}) as r:
         for state in (ChargerState.FREE, ChargerState.PLUGGED_IN, ChargerState.FAULT, ChargerState.CHARGING):
             r.equipment.set("A1", state=state, power_kw=6.9, currents_a=(10.0, 9.0, 8.0))
-            seen = (await r.cycle(A1=6.9)).chargers["A1"]
+            seen = (await r.cycle(5, A1=6.9)).chargers["A1"]
             assert (seen.state, seen.power_kw, seen.import_kwh, *seen.currents_a) == approx(
                 (state, 6.9, 321.5, 10, 9, 8)
             )

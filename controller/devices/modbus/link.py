@@ -3,45 +3,28 @@
 import asyncio
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 from controller.clock import Clock
 from controller.devices.commands import Outcome, Writes
 from controller.devices.driver import Driver, Order
-from controller.devices.field import STALE_AFTER_S
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError, SilenceError
-from controller.devices.modbus.registers import (
-    Block,
-    Cell,
-    Image,
-    Register,
-    blocks_for,
-    locate_controls,
-    locate_quantities,
-)
+from controller.devices.modbus.layout import Candidates, Layout, models_of
+from controller.devices.modbus.registers import Block, Cell, Image, blocks_for, locate
 from controller.devices.patience import end
-from controller.devices.schema import REQUIRED, Modbus
+from controller.devices.schema import Condition, Modbus
 
 QUICK_TRIES = 3
 RETRY_S = 2
 LOOK_AGAIN_S = 20
-"""While a SunSpec device's reading or control is missing, how often its models are looked through."""
+"""While a device's reading or control is missing, how often its models and variants are looked through."""
+ASK_AGAIN_S = 300
+"""The same, while it works but refuses to tell its variant. A part of it may still be starting up."""
 LOCKSTEP_RETRY_TIMEOUT_S = 0.1
-
-
-@dataclass(frozen=True, slots=True)
-class Layout:
-    """Where this very device keeps what its profile names."""
-
-    quantities: dict[str, Register]
-    steps: list[Register]
-    echoes: dict[int, Register]
-    blocks: list[Block]
-    vital: set[Block]
-    """Without these there is no reading."""
-    models: set[tuple[int, int]]
-    found_at: float
+_CYCLE_S = 1
+"""A write whose turn comes within this time is waited for. Otherwise the next cycle brings it again."""
+_NOT_THERE = (1, 2, 3, 10, 11)
+"""The Modbus exceptions for a register or unit id that the device lacks. The others can pass."""
 
 
 class ModbusLink:
@@ -59,7 +42,12 @@ class ModbusLink:
         self._polling: asyncio.Task[None] | None = None
         self._due_at = -math.inf
         self._failures = 0
-        driver.stale_after_s = STALE_AFTER_S + self._modbus.read_every_s
+        self._looked_at = -math.inf
+        self._variants: set[str] = set()
+        self._is_variant_unsure = False
+        self._reading = asyncio.Lock()
+        self._next_read_at = -math.inf
+        """By the event loop's time."""
 
     def start(self) -> asyncio.Future[None]:
         self._polling = asyncio.create_task(self._poll())
@@ -86,6 +74,8 @@ class ModbusLink:
             return
         try:
             layout = self._layout or await self._find_layout()
+            if not self._lockstep and 0 < (wait_s := order.commands.wait_s) < _CYCLE_S:
+                await asyncio.sleep(wait_s)
             async with self._connection.lock:
                 if not order.is_current or order.commands is not self._driver.commands:
                     return
@@ -110,7 +100,8 @@ class ModbusLink:
         is_lacking = self._driver.reading is None or (
             self._device.profile.control and not self._driver.commands
         )
-        if layout is None or (is_lacking and self._clock.monotonic() - layout.found_at >= LOOK_AGAIN_S):
+        lasts_s = LOOK_AGAIN_S if is_lacking else ASK_AGAIN_S if self._is_variant_unsure else math.inf
+        if layout is None or self._clock.monotonic() - self._looked_at >= lasts_s:
             layout = await self._find_layout()
         image = await self._read_all(layout.blocks, layout.vital)
         self._check_models(layout, image)
@@ -145,72 +136,91 @@ class ModbusLink:
         if self._generation != self._connection.generation and self._driver.commands:
             self._driver.commands.forget()
         self._generation = self._connection.generation
-        values = {quantity: register.read(image) for quantity, register in layout.quantities.items()}
-        echoes = {index: register.read(image) for index, register in layout.echoes.items()}
+        values = {quantity: source.read(image) for quantity, source in layout.quantities.items()}
+        echoes = {index: each.read(image) for index, each in layout.echoes.items() if each.is_in(image)}
         # A slow inverter is still worth hearing; a meter's reading counts from when it was asked for.
         self._driver.observe(
             values, echoes, began if self._device.kind == "meter" else self._clock.monotonic()
         )
 
     async def _find_layout(self) -> Layout:
-        profile, unit = self._device.profile, self._device.unit
-        models = await sunspec.discover(self._probe) if self._is_sunspec else {}
-        if self._is_sunspec and not models:
+        chain = await sunspec.discover(self._probe) if self._is_sunspec else []
+        if self._is_sunspec and not chain:
             raise LinkError(
-                f"unit id {unit} has no SunSpec marker; is SunSpec enabled, and the unit id right?"
+                f"unit id {self._device.unit} has no SunSpec marker; "
+                "is SunSpec enabled, and the unit id right?"
             )
-        choices = locate_quantities(profile, unit, models)
-        ways = locate_controls(profile, unit, models)
-        every = [
-            each for registers in (*choices.values(), *(steps for _, steps in ways)) for each in registers
-        ]
-        image = await self._read_all(blocks_for([each for each in every if each.model], self._modbus), set())
-        # A model can be there with some of its points not implemented.
-        quantities = {
-            quantity: next((each for each in registers if each.read(image) is not None), registers[0])
-            for quantity, registers in choices.items()
-            if registers
-        }
-        if not quantities.keys() & {"power_kw", "charge_kw"}:
-            found = ", ".join(map(str, models))
-            raise LinkError(f"has SunSpec models {found}, none of which gives a {profile.kind}'s power")
-        usable = (way for way in ways if all(each.factor(image) for each in way[1][len(way[0].arm) :]))
-        control, steps = next(usable, (None, []))
-        self._driver.use(control)
-        echoes = {n: steps[n] for n, step in enumerate(control.steps if control else ()) if step.verify}
-        wanted = [*echoes.values(), *quantities.values()]
-        blocks = blocks_for(wanted, self._modbus)
-        needed = [quantities[each] for each in (*REQUIRED[profile.kind], "charge_kw") if each in quantities]
-        vital = {block for block in blocks if any(map(block.holds, needed))}
-        found_models = {each.model for each in (*wanted, *steps) if each.model}
-        self._layout = Layout(quantities, steps, echoes, blocks, vital, found_models, self._clock.monotonic())
-        return self._layout
+        models = models_of(self._device, chain)
+        await self._find_variants(models)
+        candidates = Candidates(self._device, models, self._variants)
+        layout = candidates.choose(await self._read_all(candidates.doubtful, set()))
+        self._driver.use(layout.control)
+        self._driver.pace_s = self._modbus.read_every_s + self._modbus.read_gap_s * len(layout.blocks)
+        self._layout, self._looked_at = layout, self._clock.monotonic()
+        return layout
+
+    async def _find_variants(self, models: sunspec.Models) -> None:
+        """A variant that cannot be read stays as it was: a BMS that drops out must not be forgotten."""
+        image: dict[Cell, int] = {}
+        is_unsure = False
+        for name, conditions in self._device.profile.variants.items():
+            verdict: bool | None = True
+            for condition in conditions:
+                verdict = verdict and await self._holds(condition, models, image)
+            if verdict:
+                self._variants.add(name)
+            elif verdict is None:
+                is_unsure = True
+            else:
+                self._variants.discard(name)
+        self._is_variant_unsure = is_unsure
+
+    async def _holds(
+        self, condition: Condition, models: sunspec.Models, image: dict[Cell, int]
+    ) -> bool | None:
+        """None if the device refuses to tell. What is read is added to `image`, to be read only once."""
+        registers = locate(condition, self._modbus, self._device.unit, models)[:1]
+        try:
+            for block in blocks_for([each for each in registers if not each.is_in(image)], self._modbus):
+                image |= await self._read_in_turn(block)
+        except RefusedError as error:
+            if error.code in _NOT_THERE:
+                return None
+            raise
+        return any(condition.holds(each.read(image)) for each in registers)
 
     async def _probe(self, address: int, count: int) -> list[int] | None:
         try:
-            async with self._connection.lock:
-                return await self._connection.read(
-                    Block(self._device.unit, "holding", address, count), self._timeout_s
-                )
+            words = await self._read_in_turn(Block(self._device.unit, "holding", address, count))
         except RefusedError as error:
             if error.code in (1, 2, 3) or (error.code == 4 and address in sunspec.BASES):
                 return None
             raise
+        return list(words.values())
 
     async def _read_all(self, blocks: Iterable[Block], vital: set[Block]) -> dict[Cell, int]:
         image: dict[Cell, int] = {}
         for block in blocks:
             try:
-                async with self._connection.lock:
-                    words = await self._read(block)
+                image |= await self._read_in_turn(block)
             except RefusedError as error:
                 if block in vital:
                     raise LinkError(
                         f"reading register {block.address} of unit id {block.unit}: {error}"
                     ) from None
-            else:
-                image |= words
         return image
+
+    async def _read_in_turn(self, block: Block) -> dict[Cell, int]:
+        """Wait out the device's gap between reads, leaving the connection to writes and other devices."""
+        loop = asyncio.get_running_loop()
+        async with self._reading:
+            if not self._lockstep and (wait_s := self._next_read_at - loop.time()) > 0:
+                await asyncio.sleep(wait_s)
+            try:
+                async with self._connection.lock:
+                    return await self._read(block)
+            finally:
+                self._next_read_at = loop.time() + self._modbus.read_gap_s
 
     async def _read(self, block: Block) -> dict[Cell, int]:
         words = await self._connection.read(block, self._timeout_s)

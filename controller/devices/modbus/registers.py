@@ -2,8 +2,9 @@
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from controller.devices.modbus import sunspec
 from controller.devices.schema import (
@@ -12,8 +13,10 @@ from controller.devices.schema import (
     Modbus,
     Point,
     Profile,
+    Source,
     Step,
     Table,
+    Term,
     Value,
     whole,
 )
@@ -21,6 +24,7 @@ from controller.devices.schema import (
 Cell = tuple[int, Table, int]
 """Unit id, table and address."""
 Image = Mapping[Cell, int]
+_Choice = TypeVar("_Choice", Source, Control)
 
 _FORMATS = {
     "uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q",
@@ -61,6 +65,9 @@ class Register:
     @property
     def cells(self) -> list[Cell]:
         return [(self.unit, self.table, self.address + n) for n in range(self.size)]
+
+    def is_in(self, image: Image) -> bool:
+        return all(cell in image for cell in self.cells)
 
     def factor(self, image: Image) -> float | None:
         if self.factor_address is None:
@@ -104,7 +111,7 @@ class Register:
         return list(words[::-1] if self.swap_words and self.type != "string" else words)
 
 
-def _locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec.Place]) -> list[Register]:
+def locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec.Place]) -> list[Register]:
     """The point's register. A SunSpec point has one in each of its models that the device has."""
     if point.address is not None:
         register = Register(
@@ -140,27 +147,61 @@ def _locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspe
     return registers
 
 
+def is_optional(register: Register) -> bool:
+    return isinstance(register.point, Term) and register.point.optional
+
+
+@dataclass(frozen=True, slots=True)
+class Located:
+    """A quantity's source in one device: one register, or those of a sum."""
+
+    source: Source
+    registers: tuple[Register, ...]
+
+    def read(self, image: Image) -> Value:
+        if not self.source.sum:
+            return self.registers[0].read(image)
+        total = 0.0
+        for register in self.registers:
+            if isinstance(value := register.read(image), float):
+                total += value
+            elif not (is_optional(register) and register.is_in(image)):
+                return None
+        return total
+
+
 def locate_quantities(
-    profile: Profile, unit: int, models: Mapping[int, sunspec.Place]
-) -> dict[str, list[Register]]:
-    """Every register that the device has for each quantity, best first."""
+    profile: Profile, unit: int, models: Mapping[int, sunspec.Place], variants: Collection[str]
+) -> dict[str, list[Located]]:
+    """Every source that the device has for each quantity, best first."""
     modbus = profile.modbus or Modbus()
-    return {
-        quantity: [register for point in points for register in _locate(point, modbus, unit, models)]
-        for quantity, points in profile.read.items()
-    }
+    found: dict[str, list[Located]] = {}
+    for quantity, sources in profile.read.items():
+        found[quantity] = []
+        for source in _applying(sources, variants):
+            terms = [(term, locate(term, modbus, unit, models)) for term in source.sum]
+            if not terms:
+                found[quantity] += (Located(source, (each,)) for each in locate(source, modbus, unit, models))
+            elif all(at or term.optional for term, at in terms) and any(at for _, at in terms):
+                found[quantity].append(Located(source, tuple(at[0] for _, at in terms if at)))
+    return found
 
 
 def locate_controls(
-    profile: Profile, unit: int, models: Mapping[int, sunspec.Place]
+    profile: Profile, unit: int, models: Mapping[int, sunspec.Place], variants: Collection[str]
 ) -> list[tuple[Control, list[Register]]]:
     """The controls that the device has, each with the register of each of its steps."""
     found = []
-    for control in profile.control:
-        located = [_locate(step, profile.modbus or Modbus(), unit, models) for step in control.steps]
+    for control in _applying(profile.control, variants):
+        located = [locate(step, profile.modbus or Modbus(), unit, models) for step in control.steps]
         if all(located):
             found.append((control, [registers[0] for registers in located]))
     return found
+
+
+def _applying(choices: Sequence[_Choice], variants: Collection[str]) -> list[_Choice]:
+    """What is written for the device's variant takes the place of what is written for all others."""
+    return [each for each in choices if each.when in variants] or [each for each in choices if not each.when]
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,8 @@
 """SunSpec's models, from pysunspec2's definitions, and finding them in a device."""
 
 import json
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+import re
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -13,8 +14,8 @@ BASES = (40000, 0, 50000)
 MARKER = [0x5375, 0x6E53]
 END = 0xFFFF
 _MOST_MODELS = 200
-REPEATS = 4
-"""Of a repeating group, such as the DC inputs of model 160."""
+COMMON_MODEL = 1
+"""The nameplate. Each device in a chain begins with one."""
 
 _TYPES = {
     "sunssf": "int16", "pad": "int16", "count": "uint16", "ipaddr": "uint32",
@@ -47,14 +48,19 @@ def is_known(model: int) -> bool:
     return (files("sunspec2") / "models" / "json" / f"model_{model}.json").is_file()
 
 
+def repeats_for(name: str) -> int:
+    """How often a group, such as model 160's DC inputs, must repeat for this point to be there."""
+    return max([1, *map(int, re.findall(r"\.([0-9]{1,2})\.", name))])
+
+
 @cache
-def definitions(model: int) -> Mapping[str, Definition]:
+def definitions(model: int, repeats: int) -> Mapping[str, Definition]:
     """A model's points by name. In a group they are named like `module.3.DCW`, counting from 1."""
     if not is_known(model):
         raise LookupError(f"unknown SunSpec model {model}")
     group = json.loads((files("sunspec2") / "models" / "json" / f"model_{model}.json").read_bytes())["group"]
     found, offset = {}, 0
-    for name, point in _flattened(group, ""):
+    for name, point in _flattened(group, "", repeats):
         kind = point["type"]
         found[name] = Definition(
             offset, point["size"], _TYPES.get(kind, kind), "acc" in kind, point.get("sf")
@@ -64,7 +70,7 @@ def definitions(model: int) -> Mapping[str, Definition]:
 
 
 def definition(model: int, name: str) -> Definition:
-    known = definitions(model)
+    known = definitions(model, repeats_for(name))
     if name not in known:
         raise LookupError(f'SunSpec model {model} has no point "{name}"{suggestion(name, known)}')
     found = known[name]
@@ -73,27 +79,50 @@ def definition(model: int, name: str) -> Definition:
     return found
 
 
-def _flattened(group: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def _flattened(
+    group: Mapping[str, Any], prefix: str, repeats: int
+) -> Iterator[tuple[str, Mapping[str, Any]]]:
     yield from ((prefix + point["name"], point) for point in group.get("points", ()))
     for inner in group.get("groups", ()):
-        for n in range(1, 1 + (REPEATS if "count" in inner else 1)):
-            yield from _flattened(inner, f"{prefix}{inner['name']}.{n}.")
+        for n in range(1, 1 + (repeats if "count" in inner else 1)):
+            yield from _flattened(inner, f"{prefix}{inner['name']}.{n}.", repeats)
 
 
-async def discover(read: Callable[[int, int], Awaitable[list[int] | None]]) -> dict[int, Place]:
-    """Walk the chain of models; empty without a marker. `read` gives None for an address that is refused."""
+Models = dict[int, Place]
+"""By model id."""
+
+
+async def discover(read: Callable[[int, int], Awaitable[list[int] | None]]) -> list[Models]:
+    """Walk the chain of models, and give those of each device in it. Empty without a marker.
+
+    `read` gives None for an address that is refused.
+    """
     for base in BASES:
         if await read(base, 2) == MARKER:
             break
     else:
-        return {}
-    places: dict[int, Place] = {}
+        return []
+    devices: list[Models] = []
     address = base + 2
     for _ in range(_MOST_MODELS):
         # Some devices have nothing after the end's ID, or no end at all, and refuse this request.
         header = await read(address, 2) if address < 65535 else None
         if header is None or header[0] in (0, END):
             break
-        places.setdefault(header[0], Place(address, header[1] + 2))
+        if not devices or header[0] == COMMON_MODEL or header[0] in devices[-1]:
+            devices.append({})
+        devices[-1][header[0]] = Place(address, header[1] + 2)
         address += header[1] + 2
-    return places
+    return devices
+
+
+def merged(devices: Sequence[Models]) -> Models:
+    """The first of each model in a chain. An inverter's own models can come after its meters'."""
+    models: Models = {}
+    for device in devices:
+        models |= {model: place for model, place in device.items() if model not in models}
+    return models
+
+
+def having(devices: Sequence[Models], wanted: Collection[int]) -> list[Models]:
+    return [device for device in devices if not device.keys().isdisjoint(wanted)]

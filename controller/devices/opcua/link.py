@@ -13,7 +13,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from controller.clock import Clock
 from controller.devices.commands import Outcome, Writes
 from controller.devices.driver import Driver, Order
-from controller.devices.field import STALE_AFTER_S
+from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
 from controller.devices.opcua.session import GOODBYE_S, Channel, Login, SessionError, Sessions, explain
@@ -33,6 +33,10 @@ LOCKSTEP_IDLE_S = 3600
 LOCKSTEP_RETRY_WAIT_S = 0.2
 _BATCH_SIZES = (10_000, 32, 4, 1)
 """By how often in a row a device's write has hung, to single out the one that hangs its batch."""
+_OVERLOADED = Trouble(
+    "overloaded",
+    "its server cannot sample as often as asked, so values may be old; raise sampling_interval_s",
+)
 
 
 class OpcUaLink:
@@ -122,7 +126,9 @@ class OpcUaLink:
             elif mirror.has_changed or driver.reading is None:
                 driver.observe(mirror.values, mirror.echoes, heard_at)
             mirror.has_changed = False
-            driver.read_at, driver.stale_after_s = heard_at, stale_after_s
+            driver.read_at, driver.patience_s = heard_at, stale_after_s
+            driver.delay_s = subscription.delay_s(mirror)
+            driver.warning = _OVERLOADED if mirror.overloaded else None
 
     async def _next_try(self) -> None:
         await self._tried.wait()

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 
 from asyncua import ua
+from asyncua.ua.status_codes import StatusCodes
 
 from controller.devices.schema import INTEGER_RANGES, Point, Value, whole
 
@@ -35,6 +36,11 @@ def node_id(point: Point, tag: str, namespace: int) -> ua.NodeId:
 def is_good(status: ua.StatusCode | None) -> bool:
     """Uncertain is not good: it usually marks the last value before a device fell silent."""
     return status is None or not status.value & 0xC000_0000
+
+
+def is_overload(status: ua.StatusCode | None) -> bool:
+    """The value is good, but may be old. The low 16 bits of a status are flags."""
+    return status is not None and status.value & 0xFFFF_0000 == StatusCodes.GoodOverload
 
 
 def raw_of(data: ua.DataValue) -> Value:

@@ -1,6 +1,7 @@
 """The values of a server's devices, kept up to date by subscription."""
 
 import asyncio
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -13,12 +14,23 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
 from controller.devices.device import Device
-from controller.devices.opcua.nodes import PUBLISHED, SIMULATOR_NAMESPACE, is_good, node_id, raw_of
+from controller.devices.opcua.nodes import (
+    PUBLISHED,
+    SIMULATOR_NAMESPACE,
+    is_good,
+    is_overload,
+    node_id,
+    raw_of,
+)
 from controller.devices.opcua.session import Channel, SessionError
 from controller.devices.patience import patience
 from controller.devices.schema import REQUIRED, Point, Value
 
 PUBLISH_MS = 200
+USUAL_INTERVAL_S = PUBLISH_MS / 1000
+"""For sampling and for publishing. A value that is no older counts as fresh."""
+LONGEST_OVERLOAD_S = 30
+"""The most age that is put down to an overloaded server. Its value may also simply not have changed."""
 KEEP_ALIVE_COUNT = 5
 """With nothing to report, the server still speaks after this many intervals."""
 LOOK_AGAIN_S = 10
@@ -40,6 +52,10 @@ class Mirror:
     """By quantity, why one that is required has no value."""
     step_nodes: list[ua.NodeId] = field(default_factory=list)
     has_changed: bool = True
+    sampling_s: float = 0.0
+    """The longest sampling interval that the server granted for one of its nodes."""
+    overloaded: dict[str, float] = field(default_factory=dict)
+    """By quantity, when a value came with Good_Overload: the server samples more slowly than it granted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +78,8 @@ class Subscription:
         self.mirrors = {device.id: Mirror(device) for device in devices}
         self.max_per_write = min(each.profile.opcua.max_per_request for each in devices if each.profile.opcua)
         self.keep_alive_s = 0.0
+        self.publishing_s = 0.0
+        """The longest publishing interval that the server granted."""
         self.broken: str | None = None
         self._channel = channel
         self._clock = clock
@@ -88,6 +106,15 @@ class Subscription:
     def is_stepped(self) -> bool:
         """The server speaks only when it has published, and sends no keep-alives."""
         return self._counter is not None
+
+    def delay_s(self, mirror: Mirror) -> float:
+        """How old a device's values can be when they arrive, where the server is slower than usual."""
+        delay_s = sum(each for each in (mirror.sampling_s, self.publishing_s) if each > USUAL_INTERVAL_S)
+        if mirror.overloaded:
+            # Nothing says when such a value was sampled, or when the next sample will be.
+            came_at = mirror.overloaded.get("power_kw", max(mirror.overloaded.values()))
+            delay_s += USUAL_INTERVAL_S + min(self._clock.monotonic() - came_at, LONGEST_OVERLOAD_S)
+        return delay_s
 
     async def open(self, *, lockstep: bool) -> None:
         """Subscribe to every point, and wait for its first value."""
@@ -186,6 +213,7 @@ class Subscription:
                 given.RevisedMaxKeepAliveCount = revised.RevisedMaxKeepAliveCount
         keep_alive_s = given.RevisedPublishingInterval * given.RevisedMaxKeepAliveCount / 1000
         self.keep_alive_s = max(self.keep_alive_s, keep_alive_s)
+        self.publishing_s = max(self.publishing_s, given.RevisedPublishingInterval / 1000)
         self._heard_at[given.SubscriptionId] = self._clock.monotonic()
         self.messages.setdefault(given.SubscriptionId, 0)
         return int(given.SubscriptionId)
@@ -195,7 +223,7 @@ class Subscription:
             ua.MonitoredItemCreateRequest(
                 ua.ReadValueId(node, AttributeIds.Value),
                 ua.MonitoringMode.Reporting,
-                ua.MonitoringParameters(handle, SamplingInterval=PUBLISH_MS, QueueSize=1, DiscardOldest=True),
+                ua.MonitoringParameters(handle, self._sampling_ms(handle), QueueSize=1, DiscardOldest=True),
             )
             for handle, node in nodes
         ]
@@ -217,10 +245,17 @@ class Subscription:
         for (handle, _), result in zip(nodes, results, strict=True):
             if not is_good(result.StatusCode):
                 self._note(handle, ua.DataValue(StatusCode=result.StatusCode))
+            elif handle < len(self._items) and math.isfinite(result.RevisedSamplingInterval):
+                mirror = self._items[handle].mirror
+                mirror.sampling_s = max(mirror.sampling_s, result.RevisedSamplingInterval / 1000)
             if result.StatusCode.value == StatusCodes.BadNodeIdUnknown and handle < len(self._items):
                 item = self._items[handle]
                 if item.key in item.mirror.complaints:
                     self._missing[item.mirror.device.id] = item.node
+
+    def _sampling_ms(self, handle: int) -> float:
+        connection = self._items[handle].mirror.device.connection if handle < len(self._items) else None
+        return 1000 * ((connection and connection.sampling_interval_s) or USUAL_INTERVAL_S)
 
     def _take(self, result: ua.PublishResult) -> None:
         id_, message = result.SubscriptionId, result.NotificationMessage
@@ -249,8 +284,14 @@ class Subscription:
         mirror.has_changed = True
         if isinstance(item.key, int):
             mirror.echoes[item.key] = value
+            if not is_good(data.StatusCode):
+                del mirror.echoes[item.key]
             return
         mirror.values[item.key] = value
+        if is_overload(data.StatusCode):
+            mirror.overloaded[item.key] = self._clock.monotonic()
+        elif mirror.overloaded:
+            mirror.overloaded.pop(item.key, None)
         if is_good(data.StatusCode):
             mirror.complaints.pop(item.key, None)
         elif data.StatusCode and item.key in REQUIRED[mirror.device.kind]:
