@@ -17,6 +17,10 @@ from controller.devices.quantities import BadReadingError, Reading, Values, numb
 from controller.devices.schema import Control, Value
 
 LONGEST_NIGHT_S = 18 * 3600
+_MOST_LOSS = 0.06
+"""Of an inverter's rating. A larger difference comes from readings that were taken at different times."""
+_LOSS_STEP = 0.002
+"""Of its rating. The losses count in such steps, so that noise does not cause a write in every cycle."""
 
 
 class Driver:
@@ -91,12 +95,20 @@ class Driver:
             return number(self.values, "power_kw", -self.device.absurd_kw, self.device.absurd_kw)
         return self.reading.power_kw if self.reading else None
 
-    def setpoint_kw(self, wanted_kw: Mapping[str, float]) -> float:
-        """Its own setpoint out of a cycle's. A hybrid inverter's limit must count its battery's flow."""
+    def setpoint_kw(self, wanted_kw: Mapping[str, float], battery: Reading | None) -> float:
+        """Its own setpoint out of a cycle's.
+
+        A hybrid inverter's ceiling is for its panels, but its limit acts on the AC output. That is less
+        by what its `battery` takes, and by the conversion losses.
+        """
         device, power_kw = self.device, wanted_kw[self.device.id]
         if "pv_kw" not in self.values or (device.may_run_free and power_kw >= device.rated_kw):
             return power_kw
-        return min(max(power_kw - wanted_kw.get(device.battery_id or "", 0.0), 0.0), device.rated_kw)
+        power_kw -= wanted_kw.get(device.battery_id or "", 0.0)
+        if battery and self.reading and (ac_kw := self.controlled_kw) is not None:
+            loss = (self.reading.power_kw - battery.power_kw - ac_kw) / device.rated_kw
+            power_kw -= round(min(max(loss, 0.0), _MOST_LOSS) / _LOSS_STEP) * _LOSS_STEP * device.rated_kw
+        return min(max(power_kw, 0.0), device.rated_kw)
 
     @property
     def trouble(self) -> Trouble | None:

@@ -139,7 +139,7 @@ class Fleet:
         wanted_kw = {**setpoints.generators_kw, **setpoints.batteries_kw, **setpoints.chargers_kw}
         if not all(map(math.isfinite, wanted_kw.values())):
             raise ValueError(f"a setpoint is not a number: {setpoints}")
-        wanted_kw = {id_: self.drivers[id_].setpoint_kw(wanted_kw) for id_ in wanted_kw}
+        wanted_kw = {id_: self._setpoint_kw(self.drivers[id_], wanted_kw) for id_ in wanted_kw}
         for id_ in self.drivers.keys() - wanted_kw.keys():
             driver = self.drivers[id_]
             if driver.commands and driver.commands.is_abandoned:
@@ -149,6 +149,10 @@ class Fleet:
 
     def troubles(self) -> Mapping[str, Trouble]:
         return {id_: trouble for id_, driver in self.drivers.items() if (trouble := driver.trouble)}
+
+    def _setpoint_kw(self, driver: Driver, wanted_kw: Mapping[str, float]) -> float:
+        battery_id = driver.device.battery_id
+        return driver.setpoint_kw(wanted_kw, self.drivers[battery_id].reading if battery_id else None)
 
     async def _flush(self) -> None:
         """Deliver the last setpoints. A device with a gap between writes may need several tries."""

@@ -93,6 +93,13 @@ async def test_a_hybrids_limit_is_on_its_ac_output(tmp_path, pv_kw, battery_kw, 
     assert int(device.words[1, 40054 + 5].hex(), 16) == 100 * percent
 
 
+async def test_a_hybrids_limit_allows_for_its_losses_so_that_its_panels_meet_their_ceiling(tmp_path):
+    device = FixedDevice(unit1=sunspec(inverter(7600), CONTROLS, STORAGE, inputs(6000, 6000, 4000, 0)))
+    async with bench(tmp_path, device, "generator", "sunspec-inverter", beside=WITH_STORAGE) as b:
+        await b.fleet.write(setpoints(pv=12, battery=4))
+    assert int(device.words[1, 40054 + 5].hex(), 16) == 3800  # 7.6 kW of 20
+
+
 async def test_a_hybrid_with_model_802(tmp_path):
     battery = (802, 62, {47: "07D0", 63: "0000"})  # discharging 2 kW
     device = FixedDevice(unit1=sunspec(inverter(7500), CONTROLS, STORAGE, battery))
