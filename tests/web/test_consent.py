@@ -45,14 +45,18 @@ async def test_a_printed_key_sets_a_request_but_gives_no_consent_and_the_operato
 
 async def test_the_link_looks_the_same_at_any_level_while_the_level_is_asked_for(tmp_path):
     seen = []
-    for soc_percent in (23, 71):
+    for soc_percent in (23, 91):
         (state_dir := tmp_path / str(soc_percent)).mkdir()
         async with rig_with(state_dir, visit(soc_percent)) as rig:
-            seen.append((await rig.driver("V").get("/driver")).json())
+            answers = []
+            for body in ({}, {"target_soc_percent": 50}, {"energy_kwh": 10}):
+                await rig.run(60)
+                answers.append((await rig.driver("V").put("/driver", json=body)).json())
+            seen.append(answers)
             proven = (await (await rig.driver_at_car("V")).get("/driver")).json()
-            assert proven["charger"]["car"]["soc_percent"] == pytest.approx(soc_percent, abs=0.1)
+            assert proven["charger"]["car"]["soc_percent"] == pytest.approx(soc_percent, abs=0.5)
     assert seen[0] == seen[1]
-    assert seen[0]["presence"] == "asked"
+    assert seen[0][-1]["presence"] == "asked"
 
 
 async def test_nothing_from_the_last_stay_works_in_the_next(tmp_path):
@@ -71,7 +75,7 @@ async def test_nothing_from_the_last_stay_works_in_the_next(tmp_path):
         assert await consent_of(rig) == (False, 30)
 
 
-@pytest.mark.parametrize("way", ["guessing", "waiting", "trying a target", "reaching a small need"])
+@pytest.mark.parametrize("way", ["guessing", "waiting", "reaching a small need"])
 async def test_once_the_level_can_be_found_out_it_proves_nothing(tmp_path, way):
     async with rig_with(tmp_path, visit(60)) as rig:
         remote = rig.driver("V")
@@ -79,8 +83,6 @@ async def test_once_the_level_can_be_found_out_it_proves_nothing(tmp_path, way):
             assert [await guess(remote, 57), await guess(remote, 63)] == [403, 403]
         elif way == "waiting":
             await rig.run(901)
-        elif way == "trying a target":
-            await remote.put("/driver", json={"target_soc_percent": 50})
         else:
             await remote.put("/driver", json={"energy_kwh": 0.2})
             await rig.run(500)

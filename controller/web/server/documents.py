@@ -190,7 +190,8 @@ class DriverView(BaseModel):
     terms: Terms
     charger: ChargerDetail
     presence: Presence = Field(
-        description="Consent to V2G needs `proven`. While it is `asked`, the car's level is not shown."
+        description="Consent to V2G needs `proven`. While it is `asked`, the car's level, power and "
+        "progress are withheld, as null or 0."
     )
 
 

@@ -57,7 +57,7 @@ class Presence:
         )
         if not is_open:
             # The level is shown from now on, so nothing may open the check again.
-            self.close(charger_id, stay)
+            self._tries_used[charger_id] = stay.session_id, TRIES_PER_STAY
         return "asked" if is_open else "closed"
 
     def prove(self, charger_id: str, stay: Stay, now: float, soc_percent: float, address: str) -> str:
@@ -74,10 +74,6 @@ class Presence:
         self._missed_at[charger_id] = [*self._misses(charger_id, now), now]
         log.warning("wrong battery level given with a charger's key", charger=charger_id, address=address)
         raise RefusedError(403, "soc_percent: is not the level that the car reports")
-
-    def close(self, charger_id: str, stay: Stay) -> None:
-        """Take no more answers in this stay, as the level may now be found out."""
-        self._tries_used[charger_id] = stay.session_id, TRIES_PER_STAY
 
     def _used(self, charger_id: str, stay: Stay) -> int:
         session_id, count = self._tries_used.get(charger_id, ("", 0))
@@ -103,20 +99,18 @@ def without_new_consent(site: Site, asked: Request, stay: Stay) -> Request:
 
 
 def without_level(site: Site, charger: documents.ChargerDetail) -> documents.ChargerDetail:
-    """The charger as if its car did not tell its level, and without the plan that would give it away."""
+    """The charger with only the request. Power, progress and plan all follow from the car's level."""
     car = charger.car
     assert car is not None
-    wanted_kwh = car.energy_kwh or site.drivers.energy_kwh
-    hidden = {
-        "soc_percent": None,
-        "capacity_kwh": None,
-        "target_soc_percent": None,
-        "needed_kwh": round(max(0.0, wanted_kwh - car.delivered_kwh), 3),
+    withheld = {
+        **dict.fromkeys(("soc_percent", "capacity_kwh", "target_soc_percent")),
+        **dict.fromkeys(("delivered_kwh", "returned_kwh", "price", "compensation"), 0.0),
+        "needed_kwh": car.energy_kwh or site.drivers.energy_kwh,
         "is_need_stated": car.energy_kwh is not None,
+        "promise": documents.Promise(status="unknown"),
     }
-    if car.energy_kwh is not None:
-        # The need is an energy, so the promise and the reason do not depend on the level.
-        return charger.model_copy(update={"car": car.model_copy(update=hidden), "plan": None})
-    car = car.model_copy(update=hidden | {"promise": documents.Promise(status="unknown")})
     reason = {} if charger.why in _SHOWN_REASONS else {"why": "plugged-in", "reason": "Plugged in"}
-    return charger.model_copy(update={"car": car, "plan": None, **reason})
+    return charger.model_copy(
+        update={"car": car.model_copy(update=withheld), "power_kw": None, "setpoint_kw": 0.0, "plan": None}
+        | reason
+    )

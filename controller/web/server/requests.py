@@ -58,9 +58,6 @@ async def set_own_request(
         if stay_token:
             raise RefusedError(409, "another car is plugged in now")
         request = without_new_consent(here.site, request, stay)
-        if request.target_soc_percent is not None:
-            # Whether the car then charges tells if it is below that level.
-            here.presence.close(caller.charger_id, stay)
     await _choose(here, caller, messages.Choose(caller.charger_id, request, stay.session_id), body)
     return await driver(here, caller, stay_token)
 

@@ -29,7 +29,7 @@ function promise({ car, reason, why }) {
   const leaves = clock(car.departure, view.time);
   const goal = car.target_soc_percent !== null ? percent(car.target_soc_percent) : kwh(car.energy_kwh ?? car.delivered_kwh + car.needed_kwh);
   if (status === "ready") return answer("good", "Your car is ready", why === "full" ? "It takes no more." : `It has reached ${goal}.`);
-  if (why === "plugged-in") return answer("", "Your car is plugged in", "Give its battery level to see its plan, or just say what you need.");
+  if (why === "plugged-in") return answer("", "Plugged in", car.is_need_stated ? `You asked for ${goal} by ${leaves}. Give your battery level to see the plan.` : "Give your battery level to see the plan, or just say what you need.");
   if (status === "unknown") return answer("warn", "No promise just now", `${reason}.`);
   if (status === "short") {
     const part = Math.max(0, 1 - shortfall / car.needed_kwh);
@@ -115,7 +115,7 @@ function draw(fresh) {
   show($("terms"), terms.price_per_kwh ? `${money(terms.price_per_kwh, terms.currency, 3)} per kWh at any hour. ` : "Charging is free. ",
     `Up to ${kw(charger.max_kw)}.`);
   show($("promise"), promise(charger));
-  show($("details"), charger.car && details(charger));
+  show($("details"), charger.car && view.presence !== "asked" && details(charger));
   [$("status").hidden, $("form").hidden, $("presence").hidden] = [false, !charger.car, view.presence !== "asked"];
   if (!charger.car) return;
   if (!isEdited && !$("form").contains(document.activeElement)) fill(charger.car);
