@@ -35,7 +35,7 @@ async def run_demo(
     async with contextlib.AsyncExitStack() as exits:
         folder = Path(exits.enter_context(tempfile.TemporaryDirectory(prefix="wattyard-demo-")))
         servers = await exits.enter_async_context(
-            DeviceServers(site, profiles, plant, plant, faults=scenario.faults)
+            DeviceServers(site, profiles, plant.pc_clock, plant, faults=scenario.faults)
         )
         servers.introduce(folder)
         service = await exits.enter_async_context(

@@ -33,8 +33,6 @@ async def lockstep(
 ) -> AsyncIterator[float]:
     """Yield the time after each cycle, until `end`. `publish` shows the plant's state on its servers."""
     controller, scenario = service.controller, plant.scenario
-    if plant.pc_clock.faults and controller.clock is plant:
-        controller.clock = plant.pc_clock
     faults = [
         (scenario.start + first_s, scenario.start + last_s)
         for each in scenario.faults

@@ -1,7 +1,7 @@
 """What a car wants, from what its driver said, what it reports, and how such stays have turned out."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,13 +47,11 @@ class Cars:
     def __init__(self, site: Site, past: Past) -> None:
         self._site = site
         self.foresight = Foresight(site, past)
-        self._sessions: dict[str, Session] = {}
         self._beliefs: dict[str, _Belief] = {}
         self._refreshed_at = -math.inf
 
     def update(self, time: float, sessions: Mapping[str, Session]) -> dict[str, Car]:
         """The cars of the open sessions, by charger id."""
-        self._learn_from_those_gone(sessions)
         cars = {id_: car_of(self._site, session, time) for id_, session in sessions.items()}
         # The other strategies are published methods or baselines, which take drivers at their word.
         if self._site.control.strategy != "cost":
@@ -77,11 +75,12 @@ class Cars:
             id_: self._as_believed(sessions[id_], cars[id_], each) for id_, each in doubted.items()
         }
 
-    def _learn_from_those_gone(self, sessions: Mapping[str, Session]) -> None:
-        before, self._sessions = self._sessions, {each.id: each for each in sessions.values()}
-        if gone := [session for id_, session in before.items() if id_ not in self._sessions]:
-            self.foresight.stays.add(filter(None, (stay_of(self._site, each) for each in gone)))
-            self._beliefs = {id_: each for id_, each in self._beliefs.items() if id_ in self._sessions}
+    def learn_from(self, ended: Sequence[Session]) -> None:
+        """Take in the stays that have ended for good."""
+        for session in ended:
+            self._beliefs.pop(session.id, None)
+        if ended:
+            self.foresight.stays.add(filter(None, (stay_of(self._site, each) for each in ended)))
 
     def _doubted(self, sessions: Mapping[str, Session], cars: Mapping[str, Car]) -> dict[str, _Belief]:
         """By charger id: the cars that may yet take or give energy, and are not just taken at their word."""

@@ -6,7 +6,7 @@ from controller.control.dispatch.decide import Decision
 from controller.control.dispatch.supply import is_astray
 from controller.control.dispatch.uptake import WAKE_ATTEMPTS
 from controller.control.snapshot import Snapshot
-from controller.devices.readings import ChargerState
+from controller.devices.readings import BatteryReading, ChargerState, Readings
 from controller.site.model import GRID, Site
 
 Condition = tuple[tuple[str, str], str]
@@ -14,27 +14,30 @@ Condition = tuple[tuple[str, str], str]
 _DISOBEYING_S = 30.0
 """Dispatch works around a slow device within seconds; a person is told when it lasts."""
 _OVER_S = 10.0
+_LOW_PERCENT = 3.0
+"""Dispatch tops a battery up long before it is this far below its minimum."""
+_TAPER_PERCENT = 20.0
+"""This near to full or empty, a BMS may lower the power without reporting a limit."""
 
 
-def of_readings(site: Site, snapshot: Snapshot, frozen: frozenset[str]) -> Iterator[Condition]:
-    readings = snapshot.readings
-    for id_ in site.meters:
-        if id_ in frozen:
-            yield ("meter-frozen", id_), "its values have stopped changing; running on the reserve"
-        elif id_ not in readings.meters:
-            yield ("meter-unknown", id_), "no reading; running on the reserve"
+def of_readings(site: Site, readings: Readings) -> Iterator[Condition]:
     for id_, generator in readings.generators.items():
         if generator.fault:
             yield ("device-fault", id_), "the generator reports a fault"
     for id_, battery in readings.batteries.items():
         if battery.fault:
             yield ("device-fault", id_), "the battery reports a fault"
+    for each in site.batteries:
+        reading = readings.batteries.get(each.id)
+        if reading and reading.soc_percent < each.min_soc_percent - _LOW_PERCENT and reading.power_kw <= 0:
+            detail = f"it is below its minimum of {each.min_soc_percent:g} %, and is not being charged"
+            yield ("battery-low", each.id), detail
     for id_, charger in readings.chargers.items():
         if charger.state is ChargerState.FAULT:
             yield ("device-fault", id_), "the charger reports a fault"
 
 
-def of_decision(snapshot: Snapshot, decision: Decision) -> Iterator[Condition]:
+def of_decision(snapshot: Snapshot, decision: Decision, *, is_grid_down: bool) -> Iterator[Condition]:
     tick = snapshot.tick
     for id_, uptake in decision.memory.chargers.items():
         if id_ not in snapshot.readings.chargers:
@@ -44,21 +47,30 @@ def of_decision(snapshot: Snapshot, decision: Decision) -> Iterator[Condition]:
         elif uptake.is_asleep(tick):
             yield ("car-asleep", id_), f"the car takes nothing, after {WAKE_ATTEMPTS} attempts to wake it"
     for id_, command in decision.memory.commands.items():
+        battery = snapshot.readings.batteries.get(id_)
+        if battery and (is_grid_down or _is_tapering(battery, command.setpoint_kw)):
+            continue
         if is_astray(command, tick - _DISOBEYING_S):
             yield ("not-obeying", id_), f"it does not follow its setpoint of {command.setpoint_kw:.1f} kW"
+
+
+def _is_tapering(battery: BatteryReading, setpoint_kw: float) -> bool:
+    if setpoint_kw > 0:
+        return battery.soc_percent > 100 - _TAPER_PERCENT and -0.5 < battery.power_kw < setpoint_kw
+    return battery.soc_percent < _TAPER_PERCENT and setpoint_kw < battery.power_kw < 0.5
 
 
 class Overloads:
     """Limits that the meters show exceeded for longer than dispatch needs to answer."""
 
     def __init__(self, site: Site) -> None:
-        self._ratings_a = {each.id: each.limit_a for each in site.circuits} | {GRID: site.grid.limit_a}
+        self._ratings_a = site.ratings_a
         self._since: Mapping[str, float] = {}
 
     def check(self, snapshot: Snapshot) -> list[Condition]:
         over = {}
         for id_, meter in snapshot.readings.meters.items():
-            rating_a = self._ratings_a[id_]
+            rating_a = self._ratings_a.get(id_)
             if rating_a and meter.currents_a and max(meter.currents_a) > 1.01 * rating_a:
                 over[id_] = f"{max(meter.currents_a):.1f} A on a limit of {rating_a:g} A"
             limit_kw = snapshot.import_limit_kw if meter.power_kw > 0 else snapshot.export_limit_kw

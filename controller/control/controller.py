@@ -1,24 +1,31 @@
-"""The controller's whole mind, with no I/O: the service, the demo and a back-test all run this."""
+"""One control cycle: takes readings, and returns setpoints. Does no I/O.
 
-from collections.abc import Mapping, Sequence
+The service, the demo and a back-test all run this same code.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from controller.clock import Clock
 from controller.control import conditions
 from controller.control.alarms import Alarms
+from controller.control.background import Background, Observation
+from controller.control.boundary import Boundary, Part
 from controller.control.cars import Cars
 from controller.control.demand import Demand, mean_kw
 from controller.control.dispatch.decide import Decision, Memory, dispatch
 from controller.control.dispatch.ledger import Network
-from controller.control.frozen import FreezeWatch
 from controller.control.history import History
 from controller.control.limits import LEAD_S, grid_limits_kw
+from controller.control.needs import cars_from_records, cars_without_records
 from controller.control.past import Past
-from controller.control.schedule import Schedule
+from controller.control.schedule import Order, Schedule
 from controller.control.sessions import Sessions
-from controller.control.snapshot import Snapshot
+from controller.control.snapshot import Car, Snapshot, Targets
 from controller.devices.field import Trouble
 from controller.devices.readings import Readings, Setpoints
+from controller.estimation.estimator import SiteState, estimate
+from controller.estimation.restore import first_state, registers_by_charger
 from controller.forecast.outlook import Forecaster
 from controller.site.model import GRID, Site
 from controller.store.batch import Batch
@@ -26,6 +33,8 @@ from controller.store.records import OutsideLimit
 
 
 class Controller:
+    """Holds all that the control cycle remembers."""
+
     def __init__(
         self,
         site: Site,
@@ -37,11 +46,16 @@ class Controller:
         is_stored: bool = True,
     ) -> None:
         self.site, self.clock = site, clock
-        self.forecaster = Forecaster(site)
-        self.forecaster.learn(past.load_kw, past.generation_kw)
-        self.sessions = Sessions(site, past.open_sessions, past.odometers)
+        self.boundary = Boundary()
+        registers = registers_by_charger(site, past.odometers)
+        self.sessions = Sessions(site, past.open_sessions, registers)
+        self.state = first_state(site, registers, self.sessions.open, clock.now(), clock.monotonic())
+        """What was taken to be true in the latest cycle."""
+        self.forecaster, self.cars = Forecaster(site), Cars(site, Past())
+        with self.boundary.guard(Part.RESTORING):
+            self.forecaster.learn(past.load_kw, past.generation_kw)
+            self.cars = Cars(site, past)
         self.demand = Demand(site.zone, self.forecaster.prices, clock.now(), past.quarters)
-        self.cars = Cars(site, past)
         self.alarms = Alarms(past.open_alarms)
         self.schedule = Schedule(site, self.forecaster, self.demand, self.cars, is_stored=is_stored)
         self.limits: Sequence[OutsideLimit] = past.limits
@@ -52,56 +66,55 @@ class Controller:
         """While paused it reads and records, and gives every device its failsafe."""
         self._was_written = False
         self._dry_run = dry_run
+        self._background = Background(site, self.boundary, self.forecaster, self.cars, self.schedule)
         self._history = History()
         self._overloads = conditions.Overloads(site)
-        self._freeze_watches = {id_: FreezeWatch() for id_ in site.meters}
 
     def step(
         self, readings: Readings, troubles: Mapping[str, Trouble], others: Mapping[tuple[str, str], str]
     ) -> Setpoints:
         """One control cycle. `others` are the alarms that only the caller can know of."""
         site, time, tick = self.site, self.clock.now(), self.clock.monotonic()
-        elapsed_s = tick - self.last[0].tick if self.last else 0.0
-        if frozen := self._frozen_meters(readings, tick, elapsed_s):
-            readings = replace(readings, meters={k: v for k, v in readings.meters.items() if k not in frozen})
-        meter = readings.meters.get(GRID)
-        before = self.last[0].readings.meters.get(GRID) if self.last else None
-        self.demand.record(time, elapsed_s, mean_kw(before, meter, elapsed_s, site.grid) if meter else None)
-        self.sessions.update(time, readings.chargers, _renewable_share(readings))
+        written = self.last[1].setpoints if self.last and not self._dry_run else Setpoints()
+        before, state = self.state, estimate(site, self.state, readings, written, time, tick)
+        self.state = state
 
-        cars = self.cars.update(time, self.sessions.open)
-        snapshot = Snapshot(
-            time, tick, readings, cars, *grid_limits_kw(site.grid, self.limits, time, time + LEAD_S)
+        # What cars need and what the plan asks come from behind the boundary. Dispatch can do without both.
+        self._record_demand(before, state)
+        cars, targets = self._cars(state), self._targets(time)
+
+        limits_kw = (
+            (0.0, 0.0) if state.grid.is_down else grid_limits_kw(site.grid, self.limits, time, time + LEAD_S)
         )
+        snapshot = Snapshot(time, tick, state.readings, cars, *limits_kw, state.import_margins_kw)
+        if state.grid.voltage_v != self.network.voltage_v:
+            self.network = Network(site, self.network.without_timer, state.grid.voltage_v)
         # Setpoints that were never written must not be remembered as in force.
         memory = self.last[1].memory if self.last and self._was_written else Memory()
         self._was_written = not (self.paused or self._dry_run)
-        decision = dispatch(self.network, snapshot, self.schedule.targets(time), memory)
+        decision = dispatch(self.network, snapshot, targets, memory)
         if self.paused:
             decision = replace(decision, setpoints=self.failsafes())
         self.last = snapshot, decision
 
-        # A device that does not answer would be learned as other load.
-        is_whole = meter is not None and (len(readings.generators), len(readings.batteries)) == (
-            len(site.generators),
-            len(site.batteries),
-        )
-        load_kw = decision.room.other_kw if is_whole else None
-        generation_kw = {id_: each.power_kw for id_, each in readings.generators.items()}
-        self.forecaster.observe(time, load_kw, generation_kw, decision.curtailed)
-        self._history.record(time, readings, load_kw, decision.curtailed)
-
-        wrong = dict(others)
+        self._record_trends(state, decision)
+        wrong = {**others, **self.boundary.alarms(), **state.lasting_findings()}
         wrong |= {(trouble.kind, id_): trouble.detail for id_, trouble in troubles.items()}
-        wrong.update(conditions.of_readings(site, snapshot, frozen))
+        wrong.update(conditions.of_readings(site, state.readings))
         wrong.update(self._overloads.check(snapshot))
-        wrong.update(conditions.of_decision(snapshot, decision))
+        wrong.update(conditions.of_decision(snapshot, decision, is_grid_down=state.grid.is_down))
         if self.paused:
             wrong["paused", "controller"] = "control is paused, and every device is at its failsafe"
         if self.schedule.trouble:
             wrong["planner", "planner"] = self.schedule.trouble
         self.alarms.update(time, wrong)
         return decision.setpoints
+
+    def background_job(self, *, may_plan: bool) -> Callable[[], Order | None]:
+        """The work that follows the latest cycle. Run one job at a time, on any thread."""
+        assert self.last is not None
+        sessions = {} if self.boundary.has_failed(Part.RECORDS) else self.sessions.open
+        return self._background.job(self.state, *self.last, sessions, self.limits if may_plan else None)
 
     def failsafes(self) -> Setpoints:
         """What every device falls back to by itself, and what holds every limit unattended."""
@@ -119,19 +132,38 @@ class Controller:
             part.drain(batch)
         return batch
 
-    def _frozen_meters(self, readings: Readings, tick: float, elapsed_s: float) -> frozenset[str]:
-        # Only the grid meter is sure to see every change of ours.
-        own_kw = sum(_stores_kw(readings)) - sum(each.power_kw for each in readings.generators.values())
-        return frozenset(
-            id_
-            for id_, reading in readings.meters.items()
-            if self._freeze_watches[id_].is_frozen(tick, reading, own_kw if id_ == GRID else 0, elapsed_s)
-        )
+    def _cars(self, state: SiteState) -> dict[str, Car]:
+        with self.boundary.guard(Part.RECORDS):
+            self.sessions.update(state, _renewable_share(state.readings))
+        if not self.boundary.has_failed(Part.RECORDS):
+            with self.boundary.guard(Part.NEEDS):
+                return cars_from_records(self.site, state, self.sessions.open, self._background.learned)
+        return cars_without_records(self.site, state)
 
+    def _targets(self, time: float) -> Targets | None:
+        with self.boundary.guard(Part.TARGETS):
+            return self.schedule.targets(time)
+        return None
 
-def _stores_kw(readings: Readings) -> list[float]:
-    cars_kw = [each.power_kw for each in readings.chargers.values()]
-    return cars_kw + [each.power_kw for each in readings.batteries.values()]
+    def _record_demand(self, before: SiteState, state: SiteState) -> None:
+        with self.boundary.guard(Part.DEMAND):
+            elapsed_s = state.tick - before.tick if self.last else 0.0
+            old, new = before.readings.meters.get(GRID), state.readings.meters.get(GRID)
+            self.demand.record(
+                state.time, elapsed_s, mean_kw(old, new, elapsed_s, self.site.grid) if new else None
+            )
+
+    def _record_trends(self, state: SiteState, decision: Decision) -> None:
+        with self.boundary.guard(Part.TRENDS):
+            site, readings = self.site, state.readings
+            # A device that does not answer would be learned as other load.
+            is_whole = GRID in readings.meters and len(readings.generators) == len(site.generators)
+            is_whole = is_whole and len(readings.batteries) == len(site.batteries)
+            load_kw = decision.room.other_kw if is_whole else None
+            generation_kw = {id_: each.power_kw for id_, each in readings.generators.items()}
+            curtailed = frozenset(state.curtailments)
+            self._background.observations.append(Observation(state.time, load_kw, generation_kw, curtailed))
+            self._history.record(state.time, readings, load_kw, curtailed)
 
 
 def _renewable_share(readings: Readings) -> float:
@@ -140,5 +172,7 @@ def _renewable_share(readings: Readings) -> float:
     if meter is None or not readings.generators:
         return 0.0
     generated_kw = sum(max(0.0, each.power_kw) for each in readings.generators.values())
-    supplied_kw = generated_kw + max(0.0, meter.power_kw) + sum(max(0.0, -kw) for kw in _stores_kw(readings))
+    discharged_kw = sum(max(0.0, -each.power_kw) for each in readings.chargers.values())
+    discharged_kw += sum(max(0.0, -each.power_kw) for each in readings.batteries.values())
+    supplied_kw = generated_kw + max(0.0, meter.power_kw) + discharged_kw
     return generated_kw / supplied_kw if supplied_kw > 0 else 0.0

@@ -14,6 +14,7 @@ from controller.control.snapshot import Snapshot, Targets
 from controller.forecast.outlook import Forecaster
 from controller.planning.plan import Plan, Status
 from controller.planning.problem import Problem
+from controller.planning.strategies import TRAITS
 from controller.site.model import GRID, Site
 from controller.store.batch import Batch
 from controller.store.records import OutsideLimit, StoredPlan
@@ -59,23 +60,30 @@ class Schedule:
         self.trouble: str | None = None
         self._premises: Premises | None = None
         self._has_failed = False
+        self._outdated = 0
         self._targets: tuple[int, Targets] | None = None
         self._reported: set[str] = set()
         self._unsaved = Batch().plans
 
-    def order(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> Order | None:
-        """The problem to solve now, if one is due."""
+    def is_due(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> bool:
+        """Whether a new plan is needed. Once it has said so, the plan is taken to be on its way."""
         if GRID in snapshot.readings.meters:
             self._foresight.net_load.observe(snapshot.time, _net_load_kw(snapshot, decision))
         old = self._premises
         if old is not None and snapshot.tick - old.tick < _APART_S:
-            return None
+            return False
         new = self._premises_of(snapshot, decision, limits)
         if old is not None and not self._is_outdated(old, new):
-            return None
+            return False
         self._premises = new
-        if not (new.cars or snapshot.readings.batteries or snapshot.readings.generators):
-            self.current, self._targets, self.trouble, self._has_failed = None, None, None, False
+        return True
+
+    def order(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> Order | None:
+        """The problem to solve now. None where there is nothing to plan."""
+        if not (
+            cars_to_plan(snapshot, decision) or snapshot.readings.batteries or snapshot.readings.generators
+        ):
+            self.current, self.trouble, self._has_failed = None, None, False
             return None
         problem = build_problem(
             self._site, snapshot, decision, self._forecaster, self._demand, limits, self._foresight
@@ -84,7 +92,11 @@ class Schedule:
 
     def outdate(self) -> None:
         """Something has changed that the schedule cannot see, so a new plan is due."""
-        self._premises = None
+        self._outdated += 1
+
+    def note_failure(self) -> None:
+        """No plan came of the last order, so another is tried soon."""
+        self._has_failed = True
 
     def adopt(self, order: Order, plan: Plan) -> None:
         self.current, self._targets, self._has_failed = (order, plan), None, False
@@ -114,10 +126,10 @@ class Schedule:
             self._unsaved.append(StoredPlan(order.time, "failed", order.problem.model_dump_json(), None))
 
     def targets(self, time: float) -> Targets | None:
-        if self.current is None:
+        if (current := self.current) is None:
             # An empty site needs no plan, and its first car waits for one like any other.
             return None if self._has_failed else Targets()
-        order, plan = self.current
+        order, plan = current
         slot = plan.slot_at(time)
         if slot is None or time - order.time > PLAN_LASTS_S:
             return None
@@ -149,13 +161,14 @@ class Schedule:
             for each in site.batteries
         )
         slot = snapshot.time // (60 * site.control.slot_minutes)
+        market = self._forecaster.prices.market
         cars = {
             car.session_id: (car.asked, _fifths(uptakes[id_].appetite_kw, site.chargers[id_].max_kw))
             for id_, car in cars_to_plan(snapshot, decision).items()
         }
         return Premises(
             snapshot.tick,
-            (slot, tuple(limits), batteries, GRID in readings.meters, self._forecaster.prices.market),
+            (slot, self._outdated, tuple(limits), batteries, GRID in readings.meters, market),
             cars,
             _net_load_kw(snapshot, decision),
         )
@@ -169,7 +182,7 @@ class Schedule:
         # A car that is gone matters at once only if it leaves power that dispatch cannot hand on well.
         targets = self._targets[1] if self._targets else Targets()
         freed_kw = sum(abs(targets.cars_kw.get(id_, 0.0)) for id_ in old.cars.keys() - new.cars.keys())
-        can_hand_on = self._site.control.strategy == "cost"
+        can_hand_on = TRAITS[self._site.control.strategy].hands_on_unused_power
         if freed_kw > can_hand_on * _SURPRISE * self._site.grid.import_limit_kw:
             return True
         surprise_kw = abs(new.net_load_kw - old.net_load_kw)

@@ -1,13 +1,12 @@
-"""The two loops: a control cycle each second, and beside it a plan when one is due."""
+"""The service's loop: a control cycle each second, and beside it learning, planning and saving."""
 
 import asyncio
 import contextlib
 import time
 from collections.abc import Callable
 
-import structlog
-
 from controller.control import systemd
+from controller.control.boundary import Part, in_thread
 from controller.control.controller import Controller
 from controller.control.planners import Planner, PlannerError
 from controller.control.recorder import Recorder
@@ -16,15 +15,17 @@ from controller.devices.field import Field
 from controller.forecast.feeds import Feeds
 from controller.store.batch import Batch
 
-log = structlog.get_logger()
-
 CYCLE_S = 1.0
 SAVE_EVERY_S = 10.0
 """Progress is saved this often, to spare the disk. An arrival, a departure or an alarm is saved at once."""
 _LIMITS_EVERY_S = 2.0
+_STUCK_S = 60.0
+"""Learning and building a problem take well under a second, even on the largest site."""
 
 
 class Service:
+    """Connects a `Controller` to devices, a planner and the database."""
+
     def __init__(
         self,
         controller: Controller,
@@ -39,6 +40,8 @@ class Service:
         self.troubles: dict[tuple[str, str], str] = {}
         """Alarms of whatever runs beside the service, by kind and subject."""
         self._planner, self._feeds = planner, feeds
+        self._preparing: asyncio.Task[None] | None = None
+        self._preparing_since = 0.0
         self._planning: asyncio.Task[None] | None = None
         self._saving: asyncio.Task[None] | None = None
         self._saved_at = self._asked_at = -SAVE_EVERY_S
@@ -47,7 +50,7 @@ class Service:
         """Cycle in real time until told to stop."""
         loop = asyncio.get_running_loop()
         due = loop.time()
-        await self.cycle()
+        await self.cycle(in_real_time=True)
         systemd.notify("READY=1")
         while not stop.is_set():
             systemd.notify("WATCHDOG=1")
@@ -56,32 +59,31 @@ class Service:
                 async with asyncio.timeout_at(due):
                     await stop.wait()
                     break
-            await self.cycle()
+            await self.cycle(in_real_time=True)
         systemd.notify("STOPPING=1")
 
-    async def cycle(self) -> None:
+    async def cycle(self, *, in_real_time: bool = False) -> None:
+        """In real time the background work gets a thread. A simulation's clock waits for it anyway."""
         began, controller = time.perf_counter(), self.controller
-        feeds = self._feeds.troubles() if self._feeds else {}
-        others = self.troubles | {("feed", name): detail for name, detail in feeds.items()}
-        if self.recorder and self.recorder.trouble:
-            others["store", "database"] = self.recorder.trouble
         readings = await self.field.read()
-        await self.field.write(controller.step(readings, self.field.troubles(), others))
+        await self.field.write(controller.step(readings, self.field.troubles(), self._other_alarms()))
 
-        assert controller.last is not None
-        if _is_over(self._planning) and (
-            order := controller.schedule.order(*controller.last, controller.limits)
-        ):
-            self._planning = asyncio.create_task(self._plan(order))
         tick = controller.clock.monotonic()
+        if _is_over(self._preparing):
+            job = controller.background_job(may_plan=_is_over(self._planning))
+            if in_real_time:
+                self._preparing, self._preparing_since = asyncio.create_task(self._prepare(job)), tick
+            else:
+                self._start_planning(job())
         has_news = controller.sessions.has_news or controller.alarms.has_news
         is_due = has_news or tick - self._saved_at >= SAVE_EVERY_S
         if _is_over(self._saving) and (is_due or tick - self._asked_at >= _LIMITS_EVERY_S):
             self._saved_at, self._asked_at = tick if is_due else self._saved_at, tick
-            self._saving = asyncio.create_task(self._save(controller.drain() if is_due else Batch()))
+            self._saving = asyncio.create_task(self._save(with_changes=is_due))
         seconds = time.perf_counter() - began
-        for watcher in self.watchers:
-            watcher(seconds)
+        with controller.boundary.guard(Part.SCREENS):
+            for watcher in self.watchers:
+                watcher(seconds)
 
     async def settle(self) -> bool:
         """Wait for what runs beside the cycle, as a simulation's clock must. True where a plan was made."""
@@ -94,26 +96,49 @@ class Service:
     async def shut_down(self) -> None:
         """Leave every device safe, and every record saved."""
         await self.field.write(self.controller.failsafes())
-        if self._planning is not None:
-            self._planning.cancel()
-        await asyncio.gather(*filter(None, (self._planning, self._saving)), return_exceptions=True)
-        await self._save(self.controller.drain())
+        for task in filter(None, (self._preparing, self._planning)):
+            task.cancel()
+        tasks = filter(None, (self._preparing, self._planning, self._saving))
+        await asyncio.gather(*tasks, return_exceptions=True)
+        await self._save(with_changes=True)
+
+    def _other_alarms(self) -> dict[tuple[str, str], str]:
+        controller, alarms = self.controller, dict(self.troubles)
+        if self._feeds:
+            with controller.boundary.guard(Part.FEEDS):
+                alarms |= {("feed", name): detail for name, detail in self._feeds.troubles().items()}
+        if self.recorder and self.recorder.trouble:
+            alarms["store", "database"] = self.recorder.trouble
+        if not _is_over(self._preparing) and controller.clock.monotonic() - self._preparing_since > _STUCK_S:
+            alarms["internal-fault", "background"] = "learning and planning are stuck; restart the service"
+        return alarms
+
+    async def _prepare(self, job: Callable[[], Order | None]) -> None:
+        self._start_planning(await in_thread(job))
+
+    def _start_planning(self, order: Order | None) -> None:
+        if order is not None:
+            self._planning = asyncio.create_task(self._plan(order))
 
     async def _plan(self, order: Order) -> None:
-        try:
-            self.controller.schedule.adopt(order, await self._planner.solve(order.problem))
-        except PlannerError as error:
-            self.controller.schedule.fail(order, str(error))
+        schedule, boundary = self.controller.schedule, self.controller.boundary
+        with boundary.guard(Part.PLAN):
+            try:
+                schedule.adopt(order, await self._planner.solve(order.problem))
+            except PlannerError as error:
+                schedule.fail(order, str(error))
+        if boundary.has_failed(Part.PLAN):
+            schedule.note_failure()
 
-    async def _save(self, batch: Batch) -> None:
-        if self.recorder is not None:
-            limits = await self.recorder.save(batch, self.controller.clock.now())
-            if limits is not None:
-                self.controller.limits = limits
+    async def _save(self, *, with_changes: bool) -> None:
+        controller = self.controller
+        with controller.boundary.guard(Part.SAVING):
+            batch = controller.drain() if with_changes else Batch()
+            if self.recorder is not None:
+                limits = await self.recorder.save(batch, controller.clock.now())
+                if limits is not None:
+                    controller.limits = limits
 
 
 def _is_over(task: asyncio.Task[None] | None) -> bool:
-    """A bug in a task is raised here, where it stops the service and systemd restarts it."""
-    if task is not None and task.done():
-        task.result()
     return task is None or task.done()

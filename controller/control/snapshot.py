@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
-from controller.devices.readings import Readings
+from controller.devices.readings import PerLine, Readings
 from controller.forecast.drivers import Prospect
 
 
@@ -67,6 +67,8 @@ class Snapshot:
     import_limit_kw: float
     """The connection's limit, or an outside limit where that is lower."""
     export_limit_kw: float
+    import_margins_kw: Mapping[str, PerLine] = field(default_factory=dict)
+    """By meter id: how much more than its reading each phase may be importing."""
 
 
 @dataclass(frozen=True, slots=True)

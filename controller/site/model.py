@@ -100,6 +100,33 @@ class Site(Model):
         return {each.id: each for group in self.charger_groups for each in group.chargers(voltage)}
 
     @cached_property
+    def charger_addresses(self) -> dict[str, str]:
+        """By id, where each charger is on the network. This stays the same when a charger is renamed."""
+        found = {}
+        for group in self.charger_groups:
+            addresses = group.addresses
+            for n, id_ in enumerate(group.ids):
+                address = addresses[n if len(addresses) > 1 else 0]
+                tag = "" if address.protocol == "modbus" else " " + (group.tags or group.ids)[n]
+                found[id_] = address.url + tag
+        return found
+
+    @cached_property
+    def chargers_behind(self) -> dict[str, list[Charger]]:
+        """By meter id, the chargers whose power flows through that meter."""
+        found: dict[str, list[Charger]] = {id_: [] for id_ in self.meters}
+        for charger in self.chargers.values():
+            for id_ in found.keys() & {GRID, *(each.id for each in self.circuits_above(charger.circuit))}:
+                found[id_].append(charger)
+        return found
+
+    @cached_property
+    def ratings_a(self) -> dict[str, float]:
+        """The limit on each phase of each circuit, and of the main fuse where it is given."""
+        main_fuse = {GRID: self.grid.limit_a} if self.grid.limit_a else {}
+        return {each.id: each.limit_a for each in self.circuits} | main_fuse
+
+    @cached_property
     def meters(self) -> dict[str, Meter]:
         return {GRID: self.grid.meter} | {each.id: each.meter for each in self.circuits if each.meter}
 

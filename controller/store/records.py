@@ -75,6 +75,12 @@ class Counter:
     """Credited since then from its power, while it gave no reading that could be believed."""
     doubted_kwh: float | None = None
     """A reading that did not follow on. If the counter runs on from there, it has wrapped or been reset."""
+    unseen_kwh: float = 0.0
+    """The most that may have flowed since then while the charger was not watched."""
+    skipped_kwh: float = 0.0
+    """Its last jump that was not credited. It may yet jump back."""
+    unproven_kwh: float = 0.0
+    """Its last step that was credited although the power did not show it. It may yet step back."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -88,7 +88,7 @@ async def main(state_dir, clients):
     async with service_on(plant, state_dir) as service, serving(service, state_dir) as portal:
         await advance(plant, service, 30)
         # The planner has a process of its own on site, and here would be counted as the loop.
-        service.controller.schedule.order = lambda *_: None
+        service.controller.schedule.is_due = lambda *_: False
         await until(lambda: portal.process)
         await asyncio.wrap_future(clients.submit(time.sleep, 5))
         print(f"{'Clients':16}{'cycle ms':>10}{'between ms/s':>14}{'web CPU %':>11}{'web MB':>8}  answers")

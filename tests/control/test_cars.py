@@ -138,7 +138,7 @@ def test_stays_are_learned_as_they_end_and_recalled_after_a_restart(tmp_path):
     cars, record = Cars(SITE, Past()), session(delivered_kwh=5, filled_at=NOON)
     cars.update(NOON, {"A": record})
     record.departure = SIX
-    cars.update(SIX, {})
+    cars.learn_from([record])
     assert (cars.foresight.stays.need_kwh.tolist(), cars.foresight.stays.hours.tolist()) == ([5], [6])
 
     with Store(tmp_path, create=True) as store:

@@ -5,16 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from controller.control.sessions import Sessions
 from controller.devices.readings import ChargerReading, ChargerState
-from controller.store.batch import Batch
 from controller.store.records import Request
+from tests.control.bench import RESTART, Bench
 from tests.sites import NOON, chargers, make_site
 
 SITE = make_site(
     chargers("A", max_kw=36, max_discharge_kw=36), tariff={"driver_per_kwh": 0.4, "v2g_reward_per_kwh": 0.1}
 )
-RESTART = object()
 
 
 def charging(counter_kwh, car="one", power_kw=36, **more):
@@ -26,17 +24,8 @@ def free(counter_kwh):
 
 
 def records(*cycles):
-    """Each cycle is seconds since the last, and a reading; 36 kW for 10 s is 0.1 kWh."""
-    saved, sessions, time = Batch(), Sessions(SITE), NOON
-    for cycle in cycles:
-        if cycle is RESTART:
-            stored = [each for each in saved.sessions.values() if each.departure is None]
-            sessions = Sessions(SITE, stored, saved.odometers.values())
-            continue
-        time += cycle[0]
-        sessions.update(time, {"A": cycle[1]}, 0.25)
-        sessions.drain(saved)
-    return list(saved.sessions.values())
+    """36 kW for 10 s is 0.1 kWh."""
+    return Bench(SITE).play(*cycles).records
 
 
 def test_a_stay_is_one_record_with_its_meter_readings_and_price():
@@ -50,7 +39,9 @@ def test_a_stay_is_one_record_with_its_meter_readings_and_price():
 
 def test_energy_given_back_is_refunded_and_rewarded():
     (record,) = records(
-        (0, charging(50, export_kwh=7)), (100, charging(51, export_kwh=7)), (50, charging(51, export_kwh=7.5))
+        (0, charging(50, export_kwh=7)),
+        (100, charging(51, export_kwh=7)),
+        (50, charging(51, power_kw=-36, export_kwh=7.5)),
     )
     assert (record.returned_kwh, record.price, record.compensation) == approx((0.5, 0.2, 0.05))
 
@@ -96,9 +87,8 @@ def test_a_fault_does_not_end_a_stay_or_begin_one():
 
 
 def test_what_the_driver_chooses_overrides_what_the_charger_says():
-    sessions = Sessions(SITE)
-    sessions.update(NOON, {"A": charging(0, requested_kwh=30, departure=NOON + 9000)}, 0)
-    chosen = sessions.choose("A", Request(target_soc_percent=70))
+    bench = Bench(SITE).play((0, charging(0, requested_kwh=30, departure=NOON + 9000)))
+    chosen = bench.sessions.choose("A", Request(target_soc_percent=70))
     assert chosen.request == Request(departure=NOON + 9000, target_soc_percent=70)
 
 

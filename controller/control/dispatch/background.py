@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.estimation.frozen import LONGEST_LAG_S
+
 SKEW_S = 2.0
 """How far apart two devices' readings in one snapshot may have been taken."""
-LONGEST_LAG_S = 65.0
 _JITTER_S = 0.2
 _NOTICEABLE = 1.0
 _FORGETTING = 0.7

@@ -97,6 +97,7 @@ class _Cycle:
         draw = self._draw(wanted)
         batteries_kw = self._batteries(self.packs, draw, wanted.ledger)
         storing_kw = sum(max(pack.power_kw, batteries_kw[pack.battery.id]) for pack in self.packs)
+        shares_kw = wanted.kw | self._standby(wanted, batteries_kw)
         gate = Shares(self.network, self._committed(storing_kw), snapshot.time)
         # The meter shows what a silent charger draws, but not what it may still begin to.
         doubt_kw = sum(
@@ -116,7 +117,7 @@ class _Cycle:
                 gate.force(load, share_kw)
         else:
             gate.serve(minimums, budget_kw)
-        admit(gate, wanted.kw, takers + others, budget_kw, doubt_kw)
+        admit(gate, shares_kw, takers + others, budget_kw, doubt_kw)
         ceilings = self._ceilings(batteries_kw, replace(draw, least_kw=self._draw(gate).least_kw))
 
         if any(pack.is_astray for pack in self.packs):
@@ -144,9 +145,8 @@ class _Cycle:
                 share_kw, reason = offer_kw * load.uptake.scale, Reason(Why.DISOBEYING)
             else:
                 offer_kw, share_kw = load.quantise(gate.kw.get(load, 0.0))
-                reason = (
-                    wanted.held.get(load) or gate.held.get(load) or Reason(whys.get(load) or why_not(load))
-                )
+                held = wanted.held.get(load) or (gate.held.get(load) if load.can_charge else None)
+                reason = held or Reason(whys.get(load) or why_not(load))
             load.uptake.offer(snapshot.tick, offer_kw, share_kw)
             chargers_kw[load.charger.id], reasons[load.charger.id] = offer_kw, reason
 
@@ -157,7 +157,7 @@ class _Cycle:
         uptakes = {each.charger.id: each.uptake for group in (self.loads, self.silent) for each in group}
         return Decision(
             Setpoints(
-                {id_: ceiling.setpoint_kw for id_, ceiling in ceilings.items()},
+                {id_: ceiling.written_kw for id_, ceiling in ceilings.items()},
                 {each.id: 0.0 for each in site.batteries} | batteries_kw,
                 chargers_kw,
             ),
@@ -166,7 +166,7 @@ class _Cycle:
             self.room,
             frozenset(load.charger.id for load in self.loads if load.state is not ChargerState.FAULT),
             curtailed,
-            is_settled=not gate.held and not is_rising,
+            is_settled=not any(load.can_charge for load in gate.held) and not is_rising,
         )
 
     def _committed(self, batteries_kw: float) -> Ledger:
@@ -196,6 +196,22 @@ class _Cycle:
         stored_kw = sum(max(0.0, pack.can(pack.planned_kw)) for pack in self.packs)
         surplus_kw = self.fed_kw - room.other_kw - stored_kw + min(0.0, targets.grid_kw)
         return Budgets(limit_kw, peak_kw, min(peak_kw, surplus_kw))
+
+    def _standby(self, wanted: Shares, batteries_kw: Mapping[str, float]) -> dict[Load, float]:
+        """Offers for full cars, from the room that all other cars and the batteries leave."""
+        tick = self.snapshot.tick
+        claims = {load: load.standby_kw(tick) for load in self.obedient if load not in self.givers}
+        if not (claims := {load: kw for load, kw in claims.items() if kw > wanted.kw.get(load, 0.0)}):
+            return {}
+        stored_kw = sum(batteries_kw.values())
+        spare = Shares(self.network, self._committed(stored_kw), self.snapshot.time)
+        for load, share_kw in wanted.kw.items():
+            spare.force(load, share_kw)
+        budget_kw = self._budgets().peak_kw + self.backup_kw - stored_kw
+        # A car that is heating keeps its offer before one that may never draw.
+        for load in sorted(claims, key=lambda each: (-each.uptake.drawn_kw, -each.uptake.share_kw)):
+            spare.raise_to(load, claims[load], budget_kw)
+        return spare.kw
 
     def _draw(self, wanted: Shares) -> _Draw:
         most_kw = wanted_kw = wanted.ledger.total_kw
@@ -243,6 +259,8 @@ class _Cycle:
         gap_kw = min(supply.headroom_kw(self.site), max(0.0, self.generation_kw))
         rest_kw = room.other_kw + draw.least_kw - self.generation_kw
         power_kw = supply.thrifty_kw(packs, targets, rest_kw, room.other_kw - room.export_kw + gap_kw)
+        if recharge_kw := sum(pack.recharge_kw for pack in packs):
+            power_kw = max(power_kw, recharge_kw)
         if targets is not None and targets.grid_cap_kw is not None:
             power_kw = min(power_kw, targets.grid_cap_kw - room.other_kw - draw.wanted_kw + self.fed_kw)
         power_kw = supply.ramped_kw(packs, power_kw, elapsed_s)

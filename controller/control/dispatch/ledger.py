@@ -15,8 +15,13 @@ _HAIR = 1e-6
 class Network:
     """The site's conductors: three for each circuit, and three for the main fuse where it is given."""
 
-    def __init__(self, site: Site, without_timer: frozenset[str] = frozenset()) -> None:
+    def __init__(
+        self, site: Site, without_timer: frozenset[str] = frozenset(), voltage_v: float | None = None
+    ) -> None:
         self.site = site
+        self.voltage_v = voltage_v or site.grid.phase_voltage_v
+        """Phase to neutral, as measured."""
+        self.voltage_ratio = self.voltage_v / site.grid.phase_voltage_v
         self.without_timer = without_timer
         """The chargers that do not fall back to their failsafe when we fall silent."""
         innermost_first = sorted(site.circuits, key=lambda each: -len(site.circuits_above(each.id)))
@@ -52,7 +57,7 @@ class Network:
         )
 
     def _per_kw(self, wiring: Wiring) -> list[tuple[int, complex]]:
-        phasors = wiring.phasors_per_kw(self.site.grid.phase_voltage_v)
+        phasors = wiring.phasors_per_kw(self.voltage_v)
         return [(line, amperes) for line, amperes in enumerate(phasors) if amperes]
 
 

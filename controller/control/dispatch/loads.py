@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from controller.control.dispatch.ledger import Network, Terms
-from controller.control.dispatch.uptake import DRAWING_KW, Uptake, watch
+from controller.control.dispatch.uptake import DRAWING_KW, HEATER_KW, Uptake, watch
 from controller.control.snapshot import Car, Snapshot
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.readings import ChargerReading, ChargerState
@@ -13,6 +13,8 @@ from controller.site.equipment import Charger
 HOLD_S = 10.0
 """A charger that falls silent keeps its offer this long, so that a hiccup pauses no car."""
 SURELY_SAFE_S = HOLD_S + FAILSAFE_TIMEOUT_S
+_LONGEST_HEATING_S = 1800.0
+"""A car that draws for longer than this after it was full is charging, and is planned like any other."""
 
 _NOT_CHARGING = (ChargerState.FREE, ChargerState.FULL, ChargerState.FAULT)
 
@@ -32,6 +34,15 @@ class Load:
     @property
     def can_charge(self) -> bool:
         return self.car is not None and self.car.wants_more and self.state not in _NOT_CHARGING
+
+    def standby_kw(self, tick: float) -> float:
+        """What a full car is offered from spare room, since it cannot heat its cabin without an offer."""
+        uptake = self.uptake
+        if self.car is None or self.state is ChargerState.FAULT or uptake.is_resting(tick):
+            return 0.0
+        if tick - uptake.full_at > _LONGEST_HEATING_S:
+            return 0.0
+        return max(self.min_kw, min(HEATER_KW, self.charger.max_kw * uptake.scale))
 
     def can_discharge(self, tick: float) -> bool:
         if self.car is None or self.car.charge_now or self.state is ChargerState.FAULT:
@@ -84,7 +95,9 @@ def survey(
             silent.append(_silent(network, charger, before.get(charger.id), charger.id in was_free, snapshot))
         elif car is not None or abs(reading.power_kw) > DRAWING_KW:
             session_id = car.session_id if car else None
-            uptake = watch(before.get(charger.id), charger, reading, session_id, snapshot.tick)
+            uptake = watch(
+                before.get(charger.id), charger, reading, session_id, snapshot.tick, network.voltage_ratio
+            )
             lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
             terms = (
                 network.terms_on(charger.circuit, lines)
@@ -109,15 +122,16 @@ def _hidden(charger: Charger, uptake: Uptake, reading: ChargerReading) -> float:
 def _silent(
     network: Network, charger: Charger, before: Uptake | None, was_free: bool, snapshot: Snapshot
 ) -> Silent:
+    most_kw = charger.max_kw * (1.0 if charger.is_dc else network.voltage_ratio)
     if before is not None:
         uptake = before.copy()
     else:
         # One that has never answered may still hold any setpoint from before we started.
-        uptake = Uptake(None, snapshot.tick, share_kw=0.0 if was_free else charger.max_kw)
+        uptake = Uptake(None, snapshot.tick, share_kw=0.0 if was_free else most_kw)
     silent_s = snapshot.tick - uptake.seen_at
     worst_kw = max(uptake.offer_kw, uptake.share_kw, uptake.drawn_kw, key=abs)
     if charger.id in network.without_timer:
-        worst_kw = charger.max_kw
+        worst_kw = most_kw
     elif silent_s >= SURELY_SAFE_S:
         worst_kw = uptake.offer_kw = uptake.share_kw = 0.0
     offer_kw = uptake.offer_kw if silent_s < HOLD_S else min(max(uptake.offer_kw, 0.0), charger.failsafe_kw)

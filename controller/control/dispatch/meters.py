@@ -8,7 +8,7 @@ from controller.control.dispatch.background import Background, Own, observe
 from controller.control.dispatch.ledger import Ledger, Network, Terms, in_phase_a
 from controller.control.dispatch.loads import Load
 from controller.control.snapshot import Snapshot
-from controller.devices.readings import MeterReading
+from controller.devices.readings import ChargerState, MeterReading
 from controller.site.model import GRID
 
 MARGIN = 0.01
@@ -65,7 +65,7 @@ def measure(
         power_kw, terms = before.flows.get(id_, (0.0, ()))
         joined.add(terms, -power_kw)
     for load in loads:
-        if load.uptake.share_kw > load.uptake.drawn_kw:
+        if load.uptake.share_kw > load.uptake.drawn_kw and load.state is not ChargerState.FULL:
             granted.add(load.terms, load.uptake.share_kw - load.uptake.drawn_kw)
         elif load.uptake.over_since is not None and not load.uptake.is_stuck(snapshot.tick):
             withdrawn.add(load.terms, load.uptake.drawn_kw - load.uptake.share_kw)
@@ -82,7 +82,7 @@ def measure(
         high_kw = other_kw = max(site.reserve_kw, grid.high if grid else 0.0)
         low_kw = min(0.0, grid.low if grid else 0.0)
 
-    amperes_per_kw = 1000 / 3 / site.grid.phase_voltage_v
+    amperes_per_kw = 1000 / 3 / network.voltage_v
     lines = _lines(network, snapshot, before.lines, ledgers, high_kw * amperes_per_kw)
     limits_a, charging_a, metered = lines.limits_a, lines.charging_a, lines.metered
 
@@ -97,7 +97,9 @@ def measure(
         )
         spare_a = in_phase_a(limits_a[index], current) + least_a
         export_kw = min(export_kw, spare_a / amperes_per_kw - drawn.total_kw)
-    import_kw = snapshot.import_limit_kw * (1 - MARGIN) - high_kw
+    import_kw = (
+        snapshot.import_limit_kw * (1 - MARGIN) - high_kw - sum(snapshot.import_margins_kw.get(GRID, ()))
+    )
     circuits_a = {
         id_: min(limits_a[index] - charging_a[index] for index in range(first, first + 3))
         for id_, first in network.first.items()
@@ -146,7 +148,7 @@ def _lines(
                 )
                 lines.charging_a[index] = max(reserve_a, last_a)
             else:
-                active_a, unexplained_a = _split(meter, line, drawn[index].imag, site.grid.phase_voltage_v)
+                active_a, unexplained_a = _split(meter, line, drawn[index].imag, network.voltage_v)
                 own = Own(*(each.currents_a[index].real for each in ledgers))
                 lag_s = _lag_s(network, snapshot, circuit_id)
                 seen = lines.backgrounds[index] = observe(
@@ -155,6 +157,8 @@ def _lines(
                 lines.metered.add(index)
                 lines.limits_a[index] = max(0.0, lines.limits_a[index] * (1 - MARGIN) - unexplained_a)
                 lines.charging_a[index], lines.discharging_a[index] = seen.high, max(0.0, -seen.low)
+            if margins_kw := snapshot.import_margins_kw.get(circuit_id):
+                lines.charging_a[index] += 1000 * margins_kw[line] / network.voltage_v
             if feeder is not None:
                 lines.charging_a[feeder + line] += max(0.0, lines.charging_a[index])
     return lines

@@ -1,7 +1,7 @@
 """Setpoints for batteries and generators."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.control.snapshot import Snapshot, Targets
 from controller.site.equipment import Battery, Generator
@@ -16,6 +16,12 @@ _RUN_OUT_H = 1 / 60
 _NO_EXCHANGE_KW = 0.05
 _HEADROOM = 0.02
 _AT_CEILING = 0.005
+_MOST_OVERSHOOT = 0.05
+"""A generator that passes its ceiling by less than this part of its rating only measures differently."""
+_SUNK_PERCENT = 0.5
+"""A battery that has sunk further than this below its minimum is topped up, whatever the plan says."""
+_RECHARGE = 0.1
+"""It is topped up at this part of its rating."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +30,13 @@ class Command:
 
     setpoint_kw: float
     astray_since: float | None = None
+    overshoot_kw: float = 0.0
+    """How much more than its ceiling a generator gives. It is told that much less."""
+    is_unlimited: bool = False
+
+    @property
+    def written_kw(self) -> float:
+        return self.setpoint_kw if self.is_unlimited else max(0.0, self.setpoint_kw - self.overshoot_kw)
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +50,8 @@ class Pack:
     planned_kw: float
     before: Command
     is_astray: bool
+    recharge_kw: float
+    """The least that it needs, being below its minimum."""
 
     def is_settling(self, tick: float) -> bool:
         return self.before.astray_since is not None and tick - self.before.astray_since < _SLOWEST_S
@@ -44,7 +59,8 @@ class Pack:
     def can(self, power_kw: float) -> float:
         """The nearest power that it can be counted on for."""
         if self.is_astray:
-            return self.power_kw
+            # What it gives from below its minimum is not ours to use.
+            return max(self.power_kw, self.lowest_kw)
         return min(max(power_kw, self.lowest_kw), self.highest_kw)
 
 
@@ -70,7 +86,13 @@ def packs(
         command = _track(command, off_kw > max(0.5, 0.03 * abs(command.setpoint_kw)), snapshot.tick)
         planned_kw = targets.batteries_kw.get(battery.id, 0.0) if targets else 0.0
         astray = is_astray(command, snapshot.tick)
-        found.append(Pack(battery, reading.power_kw, -lowest_kw, highest_kw, planned_kw, command, astray))
+        sunk_percent = battery.min_soc_percent - reading.soc_percent
+        is_low = sunk_percent > (0.0 if command.setpoint_kw > 0 else _SUNK_PERCENT)
+        recharge_kw = min(highest_kw, _RECHARGE * battery.max_charge_kw) if is_low else 0.0
+        planned_kw = max(planned_kw, recharge_kw) if is_low else planned_kw
+        found.append(
+            Pack(battery, reading.power_kw, -lowest_kw, highest_kw, planned_kw, command, astray, recharge_kw)
+        )
     return found
 
 
@@ -120,7 +142,17 @@ def split(all_packs: list[Pack], total_kw: float, elapsed_s: float) -> dict[str,
         ]
         part = min(1.0, missing_kw / sum(rooms)) if abs(sum(rooms)) > 1e-9 else 0.0
         starts = [start + part * room for start, room in zip(starts, rooms, strict=True)]
-    return {pack.battery.id: power_kw for pack, power_kw in zip(all_packs, starts, strict=True)}
+    powers_kw = {pack.battery.id: power_kw for pack, power_kw in zip(all_packs, starts, strict=True)}
+    return powers_kw | _netted(
+        {pack.battery.id: powers_kw[pack.battery.id] for pack in all_packs if not pack.is_astray}
+    )
+
+
+def _netted(powers_kw: Mapping[str, float]) -> dict[str, float]:
+    """The same total, with no battery charging from another."""
+    total_kw = sum(powers_kw.values())
+    same_way_kw = sum(kw for kw in powers_kw.values() if kw * total_kw > 0)
+    return {id_: kw * (total_kw / same_way_kw) if kw * total_kw > 0 else 0.0 for id_, kw in powers_kw.items()}
 
 
 def headroom_kw(site: Site) -> float:
@@ -140,10 +172,17 @@ def ceilings(
             commands[generator.id] = Command(min(command.setpoint_kw, site.generator_failsafe_kw(generator)))
             continue
         power_kw = max(0.0, reading.power_kw)
-        over = power_kw > command.setpoint_kw + _AT_CEILING * generator.rated_kw < generator.rated_kw
+        expected_kw = max(command.setpoint_kw, command.overshoot_kw)
+        over = power_kw > expected_kw + _AT_CEILING * generator.rated_kw < generator.rated_kw
         command = _track(command, over, snapshot.tick)
+        overshoot_kw = power_kw - command.written_kw
+        if is_astray(command, snapshot.tick) and overshoot_kw <= _MOST_OVERSHOOT * generator.rated_kw:
+            command = Command(command.setpoint_kw, None, overshoot_kw)
         if is_astray(command, snapshot.tick):
-            ceiling_kw = min(max(0.0, allowed_kw), command.setpoint_kw)
+            # It is told its share of what is allowed, and the others make way for what it really gives.
+            ceiling_kw = min(
+                max(0.0, allowed_kw), generator.rated_kw if allowed_kw >= power_kw else expected_kw
+            )
             commands[generator.id] = Command(ceiling_kw, command.astray_since)
             allowed_kw -= power_kw
         else:
@@ -164,7 +203,8 @@ def ceilings(
             and 0 < ceiling_kw - command.setpoint_kw < 0.002 * generator.rated_kw
         ):
             ceiling_kw = command.setpoint_kw
-        commands[generator.id] = Command(ceiling_kw, command.astray_since)
+        is_unlimited = ceiling_kw >= generator.rated_kw
+        commands[generator.id] = Command(ceiling_kw, command.astray_since, command.overshoot_kw, is_unlimited)
     return commands
 
 
@@ -180,7 +220,7 @@ def curtailed(site: Site, snapshot: Snapshot, before: Mapping[str, Command]) -> 
 
 def _track(command: Command, is_off: bool, tick: float) -> Command:
     since = (tick if command.astray_since is None else command.astray_since) if is_off else None
-    return Command(command.setpoint_kw, since)
+    return replace(command, astray_since=since)
 
 
 def is_astray(command: Command, tick: float) -> bool:

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, fields
 from operator import attrgetter
 
-from controller.devices.readings import ChargerReading
+from controller.devices.readings import ChargerReading, ChargerState
 from controller.site.equipment import Charger
 
 DRAWING_KW = 0.1
@@ -24,6 +24,12 @@ _MOST_GAIN = 1.15
 _PHASE_IN_USE_A = 1.0
 _FIRST_REST_S = 20.0
 _LONGEST_REST_S = 600.0
+HEATER_KW = 4.0
+"""What a car needs to heat or cool its cabin."""
+_FAIR_OFFER = 0.6
+"""Below this part of its charger's rating, a car may take little only because the offer is low."""
+_RETRY_S = 900.0
+"""A car that took little is offered all again after this long, since its battery may have warmed up."""
 
 
 @dataclass(slots=True)
@@ -40,9 +46,15 @@ class Uptake:
     """Those in use, where a car has shown that it uses fewer than three."""
     gain: float = 1.0
     """Above one where it draws more than the offer, as at a high voltage."""
+    voltage_ratio: float = 1.0
+    """The measured voltage over the nominal one. An AC car holds its current, so its power follows this."""
     slack_kw: float = 0.0
     """The part of the offer that it leaves unused."""
     appetite_kw: float = math.inf
+    capped_at: float = -math.inf
+    """When it last left most of a fair offer unused."""
+    full_at: float = -math.inf
+    """When it last said that it was full, unless it has charged or discharged since."""
     watched_since: float = -math.inf
     watched_kw: float = 0.0
     """The lowest offer since then."""
@@ -62,7 +74,7 @@ class Uptake:
     @property
     def scale(self) -> float:
         """Drawn per offered kW, for a car that takes all that it can."""
-        return self.gain * (len(self.terminals) / 3 if self.terminals else 1.0)
+        return self.gain * self.voltage_ratio * (len(self.terminals) / 3 if self.terminals else 1.0)
 
     def is_stuck(self, tick: float) -> bool:
         return self.over_since is not None and tick - self.over_since >= OBEY_S
@@ -107,22 +119,35 @@ _all_fields = attrgetter(*(each.name for each in fields(Uptake)))
 
 
 def watch(
-    before: Uptake | None, charger: Charger, reading: ChargerReading, session_id: str | None, tick: float
+    before: Uptake | None,
+    charger: Charger,
+    reading: ChargerReading,
+    session_id: str | None,
+    tick: float,
+    voltage_ratio: float = 1.0,
 ) -> Uptake:
     """Bring the memory of a charger up to this reading."""
-    drawn_kw = reading.power_kw
+    drawn_kw, voltage_ratio = reading.power_kw, 1.0 if charger.is_dc else voltage_ratio
     if before is not None and before.session_id == session_id:
         uptake = before.copy()
     else:
         # After a restart of ours, a car that is charging carries on.
         running = abs(drawn_kw) > DRAWING_KW and session_id is not None
-        offer_kw = math.copysign(max(abs(drawn_kw), charger.min_kw), drawn_kw) if running else 0.0
-        uptake = Uptake(session_id, tick, offer_kw, offer_kw, watched_since=tick, watched_kw=offer_kw)
-    uptake.seen_at, uptake.drawn_kw = tick, drawn_kw
+        offer_kw = (
+            math.copysign(max(abs(drawn_kw) / voltage_ratio, charger.min_kw), drawn_kw) if running else 0.0
+        )
+        uptake = Uptake(
+            session_id, tick, offer_kw, offer_kw * voltage_ratio, watched_since=tick, watched_kw=offer_kw
+        )
+    uptake.seen_at, uptake.drawn_kw, uptake.voltage_ratio = tick, drawn_kw, voltage_ratio
+    if reading.state is ChargerState.FULL:
+        uptake.full_at = tick
+    elif drawn_kw < -DRAWING_KW or drawn_kw > 1.2 * max(HEATER_KW, charger.min_kw):
+        uptake.full_at = -math.inf
     if reading != uptake.reading:
         uptake.reading, uptake.changed_at = reading, tick
 
-    if abs(drawn_kw) > DRAWING_KW:
+    if abs(drawn_kw) > DRAWING_KW or reading.state is ChargerState.FULL:
         uptake.has_drawn, uptake.idle_since, uptake.wakes = True, None, 0
     elif 0 < uptake.share_kw <= 2 * DRAWING_KW and not uptake.is_idle(tick):
         # A charger with no minimum may be offered too little for its draw to show.
@@ -160,8 +185,11 @@ def _learn(uptake: Uptake, charger: Charger, reading: ChargerReading, tick: floa
         # An offer far above the draw is lowered, so that a car which wakes up cannot take much.
         most_kw = max(2.2 * drawn_kw, charger.min_kw * scale - drawn_kw)
         uptake.slack_kw = min(unused_kw, most_kw) if unused_kw > max(0.03 * drawn_kw, DRAWING_KW) else 0.0
+        if unused_kw > most_kw and uptake.watched_kw >= _FAIR_OFFER * charger.max_kw:
+            uptake.capped_at = tick
+        is_capped = unused_kw > most_kw and tick - uptake.capped_at < _RETRY_S
         uptake.appetite_kw = (
-            drawn_kw + 2 * DRAWING_KW if unused_kw > most_kw else charger.max_kw * scale - uptake.slack_kw
+            drawn_kw + 2 * DRAWING_KW if is_capped else charger.max_kw * scale - uptake.slack_kw
         )
     if settled:
         uptake.watched_since = tick

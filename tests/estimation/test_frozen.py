@@ -1,12 +1,15 @@
 import pytest
 
-from controller.control.frozen import FreezeWatch
 from controller.devices.readings import MeterReading
+from controller.estimation.frozen import FreezeCheck, check_frozen
 
 
-def first_frozen(reading_at, own_at=lambda second: 0):
-    watch = FreezeWatch()
-    return next((s for s in range(600) if watch.is_frozen(s, reading_at(s), own_at(s), 1)), None)
+def first_frozen(reading_at, own_at=lambda second: 0, seconds=range(600)):
+    check = FreezeCheck()
+    for second in seconds:
+        if (check := check_frozen(check, second, reading_at(second), own_at(second), 1)).is_frozen:
+            return second
+    return None
 
 
 def volts(second):
@@ -18,9 +21,8 @@ def test_a_meter_whose_voltage_stops_moving_is_frozen_within_seconds():
 
 
 def test_an_outage_just_before_does_not_put_that_off():
-    watch, seconds = FreezeWatch(), [*range(80), *range(95, 200)]
-    readings = {s: MeterReading(9, voltages_v=volts(min(s, 100))) for s in seconds}
-    assert next(s for s in seconds if watch.is_frozen(s, readings[s], 0, 1)) == 104
+    seconds = [*range(80), *range(95, 200)]
+    assert first_frozen(lambda s: MeterReading(9, voltages_v=volts(min(s, 100))), seconds=seconds) == 104
 
 
 def test_a_meter_whose_counter_stops_under_load_is_frozen():

@@ -1,0 +1,96 @@
+"""The work that runs beside the control loop: learning, forecasts, and building the planner's problem."""
+
+import copy
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from controller.control.boundary import Boundary, Part
+from controller.control.cars import Cars
+from controller.control.dispatch.decide import Decision
+from controller.control.needs import Learned, with_safe_discharge
+from controller.control.schedule import Order, Schedule
+from controller.control.snapshot import Snapshot
+from controller.estimation.estimator import SiteState
+from controller.estimation.vehicle import LONGEST_RETURN_S
+from controller.forecast.outlook import Forecaster
+from controller.site.model import Site
+from controller.store.records import OutsideLimit, Session
+
+_OBSERVATIONS_KEPT = 3600
+"""While the work is stuck, an hour of cycles waits for it."""
+
+
+class Observation(NamedTuple):
+    """What forecasts learn from one cycle."""
+
+    time: float
+    load_kw: float | None
+    generation_kw: Mapping[str, float]
+    curtailed: frozenset[str]
+
+
+class Background:
+    """The control loop hands it copies and reads only whole results, so a job may run on another thread."""
+
+    def __init__(
+        self, site: Site, boundary: Boundary, forecaster: Forecaster, cars: Cars, schedule: Schedule
+    ) -> None:
+        self._site, self._boundary = site, boundary
+        self._forecaster, self._cars, self._schedule = forecaster, cars, schedule
+        self.observations: deque[Observation] = deque(maxlen=_OBSERVATIONS_KEPT)
+        self.learned: Mapping[str, Learned] = {}
+        """By session id."""
+        self._followed: dict[str, Session] = {}
+        """By id, the records that are open or may yet be opened again."""
+
+    def job(
+        self,
+        state: SiteState,
+        snapshot: Snapshot,
+        decision: Decision,
+        sessions: Mapping[str, Session],
+        limits: Sequence[OutsideLimit] | None,
+    ) -> Callable[[], Order | None]:
+        """The work for this cycle. It never raises. Given `limits`, it gives a problem if one is due."""
+        copies = {id_: copy.copy(each) for id_, each in sessions.items()}
+        self._followed |= {each.id: each for each in sessions.values()}
+        ended = [
+            copy.copy(self._followed.pop(id_))
+            for id_, each in list(self._followed.items())
+            if each.departure is not None and abs(state.time - each.departure) > LONGEST_RETURN_S
+        ]
+        return lambda: self._work(state, snapshot, decision, copies, ended, limits)
+
+    def _work(
+        self,
+        state: SiteState,
+        snapshot: Snapshot,
+        decision: Decision,
+        sessions: Mapping[str, Session],
+        ended: Sequence[Session],
+        limits: Sequence[OutsideLimit] | None,
+    ) -> Order | None:
+        with self._boundary.guard(Part.FORECASTS):
+            while self.observations:
+                self._forecaster.observe(*self.observations.popleft())
+
+        learned = {}
+        with self._boundary.guard(Part.LEARNING):
+            self._cars.learn_from(ended)
+            cars = self._cars.update(snapshot.time, sessions)
+            learned = {car.session_id: Learned(car, sessions[id_].request) for id_, car in cars.items()}
+            safe = {id_: with_safe_discharge(self._site, state, id_, car) for id_, car in cars.items()}
+            snapshot = replace(snapshot, cars={id_: safe.get(id_, car) for id_, car in snapshot.cars.items()})
+        self.learned = learned
+
+        if limits is None:
+            return None
+        with self._boundary.guard(Part.REPLANNING):
+            if not self._schedule.is_due(snapshot, decision, limits):
+                return None
+            with self._boundary.guard(Part.PROBLEM):
+                return self._schedule.order(snapshot, decision, limits)
+        self._schedule.note_failure()
+        return None

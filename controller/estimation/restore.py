@@ -1,0 +1,67 @@
+"""The estimator's first state, from what was stored before a restart."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from controller.devices.readings import ChargerReading, ChargerState
+from controller.estimation.charger import ChargerEstimate
+from controller.estimation.estimator import SiteState
+from controller.estimation.grid import GridState
+from controller.estimation.soc import SocEstimate
+from controller.estimation.vehicle import Vehicle
+from controller.site.model import Site
+from controller.store.records import Odometer, Session
+
+_UNKNOWN_GAP_S = 24 * 3600.0
+"""Where the clock says that the last reading lies in the future, the gap is taken to be this long."""
+
+
+def registers_by_charger(site: Site, stored: Iterable[Odometer]) -> dict[str, Odometer]:
+    """The latest register of each of the site's chargers, also of one that had another id then."""
+    in_order = sorted(stored, key=lambda each: each.seen_at)
+    by_address = {each.address: each for each in in_order}
+    by_id = {each.charger_id: each for each in in_order}
+    addresses = set(site.charger_addresses.values())
+    found = {}
+    for id_, address in site.charger_addresses.items():
+        own = by_id.get(id_)
+        if address in by_address:
+            found[id_] = by_address[address]
+        elif own is not None and own.address not in addresses:
+            found[id_] = own
+    return found
+
+
+def first_state(
+    site: Site, registers: Mapping[str, Odometer], sessions: Mapping[str, Session], time: float, tick: float
+) -> SiteState:
+    """`registers` and the open `sessions` are by the chargers' present ids."""
+    chargers, read_at = {}, {}
+    for id_ in registers.keys() | sessions.keys():
+        estimate, seen_at = ChargerEstimate(), -math.inf
+        if register := registers.get(id_):
+            estimate.imported, estimate.exported = register.imported, register.exported
+            estimate.power_kw, seen_at = register.power_kw, register.seen_at
+        if session := sessions.get(id_):
+            soc = None if session.soc_percent is None else SocEstimate(session.soc_percent)
+            estimate.vehicle = Vehicle(-math.inf, session.device_session_id, session.capacity_kwh, soc)
+            estimate.is_plugged_in, estimate.estimated = True, session.estimated
+            estimate.raw, seen_at = _as_last_read(session), max(seen_at, session.seen_at)
+        chargers[id_], read_at[id_] = estimate, tick - (time - seen_at if seen_at <= time else _UNKNOWN_GAP_S)
+    return SiteState(
+        time, tick, GridState(site.grid.phase_voltage_v), chargers=chargers, chargers_read_at=read_at
+    )
+
+
+def _as_last_read(session: Session) -> ChargerReading:
+    """A reading that holds the driver's request, so that it is not taken for the next driver's."""
+    stated = session.stated
+    return ChargerReading(
+        ChargerState.PLUGGED_IN,
+        math.nan,
+        target_soc_percent=stated.target_soc_percent,
+        min_soc_percent=stated.min_soc_percent,
+        requested_kwh=stated.energy_kwh,
+        departure=stated.departure,
+        discharge_allowed=stated.discharge_allowed,
+    )
