@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from controller.cli.options import SiteFile, StateDir, state_dir_for
+from controller.cli.stored import reading
 from controller.inputs.errors import InputError
-from controller.store.store import Store
 
 
 def backup(
@@ -19,7 +19,7 @@ def backup(
     """Copy the database, also while it is in use."""
     if target.exists():
         raise InputError(target, "exists already, and is left as it is")
-    with Store(state_dir_for(site_file, state_dir)) as store:
+    with reading(state_dir_for(site_file, state_dir)) as store:
         try:
             # It holds when each driver came and went, and may lie in a shared folder.
             target.touch(0o600, exist_ok=False)
@@ -27,7 +27,9 @@ def backup(
             raise InputError(target, f"cannot be written: {error.strerror}") from None
         try:
             store.db.execute("VACUUM INTO ?", (str(target.absolute()),))
-        except sqlite3.OperationalError as error:
+        except sqlite3.Error as error:
             target.unlink(missing_ok=True)
+            if not isinstance(error, sqlite3.OperationalError):
+                raise
             raise InputError(target, f"cannot be written: {error}") from None
     print(f"Copied the database to {target}.")

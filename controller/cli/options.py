@@ -22,6 +22,9 @@ StateDir = Annotated[
         "under ~/.local/state/wattyard.",
     ),
 ]
+OfRehearsal = Annotated[
+    bool, typer.Option("--rehearsal", help="Read the last dry run, or run against `wattyard simulate`.")
+]
 
 
 def state_dir_for(site_file: Path, given: Path | None) -> Path:

@@ -1,15 +1,18 @@
 """`wattyard run`"""
 
 import asyncio
+import contextlib
 import gc
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import structlog
 import typer
 
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.clock import SystemClock
+from controller.control.rehearsing import DeviceWatch
+from controller.control.service import Service
 from controller.control.startup import service_for, stop_on_signals
 from controller.devices.profiles import load_profiles
 from controller.site.doubts import doubts
@@ -23,7 +26,7 @@ def run(
     site_file: SiteFile,
     state_dir: StateDir = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Read and plan, but write to no device.")
+        bool, typer.Option("--dry-run", help="Read and plan, but write to no device and bill nothing.")
     ] = False,
 ) -> None:
     """Control the site until stopped."""
@@ -36,12 +39,34 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
     profiles = load_profiles(site, site_file)
     for doubt in doubts(site):
         log.warning("check the site file", file=str(site_file), detail=doubt)
-    async with (
-        service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
-        serving(service, state_dir, "dry-run" if dry_run else "live"),
-    ):
-        # What exists now lasts, and a full collection over it would stall a cycle.
-        gc.freeze()
-        log.info("running", site=site.name, state_dir=str(state_dir), dry_run=dry_run)
-        await service.run(stop)
+    while not stop.is_set():
+        async with (
+            service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
+            contextlib.AsyncExitStack() as exits,
+        ):
+            assert service.recorder is not None
+            recorder, devices = service.recorder, DeviceWatch(service)
+            mode: Literal["live", "dry-run"] = "dry-run" if dry_run else "live"
+            await exits.enter_async_context(serving(service, recorder.records_dir, mode))
+            # What exists now lasts, and a full collection over it would stall a cycle.
+            gc.freeze()
+            log.info(
+                "running",
+                site=site.name,
+                state_dir=str(state_dir),
+                dry_run=dry_run,
+                rehearsal=recorder.rehearsal,
+            )
+            await _run_until(service, stop, devices.changed)
     log.info("stopped")
+
+
+async def _run_until(service: Service, stop: asyncio.Event, changed: asyncio.Event) -> None:
+    """After `changed` the service is cancelled and not stopped, as systemd must not hear of a stop."""
+    running, waiting = asyncio.create_task(service.run(stop)), asyncio.create_task(changed.wait())
+    await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
+    waiting.cancel()
+    if running.cancel():
+        log.warning("starting again: simulated devices have replaced real ones, or the reverse")
+    with contextlib.suppress(asyncio.CancelledError):
+        await running

@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from controller.cli.options import SiteFile, StateDir, parse_time, state_dir_for
+from controller.cli.options import OfRehearsal, SiteFile, StateDir, parse_time, state_dir_for
+from controller.cli.stored import has_rehearsal, reading
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 from controller.store.reports import sessions_page
-from controller.store.store import Store
 from controller.web.billing import csv_header, csv_rows
 
 
@@ -23,6 +23,7 @@ def sessions(
     last: Annotated[
         str | None, typer.Option("--to", metavar="DATE", help="Cars that arrived before this day.")
     ] = None,
+    rehearsal: OfRehearsal = False,
 ) -> None:
     """Print the charging records as CSV, for billing."""
     site = load_site(site_file)
@@ -31,14 +32,19 @@ def sessions(
     if end <= start:
         raise InputError("--to", "must be after --from, as its own day is left out")
 
-    parked = 0
+    folder, rows, parked = state_dir_for(site_file, state_dir), 0, 0
     following: float | None = start
-    with Store(state_dir_for(site_file, state_dir)) as store:
+    with reading(folder, rehearsal=rehearsal) as store:
         sys.stdout.buffer.write(csv_header().encode())
         while following is not None:
             page, following = sessions_page(store, following, end, 1000)
+            rows += len(page)
             parked += sum(each.departure is None for each in page)
             sys.stdout.buffer.write(csv_rows(page, site).encode())
+    if rehearsal:
+        print("These records are from a rehearsal. Do not bill them.", file=sys.stderr)
+    elif not rows and has_rehearsal(folder):
+        print("A rehearsal's records are kept apart; add --rehearsal to see them.", file=sys.stderr)
     if parked:
         print(
             f"Cars still plugged in: {parked}. Their rows have no departure, and will change.",

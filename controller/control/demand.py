@@ -1,7 +1,10 @@
 """The grid meter's quarter-hours, and the month's peak among them."""
 
+import math
 from collections.abc import Iterable
 from datetime import datetime, tzinfo
+
+import structlog
 
 from controller.clock import as_datetime
 from controller.devices.readings import MeterReading
@@ -10,10 +13,16 @@ from controller.site.model import Grid
 from controller.store.batch import Batch
 from controller.store.records import Quarter
 
+log = structlog.get_logger()
+
 QUARTER_S = 900
 _LONG_CYCLE_S = 10.0
 _SHORTEST_REST_S = 60.0
 """The quarter's last seconds are not made to carry its whole error."""
+_JITTER_S = 2.0
+"""If a quarter-hour holds this much more time than has passed in it, the clock has stepped back."""
+_QUARTERS_KEPT = 100 * 96
+"""In memory, so that a clock that comes back finds them."""
 
 
 def month_of(time: float, zone: tzinfo) -> tuple[float, float]:
@@ -35,19 +44,40 @@ def mean_kw(before: MeterReading | None, now: MeterReading, seconds: float, grid
 
 
 class Demand:
+    """Adds up the running quarter-hour, and knows the month's peak.
+
+    A clock that steps back passes through some quarter-hours twice. To add the two passes would invent a
+    peak, and to replace the first could erase one, so the pass with more imported energy is kept.
+    """
+
     def __init__(self, zone: tzinfo, prices: PriceBook, time: float, stored: Iterable[Quarter] = ()) -> None:
         self._zone, self._prices = zone, prices
         self._month = month_of(time, zone)
+        self._kept: dict[float, Quarter] = {}
+        self._taken_in: set[float] = set()
         self._changed: dict[float, Quarter] = {}
         self._buy_sell: tuple[float, float] | None = None
         self.quarter = Quarter(time // QUARTER_S * QUARTER_S)
         self.peak_kw = 0.0
         """Of this month, the running quarter-hour's energy so far included."""
+        self.take_in(stored)
+
+    def take_in(self, stored: Iterable[Quarter], *, is_earlier_run: bool = False) -> None:
+        """Learn stored quarter-hours, of any month.
+
+        With `is_earlier_run` they hold nothing that was measured here, so the two parts of the quarter-hour
+        in which the restart fell are added.
+        """
         for quarter in stored:
-            if self._month[0] <= quarter.start < self._month[1]:
-                self.peak_kw = max(self.peak_kw, quarter.imported_kwh * 3600 / QUARTER_S)
-            if quarter.start == self.quarter.start:
-                self.quarter = quarter
+            own = self._kept.get(quarter.start)
+            is_other_part = is_earlier_run and quarter.start not in self._taken_in
+            if own and is_other_part and own.known_s + quarter.known_s <= QUARTER_S + _JITTER_S:
+                self._kept[own.start] = self._changed[own.start] = _sum(own, quarter)
+            elif own is None or _is_higher(quarter, own):
+                self._kept[quarter.start] = quarter
+            self._taken_in.add(quarter.start)
+        self.quarter = self._kept.get(self.quarter.start, self.quarter)
+        self._find_peak()
 
     def record(self, time: float, seconds: float, grid_kw: float | None) -> None:
         """The grid's power in the `seconds` up to `time`."""
@@ -56,9 +86,15 @@ class Demand:
             if start == self.quarter.start + QUARTER_S:
                 self._add(seconds - (time - start), grid_kw)
             if not self._month[0] <= start < self._month[1]:
-                self._month, self.peak_kw = month_of(start, self._zone), 0.0
-            self.quarter, self._buy_sell = Quarter(start), None
-        self._add(min(seconds, time - start), grid_kw)
+                self._month = month_of(start, self._zone)
+                self._find_peak()
+            self.quarter, self._buy_sell = self._kept.get(start, Quarter(start)), None
+            if len(self._kept) > _QUARTERS_KEPT:
+                del self._kept[next(iter(self._kept))]
+        seconds = min(seconds, time - start)
+        if self.quarter.known_s > (before_s := time - start - seconds) + _JITTER_S:
+            self.quarter = _first_part(self.quarter, before_s)
+        self._add(seconds, grid_kw)
 
     def imported_kwh(self, time: float, unseen_kw: float) -> float:
         """In the running quarter-hour, taking any part that we did not see at `unseen_kw`."""
@@ -76,18 +112,51 @@ class Demand:
         self._changed = {}
 
     def _add(self, seconds: float, grid_kw: float | None) -> None:
-        if grid_kw is None or seconds <= 0:
+        if grid_kw is None or not math.isfinite(grid_kw) or seconds <= 0:
             return
-        old = self.quarter
-        if self._buy_sell is None:
-            buy, sell, _ = self._prices.buy_sell([old.start, old.start + QUARTER_S])
-            self._buy_sell = float(buy[0]), float(sell[0])
-        energy_kwh = grid_kw * seconds / 3600
-        self.quarter = self._changed[old.start] = Quarter(
-            old.start,
-            old.known_s + seconds,
-            old.imported_kwh + max(0.0, energy_kwh),
-            old.exported_kwh + max(0.0, -energy_kwh),
-            old.energy_cost + energy_kwh * self._buy_sell[energy_kwh < 0],
+        start, energy_kwh = self.quarter.start, grid_kw * seconds / 3600
+        cost = energy_kwh * self._prices_per_kwh()[energy_kwh < 0]
+        self.quarter = _sum(
+            self.quarter, Quarter(start, seconds, max(0.0, energy_kwh), max(0.0, -energy_kwh), cost)
         )
+        if start not in self._kept or _is_higher(self.quarter, self._kept[start]):
+            self._kept[start] = self._changed[start] = self.quarter
         self.peak_kw = max(self.peak_kw, self.quarter.imported_kwh * 3600 / QUARTER_S)
+
+    def _prices_per_kwh(self) -> tuple[float, float]:
+        """To buy and to sell. While they fail the energy is still counted, at no cost."""
+        if self._buy_sell is None:
+            self._buy_sell = 0.0, 0.0
+            try:
+                buy, sell, _ = self._prices.buy_sell([self.quarter.start, self.quarter.start + QUARTER_S])
+                if math.isfinite(buy[0]) and math.isfinite(sell[0]):
+                    self._buy_sell = float(buy[0]), float(sell[0])
+            except Exception:
+                log.exception("this quarter-hour's energy is recorded without its cost")
+        return self._buy_sell
+
+    def _find_peak(self) -> None:
+        begin, end = self._month
+        energies_kwh = (each.imported_kwh for start, each in self._kept.items() if begin <= start < end)
+        self.peak_kw = max(energies_kwh, default=0.0) * 3600 / QUARTER_S
+
+
+def _is_higher(quarter: Quarter, other: Quarter) -> bool:
+    return (quarter.imported_kwh, quarter.known_s) > (other.imported_kwh, other.known_s)
+
+
+def _sum(quarter: Quarter, other: Quarter) -> Quarter:
+    return Quarter(
+        quarter.start,
+        quarter.known_s + other.known_s,
+        quarter.imported_kwh + other.imported_kwh,
+        quarter.exported_kwh + other.exported_kwh,
+        quarter.energy_cost + other.energy_cost,
+    )
+
+
+def _first_part(quarter: Quarter, seconds: float) -> Quarter:
+    """As if it had run for only `seconds`, at its mean power."""
+    share = seconds / quarter.known_s
+    amounts = quarter.imported_kwh, quarter.exported_kwh, quarter.energy_cost
+    return Quarter(quarter.start, seconds, *(share * each for each in amounts))

@@ -1,5 +1,6 @@
 """The site's flows as means of a minute, for the store."""
 
+import math
 from collections import defaultdict
 
 from controller.devices.readings import Readings
@@ -26,7 +27,9 @@ class History:
     ) -> None:
         if (minute := time // _MINUTE_S * _MINUTE_S) != self._minute:
             for name, values in self._values.items():
-                self._done.append(Reading(name, self._minute, _MINUTE_S, sum(values) / len(values)))
+                # The database refuses NaN, and with it every record in the same transaction.
+                if math.isfinite(mean := sum(values) / len(values)):
+                    self._done.append(Reading(name, self._minute, _MINUTE_S, mean))
             self._minute = minute
             self._values.clear()
         if meter := readings.meters.get(GRID):

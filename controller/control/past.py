@@ -12,6 +12,8 @@ from controller.store.records import Alarm, Odometer, OutsideLimit, Quarter, Ses
 from controller.store.store import Store
 
 _REMEMBERED_DAYS = 60
+_RECENT_QUARTERS = 70 * 96
+"""Two months, and room for those that a wrong clock has put in the future."""
 _SHORTEST_STAY_S = 60
 
 
@@ -25,6 +27,8 @@ class Past:
     load_kw: Series | None = None
     generation_kw: Mapping[str, Series] = field(default_factory=dict)
     stays: Sequence[Stay] = ()
+    recent_quarters: Sequence[Quarter] = ()
+    """The newest, whatever the clock says. `quarters` are those of the clock's month."""
 
 
 def recall(store: Store, site: Site, now: float) -> Past:
@@ -39,6 +43,7 @@ def recall(store: Store, site: Site, now: float) -> Past:
         store.series(LOAD_KW, since, now),
         {each.id: store.series(AVAILABLE_KW.format(each.id), since, now) for each in site.generators},
         [stay for each in sessions if (stay := stay_of(site, each))],
+        store.newest_quarters(_RECENT_QUARTERS),
     )
 
 

@@ -2,25 +2,30 @@
 
 import asyncio
 import signal
-import sqlite3
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import structlog
 
 from controller.clock import Clock
+from controller.control.clock_watch import ClockWatch
 from controller.control.controller import Controller
-from controller.control.past import Past, recall
+from controller.control.past import Past
 from controller.control.planners import PlannerProcess
 from controller.control.recorder import Recorder
+from controller.control.restoring import Restorer
 from controller.control.service import Service
 from controller.devices.claim import claim
 from controller.devices.device import Profiles
 from controller.devices.fleet import Fleet
+from controller.devices.simulated import is_simulated
 from controller.forecast.feeds import Feeds
 from controller.site.model import Site
 from controller.store.lock import exclusive
+from controller.store.rehearsal import Rehearsal
 
 log = structlog.get_logger()
 
@@ -44,9 +49,14 @@ async def service_for(
         exits.enter_context(exclusive(state_dir))
         if not dry_run:
             exits.enter_context(claim(site))
-        recorder = Recorder(state_dir)
+        rehearsal: Rehearsal | None = None
+        if not lockstep:
+            rehearsal = "simulated" if is_simulated(site) else "dry-run" if dry_run else None
+        watch = ClockWatch(clock)
+        recorder = Recorder(state_dir, None if lockstep else watch, rehearsal)
         exits.push_async_callback(recorder.close)
-        past = simulated_past or await _recall(recorder, site, clock)
+        restorer = Restorer(site, recorder, watch)
+        past = simulated_past or await restorer.past()
         planner = PlannerProcess(site.control)
         exits.push_async_callback(planner.stop)
         # It loads while the devices connect. If it cannot start, the first plan's alarm says so.
@@ -59,10 +69,20 @@ async def service_for(
             for id_, driver in fleet.drivers.items()
             if any(way.on_silence in ("release", "keeps") for way in driver.device.profile.control)
         )
-        controller = Controller(site, clock, past, without_timer=without_timer, dry_run=dry_run)
+        build = partial(Controller, site, clock, without_timer=without_timer, dry_run=dry_run)
+        try:
+            controller = build(past)
+        except Exception:
+            # It would fail at every start. Control and billing can do without what was learned.
+            log.exception("starting without the stored history")
+            controller = build(replace(past, load_kw=None, generation_kw={}, stays=()))
         feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)
         await exits.enter_async_context(fleet)
         service = Service(controller, fleet, planner, feeds, recorder)
+        if not lockstep:
+            await restorer.begin(service, past)
+            exits.push_async_callback(restorer.finish, service)
+            exits.callback(asyncio.create_task(restorer.run(service)).cancel)
         exits.push_async_callback(service.shut_down)
         if feeds:
             exits.callback(asyncio.create_task(feeds.run()).cancel)
@@ -76,11 +96,3 @@ def stop_on_signals() -> asyncio.Event:
         if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
     return stop
-
-
-async def _recall(recorder: Recorder, site: Site, clock: Clock) -> Past:
-    try:
-        return await recorder.call(lambda store: recall(store, site, clock.now()))
-    except sqlite3.OperationalError as error:
-        log.error("starting without the database", error=str(error))
-        return Past()

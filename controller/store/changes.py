@@ -6,6 +6,8 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from controller.series.series import Series
+from controller.store.rows import series_of
+from controller.store.store import Store
 
 CHANGES_KEPT = 100_000
 """For each role, so that no driver can push an operator's changes out of the record."""
@@ -55,11 +57,9 @@ def set_paused(db: sqlite3.Connection, since: float | None) -> None:
             db.execute("INSERT INTO pause VALUES (?)", (since,))
 
 
-def given_series(db: sqlite3.Connection) -> dict[str, Series]:
-    return {
-        name: Series(*np.frombuffer(steps, _DOUBLE).reshape(3, -1))
-        for name, steps in db.execute("SELECT name, steps FROM given_series")
-    }
+def given_series(store: Store) -> dict[str, Series]:
+    rows = store.rows("given_series", "SELECT * FROM given_series")
+    return {row["name"]: series_of(row["steps"]) for row in rows}
 
 
 def set_given_series(db: sqlite3.Connection, name: str, series: Series) -> None:

@@ -16,6 +16,12 @@ def migrations() -> list[str]:
     return [each.read_text(encoding="utf-8") for each in scripts]
 
 
+def is_damage(error: BaseException) -> bool:
+    """Whether the file's contents are at fault, and not the disk, a lock or our own statement."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or isinstance(error, sqlite3.DataError)
+
+
 def connect(state_dir: Path, *, create: bool) -> sqlite3.Connection:
     """Raises `sqlite3.OperationalError` where the disk is at fault, and InputError where the file is."""
     path = state_dir / FILE_NAME
@@ -27,9 +33,11 @@ def connect(state_dir: Path, *, create: bool) -> sqlite3.Connection:
     except BaseException as error:
         connection.close()
         if isinstance(error, sqlite3.DatabaseError) and not isinstance(error, sqlite3.OperationalError):
-            raise InputError(path, f"is damaged ({error}); restore a backup, or move it away") from None
+            cause = f"is damaged ({error}); `wattyard run` will set it aside and save what it can"
+            raise InputError(path, cause) from None
         raise
     connection.row_factory = sqlite3.Row
+    connection.text_factory = lambda data: data.decode(errors="replace")
     return connection
 
 

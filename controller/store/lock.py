@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from controller.inputs.errors import InputError
+from controller.store.database import FILE_NAME
 
 
 @contextmanager
@@ -18,7 +19,8 @@ def exclusive(state_dir: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(state_dir, f"--state-dir: cannot be used: {error.strerror}") from None
     try:
-        if not os.access(state_dir, os.W_OK):
+        # A disk that turned read-only after a fault must not keep the cars from charging.
+        if not (os.access(state_dir, os.W_OK) or _is_site_or_read_only(state_dir)):
             raise InputError(state_dir, "--state-dir: this user may not write there")
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -27,3 +29,7 @@ def exclusive(state_dir: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+
+
+def _is_site_or_read_only(state_dir: Path) -> bool:
+    return os.access(state_dir / FILE_NAME, os.R_OK) or bool(os.statvfs(state_dir).f_flag & os.ST_RDONLY)

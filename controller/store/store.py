@@ -4,13 +4,15 @@ import json
 import math
 import sqlite3
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 from controller.series.series import Series
+from controller.store import safety
 from controller.store.batch import Batch
 from controller.store.database import connect
 from controller.store.records import (
@@ -23,7 +25,13 @@ from controller.store.records import (
     Session,
     StoredPlan,
 )
+from controller.store.rows import Row, checked, from_json
 from controller.store.thinning import thin
+
+_KEEP_THE_HIGHER = """ON CONFLICT (start) DO UPDATE SET (known_s, imported_kwh, exported_kwh, energy_cost) =
+    (excluded.known_s, excluded.imported_kwh, excluded.exported_kwh, excluded.energy_cost)
+    WHERE (excluded.imported_kwh, excluded.known_s) >= (imported_kwh, known_s)"""
+"""A clock that steps back passes through a quarter-hour twice. That must not lower the month's peak."""
 
 
 class Store:
@@ -31,6 +39,9 @@ class Store:
 
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
         self.db = connect(state_dir, create=create)
+        self.state_dir = state_dir
+        self.unreadable = 0
+        """How many rows were left out or repaired on reading, because they made no sense."""
 
     def __enter__(self) -> Self:
         return self
@@ -40,13 +51,15 @@ class Store:
     ) -> None:
         self.db.close()
 
-    def save(self, batch: Batch) -> None:
+    def save(self, batch: Batch, trusted_time: float | None = None) -> None:
         with self.db:
+            if trusted_time is not None and (batch.quarters or batch.sessions or batch.alarms):
+                self.db.execute("INSERT OR REPLACE INTO clock VALUES (1, ?)", (trusted_time,))
             self._put("sessions", batch.sessions.values(), as_json=("stated", "chosen"))
             self._put("odometers", batch.odometers.values(), as_json=("imported", "exported"))
-            self._put("quarters", batch.quarters.values())
+            self._put("quarters", batch.quarters.values(), on_conflict=_KEEP_THE_HIGHER)
             self._put("alarms", batch.alarms.values())
-            self._put("readings", batch.readings)
+            self._put("readings", batch.readings, on_conflict="ON CONFLICT DO NOTHING")
             self.db.executemany(
                 "INSERT INTO plans (made_at, status, problem, plan) VALUES (?, ?, ?, ?)",
                 [
@@ -58,27 +71,40 @@ class Store:
     def thin(self, now: float) -> None:
         thin(self.db, now)
 
+    def rows(self, table: str, query: str, *values: float) -> Iterator[Row]:
+        """Whole rows of one table, each checked."""
+        for stored in self.db.execute(query, values):
+            row, is_sound = checked(table, stored)
+            self.unreadable += not is_sound
+            if row is not None:
+                yield row
+
     def sessions(self, start: float = -math.inf, end: float = math.inf) -> list[Session]:
         """Those that arrived in this range, in order."""
         query = "SELECT * FROM sessions WHERE arrival >= ? AND arrival < ? ORDER BY arrival, id"
-        return [_session(row) for row in self.db.execute(query, (start, end))]
+        return [_session(row) for row in self.rows("sessions", query, start, end)]
 
     def open_sessions(self) -> list[Session]:
         query = "SELECT * FROM sessions WHERE departure IS NULL ORDER BY arrival"
-        return [_session(row) for row in self.db.execute(query)]
+        return [_session(row) for row in self.rows("sessions", query)]
 
     def odometers(self) -> list[Odometer]:
         return [
-            Odometer(**dict(row) | {name: _counter(row[name]) for name in ("imported", "exported")})
-            for row in self.db.execute("SELECT * FROM odometers")
+            Odometer(**row | {name: from_json(Counter, row[name]) for name in ("imported", "exported")})
+            for row in self.rows("odometers", "SELECT * FROM odometers")
         ]
 
     def quarters(self, start: float, end: float = math.inf) -> list[Quarter]:
         query = "SELECT * FROM quarters WHERE start >= ? AND start < ? ORDER BY start"
-        return [Quarter(**row) for row in self.db.execute(query, (start, end))]
+        return [Quarter(**row) for row in self.rows("quarters", query, start, end)]
+
+    def newest_quarters(self, count: int) -> list[Quarter]:
+        query = "SELECT * FROM quarters ORDER BY start DESC LIMIT ?"
+        return [Quarter(**row) for row in self.rows("quarters", query, count)][::-1]
 
     def series(self, name: str, start: float, end: float = math.inf) -> Series:
-        query = "SELECT * FROM readings WHERE start >= ? AND start < ? AND name = ? ORDER BY start"
+        query = """SELECT * FROM readings WHERE start >= ? AND start < ? AND name = ?
+                   AND seconds BETWEEN 1 AND 1e6 AND value BETWEEN -1e9 AND 1e9 ORDER BY start"""
         rows = self.db.execute(query, (start, end, name)).fetchall()
         starts = [row["start"] for row in rows]
         # After the clock was set back, a minute can lie inside a quarter-hour that is already thinned.
@@ -86,48 +112,67 @@ class Store:
             min(row["start"] + row["seconds"], later)
             for row, later in zip(rows, [*starts[1:], math.inf], strict=False)
         ]
-        return Series(starts, ends, [row["value"] for row in rows])
+        try:
+            return Series(starts, ends, [row["value"] for row in rows])
+        except ValueError:
+            raise sqlite3.DataError("the readings are out of order") from None
 
     def alarms(self, limit: int = 100) -> list[Alarm]:
         """The newest first."""
         query = "SELECT * FROM alarms ORDER BY start DESC LIMIT ?"
-        return [Alarm(**row) for row in self.db.execute(query, (limit,))]
+        return [Alarm(**row) for row in self.rows("alarms", query, limit)]
 
     def open_alarms(self) -> list[Alarm]:
-        return [Alarm(**row) for row in self.db.execute('SELECT * FROM alarms WHERE "end" IS NULL')]
+        return [Alarm(**row) for row in self.rows("alarms", 'SELECT * FROM alarms WHERE "end" IS NULL')]
 
     def plan_at(self, time: float = math.inf) -> StoredPlan | None:
         """The last that was made by then."""
         query = "SELECT * FROM plans WHERE made_at <= ? ORDER BY made_at DESC, id DESC LIMIT 1"
         if (row := self.db.execute(query, (time,)).fetchone()) is None:
             return None
-        plan_json = zlib.decompress(row["plan"]).decode() if row["plan"] else None
-        return StoredPlan(row["made_at"], row["status"], zlib.decompress(row["problem"]).decode(), plan_json)
+        try:
+            plan_json = zlib.decompress(row["plan"]).decode() if row["plan"] else None
+            problem_json = zlib.decompress(row["problem"]).decode()
+        except (zlib.error, TypeError, UnicodeError):
+            raise sqlite3.DataError("the stored plan cannot be unpacked") from None
+        return StoredPlan(row["made_at"], row["status"], problem_json, plan_json)
 
     def limits(self, now: float) -> list[OutsideLimit]:
         """Those that apply now or later."""
         query = 'SELECT * FROM outside_limits WHERE "end" > ? AND "end" > start ORDER BY start, id'
-        return [OutsideLimit(**row) for row in self.db.execute(query, (now,))]
+        return [OutsideLimit(**row) for row in self.rows("outside_limits", query, now)]
 
     def add_limit(self, limit: OutsideLimit) -> int:
         with self.db:
             self._put("outside_limits", [limit])
-            return int(self.db.execute("SELECT last_insert_rowid()").fetchone()[0])
+            limit_id = int(self.db.execute("SELECT last_insert_rowid()").fetchone()[0])
+        self._copy_safety()
+        return limit_id
 
     def end_limit(self, limit_id: int, now: float) -> bool:
         """Its record stays. False where no such limit is still to run."""
         with self.db:
             query = 'UPDATE outside_limits SET "end" = max(start, ?) WHERE id = ? AND "end" > max(start, ?)'
-            return self.db.execute(query, (now, limit_id, now)).rowcount > 0
+            is_ended = self.db.execute(query, (now, limit_id, now)).rowcount > 0
+        self._copy_safety()
+        return is_ended
 
-    def _put(self, table: str, records: Iterable[Any], as_json: tuple[str, ...] = ()) -> None:
-        """Insert or replace dataclasses whose fields are the table's columns."""
+    def _copy_safety(self) -> None:
+        """The service does this too, but a limit may be set while it is stopped."""
+        with suppress(sqlite3.Error):
+            safety.write(self.state_dir, safety.copy_of(self.db))
+
+    def _put(
+        self, table: str, records: Iterable[Any], as_json: tuple[str, ...] = (), on_conflict: str = ""
+    ) -> None:
+        """Insert dataclasses whose fields are the table's columns. By default they replace what is there."""
         if not (records := list(records)):
             return
         names = [each.name for each in fields(records[0])]
         columns = ", ".join(f'"{name}"' for name in names)
+        verb, marks = "INSERT" if on_conflict else "REPLACE", ", ".join("?" * len(names))
         self.db.executemany(
-            f"INSERT OR REPLACE INTO {table} ({columns}) VALUES ({', '.join('?' * len(names))})",
+            f"{verb} INTO {table} ({columns}) VALUES ({marks}) {on_conflict}",
             (
                 [
                     json.dumps(getattr(record, name), default=_as_object)
@@ -148,12 +193,5 @@ def _packed(text: str | None) -> bytes | None:
     return None if text is None else zlib.compress(text.encode(), 3)
 
 
-def _session(row: sqlite3.Row) -> Session:
-    values = dict(row)
-    values.update((name, Request(**json.loads(row[name]))) for name in ("stated", "chosen"))
-    return Session(**values)
-
-
-def _counter(text: str) -> Counter | None:
-    values = json.loads(text)
-    return None if values is None else Counter(**values)
+def _session(row: Row) -> Session:
+    return Session(**row | {name: from_json(Request, row[name]) for name in ("stated", "chosen")})

@@ -10,6 +10,15 @@ PLANS_BYTES = 500_000_000
 ALARMS_KEPT = 100_000
 
 
+def proven_time(db: sqlite3.Connection) -> float:
+    """A time after which a whole day of quarter-hours was recorded, or else zero.
+
+    Ages are counted from it, so a clock that is years ahead for a few hours deletes nothing.
+    """
+    row = db.execute("SELECT start FROM quarters ORDER BY start DESC LIMIT 1 OFFSET 96").fetchone()
+    return row[0] if row and isinstance(row[0], float) else 0.0
+
+
 def thin(db: sqlite3.Connection, now: float) -> None:
     coarse_before = (now - FINE_READINGS_DAYS * _DAY_S) // 900 * 900
     with db:

@@ -51,12 +51,16 @@ class Desk:
 
     async def restore(self) -> None:
         """Take up a pause, prices and forecasts from before a restart."""
-        controller = self._controller
+        controller, recorder = self._controller, self._recorder
+        if recorder.lacks_past:
+            recorder.after_past.append(self.restore)
+            return
         try:
-            controller.paused = await self._recorder.call(lambda store: changes.is_paused(store.db))
-            self._given = await self._recorder.call(lambda store: changes.given_series(store.db))
-        except sqlite3.OperationalError as error:
-            log.error("starting without what was set through the API", error=str(error))
+            self._given = await recorder.call(changes.given_series)
+        except sqlite3.Error as error:
+            log.error("starting without the prices and forecasts given through the API", error=str(error))
+        if controller.last is None:
+            controller.paused = recorder.safety.paused_since is not None
         if _PRICES in self._given:
             self._cover(self._given[_PRICES], Series())
         for id_ in (LOAD, *(each.id for each in controller.site.generators)):

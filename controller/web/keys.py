@@ -6,15 +6,25 @@ import os
 import re
 import secrets
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from controller.inputs.errors import InputError
 from controller.site.secrets import read_secret
 from controller.site.web import Web
+from controller.store.aside import set_aside
+from controller.store.rehearsal import site_dir
 
 OPERATOR_FILE, READER_FILE, DRIVERS_FILE = "operator.token", "reader.token", "drivers.key"
 _SHORTEST = 16
+_LOSSES = {
+    OPERATOR_FILE: "The operator's old token no longer works: sign in with the new one in that file.",
+    READER_FILE: "The old token that only reads no longer works: give the new one to whatever used it.",
+    DRIVERS_FILE: "The printed QR codes no longer work: put the file back from a backup and restart, or "
+    "print new codes with `wattyard qr`.",
+}
+"""What the operator is told after a damaged file was replaced."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +36,10 @@ class Keys:
 
 
 def load_keys(web: Web, state_dir: Path) -> Keys:
+    """A rehearsal uses the site's own keys, so that printed codes and tokens can be tried in it."""
+    state_dir = site_dir(state_dir)
+    for file_name in _LOSSES:
+        _set_aside_if_damaged(state_dir / file_name)
     operator, reader = (
         _checked(read_secret(name), f"secret {name}") if name else kept_secret(state_dir / file_name)
         for name, file_name in ((web.token_secret, OPERATOR_FILE), (web.read_token_secret, READER_FILE))
@@ -57,6 +71,16 @@ def kept_secret(path: Path) -> str:
         return _checked(path.read_text(encoding="utf-8-sig", errors="replace"), path)
     except OSError as error:
         raise InputError(path, f"cannot be used: {error.strerror}") from None
+
+
+def _set_aside_if_damaged(path: Path) -> None:
+    """Only a file that is empty or not text. What a person typed wrongly is theirs to correct."""
+    # A file that cannot be read now may be sound, so `kept_secret` reports it and it is tried again.
+    with suppress(OSError):
+        text = path.read_text(encoding="utf-8-sig", errors="replace").strip()
+        if not text or re.search(r"[\x00-\x08\x0e-\x1f\ufffd]", text):
+            report = f"The file {path.name} was damaged, and a new one was made. {_LOSSES[path.name]}"
+            set_aside(path.parent, [path], report)
 
 
 def _make(path: Path) -> None:

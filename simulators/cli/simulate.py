@@ -13,6 +13,7 @@ from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.control.startup import stop_on_signals
 from controller.devices.device import devices_of
 from controller.devices.profiles import load_profiles
+from controller.devices.simulated import mark_simulated
 from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
@@ -73,5 +74,6 @@ def simulate(
             log.info("serving", site=site.name, chargers=len(site.chargers), urls=urls)
             await follow_the_clock(plant, servers, stop)
 
-    asyncio.run(serve())
+    with mark_simulated(site):
+        asyncio.run(serve())
     log.info("stopped", **{name: round(value, 4) for name, value in asdict(results(plant)).items()})

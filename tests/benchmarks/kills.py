@@ -14,6 +14,7 @@ from collections import Counter
 from pathlib import Path
 
 from controller.logs import configure_logs
+from controller.store.changes import set_paused
 from controller.store.store import Store
 from simulators.faults import Fault, FaultKind
 from tests.live.rig import Run, on_loopback, simulated, until
@@ -93,8 +94,10 @@ async def measure(kills, rng, folder):
             await run.stop(signal.SIGTERM)
         # The last records are made with nothing flowing, so that they can equal the meters exactly.
         await until(lambda: not any(unit.power_kw for unit in plant.chargers.values()))
-        async with Run(path, "--dry-run") as run:
-            await until(lambda: run.said("planned"), 120)
+        with Store(folder / "state") as store:
+            set_paused(store.db, time.time())
+        async with Run(path) as run:
+            await until(lambda: run.said("alarm", kind="paused"), 120)
             outcomes = plant.outcomes()
             await run.stop(signal.SIGTERM)
 

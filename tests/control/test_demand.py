@@ -1,6 +1,8 @@
+import random
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import pytest
 from pytest import approx
 
 from controller.control.demand import Demand
@@ -42,3 +44,27 @@ def test_the_peak_survives_a_restart_and_ends_with_the_local_month():
     assert after.peak_kw == approx(33)
     after.record(midnight, 10, 5)
     assert after.peak_kw == 0
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_no_step_of_the_clock_erases_a_peak_or_invents_one(seed):
+    rng, batch = random.Random(seed), Batch()
+    time = start = datetime(2026, 6, 30, 23, tzinfo=BERLIN).timestamp()
+    demand = demand_at(time)
+    for _ in range(90):
+        demand.record(time := time + 10, 10, 40)
+    for _ in range(600):
+        if rng.random() < 0.03:
+            time = start + rng.choice([rng.uniform(-900, 5400), -40 * 86400, 3e8, 40 - start])
+        demand.record(time := time + 10, 10, rng.uniform(30, 39))
+        demand.drain(batch)
+    demand.record(start + 2000, 10, 0)
+    assert demand.peak_kw == approx(40)
+    assert batch.quarters[start].imported_kwh == approx(10)
+    assert max(each.known_s for each in batch.quarters.values()) <= 902
+
+
+def test_energy_is_counted_while_the_prices_fail():
+    demand = Demand(BERLIN, None, NOON)
+    demand.record(NOON + 900, 900, 33)
+    assert demand.peak_kw == approx(33)

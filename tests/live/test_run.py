@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 from pytest import approx
 
+from controller.store import rehearsal
 from controller.store.store import Store
 from simulators.faults import Fault
 from tests.conftest import WATTYARD
@@ -132,8 +133,11 @@ async def test_simulate_in_one_process_and_run_in_another(tmp_path):
         # The controller starts first, and takes the devices in when they appear.
         async with Run(path) as run:
             await until(lambda: run.said("car arrived", charger="C"))
-            with Store(tmp_path / "state") as store:
+            await until(lambda: run.said("alarm", kind="rehearsal"))
+            with Store(tmp_path / "state" / rehearsal.FOLDER) as store:
                 await until(lambda: sum(each.delivered_kwh for each in store.sessions()) > 0.005)
+            with Store(tmp_path / "state") as store:
+                assert (store.sessions(), store.odometers(), store.quarters(0)) == ([], [], [])
     finally:
         simulator.terminate()
         last = json.loads((await simulator.communicate())[1].splitlines()[-1])

@@ -1,0 +1,219 @@
+"""Giving a running controller what is stored: late, if the database or the clock was not right at first."""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import structlog
+
+from controller.control.clock_watch import ClockWatch
+from controller.control.foresight import Foresight
+from controller.control.past import Past, recall
+from controller.control.recorder import Recorder
+from controller.control.service import Service
+from controller.control.sessions import Sessions
+from controller.site.model import Site
+from controller.store import aside, changes
+from controller.store.batch import Batch
+from controller.store.records import Odometer, Request, Session
+from controller.store.store import Store
+
+log = structlog.get_logger()
+
+START_WAITS_S = 8.0
+"""How long the start waits for the database. Control then begins without it, well within the watchdog."""
+RETRY_S = 2.0
+_CLOCK = ("clock", "controller")
+_DAMAGED = "store-damaged"
+
+
+class Restorer:
+    """Reads the past for a controller, and keeps the alarms about the database and the clock."""
+
+    def __init__(self, site: Site, recorder: Recorder, watch: ClockWatch) -> None:
+        self._site, self._recorder, self._watch = site, recorder, watch
+        self._reading: asyncio.Task[Past | None] | None = None
+        self._was_paused = False
+        self._was_clock_wrong = False
+        watch.take_in(recorder.safety.latest)
+
+    async def past(self) -> Past:
+        """What is stored, or else what the safety copy holds of it."""
+        recorder = self._recorder
+        self._reading = asyncio.create_task(self._read())
+        await asyncio.wait([self._reading], timeout=START_WAITS_S)
+        if not self._reading.done():
+            self._explain("it is still being checked or rebuilt")
+        elif past := await self._result():
+            return past
+        recorder.lacks_past = True
+        log.error("starting without the database", detail=recorder.trouble)
+        return Past(limits=self._watch.limits(recorder.safety.limits))
+
+    async def begin(self, service: Service, past: Past) -> None:
+        """Call it before the first cycle."""
+        controller = service.controller
+        controller.demand.take_in(past.recent_quarters or self._recorder.safety.peaks)
+        controller.paused = self._was_paused = self._recorder.safety.paused_since is not None
+        service.watchers.append(lambda _: self._check_clock(service))
+        self._check_clock(service)
+        await self._check_folders(service)
+
+    async def run(self, service: Service) -> None:
+        """For ever. No fault in here may stop control."""
+        while True:
+            await asyncio.sleep(RETRY_S)
+            try:
+                await self.catch_up(service)
+            except Exception:
+                log.exception("the stored state could not be taken in")
+
+    async def catch_up(self, service: Service) -> None:
+        """Take in whatever is still missing, if it can be read now."""
+        recorder, controller = self._recorder, service.controller
+        is_set_right = self._was_clock_wrong and not self._watch.trouble()
+        if (recorder.lacks_past or is_set_right) and (past := await self._result()):
+            self._was_clock_wrong = False
+            is_late = recorder.lacks_past
+            if is_late:
+                self._take_in_records(service, past)
+            controller.demand.take_in(past.recent_quarters, is_earlier_run=is_late)
+            if is_late:
+                controller.demand.drain(recorder.waiting)
+                recorder.lacks_past, recorder.trouble = False, None
+                await self._take_in_settings(service)
+            controller.forecaster.learn(past.load_kw, past.generation_kw)
+            controller.cars.foresight = await asyncio.to_thread(Foresight, self._site, past)
+            controller.schedule.outdate()
+            log.info("took in the stored state", peak_kw=round(controller.demand.peak_kw, 3))
+        await self._check_folders(service)
+
+    async def finish(self, service: Service) -> None:
+        """At the stop: a last try to save the records that wait for the past."""
+        if self._recorder.lacks_past:
+            with suppress(TimeoutError, sqlite3.Error):
+                await asyncio.wait_for(self.catch_up(service), START_WAITS_S)
+            await self._recorder.save(service.controller.drain(), service.controller.clock.now())
+
+    async def _result(self) -> Past | None:
+        """Of the read that is under way, or of a new one."""
+        self._reading = self._reading or asyncio.create_task(self._read())
+        past = await asyncio.shield(self._reading)
+        self._reading = None
+        return past
+
+    async def _read(self) -> Past | None:
+        recorder = self._recorder
+        try:
+            await recorder.call(changes.given_series)
+            self._watch.take_in(recorder.safety.latest)
+            now = self._watch.best_time()
+
+            def read(store: Store, records: Store) -> Past:
+                past = recall(records, self._site, now)
+                if records is store:
+                    return past
+                return replace(past, stays=[*recall(store, self._site, now).stays, *past.stays])
+
+            past = await recorder.call_with_records(read)
+        except Exception as error:
+            if not isinstance(error, sqlite3.Error):
+                log.exception("the stored state could not be read")
+            self._explain(str(error))
+            return None
+        return replace(past, limits=recorder.limits(now))
+
+    def _explain(self, cause: str) -> None:
+        known = (
+            "Limits from outside, the pause and the month's peak come from their second copy"
+            if self._recorder.has_safety_copy
+            else "LIMITS FROM OUTSIDE, the pause and the month's peak ARE UNKNOWN"
+        )
+        self._recorder.trouble = (
+            f"cannot read the database ({cause}). {known} until it answers; charging records wait in memory"
+        )
+
+    def _take_in_records(self, service: Service, past: Past) -> None:
+        controller, waiting = service.controller, self._recorder.waiting
+        waiting.take_in(controller.drain())
+        sessions, odometers = join(self._site, past.open_sessions, past.odometers, waiting)
+        controller.sessions = Sessions(self._site, sessions, odometers)
+        for alarm in past.open_alarms:
+            # Those that still hold have been raised anew by this run.
+            ended = replace(alarm, end=max(alarm.start, controller.clock.now()))
+            waiting.alarms.setdefault((alarm.kind, alarm.subject, alarm.start), ended)
+
+    async def _take_in_settings(self, service: Service) -> None:
+        controller, recorder = service.controller, self._recorder
+        controller.limits = recorder.limits(controller.clock.now())
+        if controller.paused == self._was_paused:
+            controller.paused = recorder.safety.paused_since is not None
+        else:
+            # What the operator has chosen since the start is newer than what is stored.
+            since = controller.clock.now() if controller.paused else None
+            await recorder.call(lambda store: changes.set_paused(store.db, since))
+        while recorder.after_past:
+            await recorder.after_past.pop()()
+
+    def _check_clock(self, service: Service) -> None:
+        controller = service.controller
+        if trouble := self._watch.trouble():
+            service.troubles[_CLOCK], self._was_clock_wrong = trouble, True
+        else:
+            service.troubles.pop(_CLOCK, None)
+        controller.limits = self._recorder.limits(controller.clock.now())
+
+    async def _check_folders(self, service: Service) -> None:
+        reports = await asyncio.to_thread(aside.reports, self._recorder.state_dir)
+        for key in [key for key in service.troubles if key[0] == _DAMAGED and key[1] not in reports]:
+            del service.troubles[key]
+        service.troubles |= {(_DAMAGED, name): text for name, text in reports.items()}
+
+
+def join(
+    site: Site, stored: Sequence[Session], counters: Iterable[Odometer], since: Batch
+) -> tuple[list[Session], list[Odometer]]:
+    """Join the stored records with those made `since` a start without them. Gives what to go on from.
+
+    Where no car has left since the start, the stored record goes on, and the charger's counter credits it
+    with all that has flowed. Elsewhere the new records stand, and the stored one is closed. `since` is
+    changed to hold only what may be saved.
+    """
+    odometers = {each.charger_id: each for each in counters}
+    open_sessions = []
+    for charger_id in {each.charger_id for each in (*stored, *since.sessions.values())} | odometers.keys():
+        old = [each for each in stored if each.charger_id == charger_id]
+        new = [each for each in since.sessions.values() if each.charger_id == charger_id]
+        has_counter = charger_id in odometers and odometers[charger_id].imported is not None
+        if not new or (old and has_counter and all(each.departure is None for each in new)):
+            for each in new:
+                del since.sessions[each.id]
+                if each.chosen != Request() and each.device_session_id == old[-1].device_session_id:
+                    old[-1].chosen = each.chosen
+            if charger_id in odometers:
+                since.odometers.pop(charger_id, None)
+            open_sessions += old
+            continue
+        for each in old:
+            since.sessions[each.id] = _closed(site, each, new[0])
+        open_sessions += [replace(each) for each in new if each.departure is None]
+    return open_sessions, list((odometers | since.odometers).values())
+
+
+def _closed(site: Site, old: Session, following: Session) -> Session:
+    """With the energy that its charger counted before the following record began."""
+    gap_kwh = 0.0
+    if old.end_import_kwh is not None and following.start_import_kwh is not None:
+        gap_kwh = following.start_import_kwh - old.end_import_kwh
+    if not 0 <= gap_kwh <= site.chargers[old.charger_id].max_kw * (following.arrival - old.seen_at) / 3600:
+        gap_kwh = 0.0
+    return replace(
+        old,
+        departure=max(old.seen_at, old.arrival),
+        delivered_kwh=old.delivered_kwh + gap_kwh,
+        price=old.price + gap_kwh * site.tariff.driver_per_kwh,
+        end_import_kwh=following.start_import_kwh if gap_kwh else old.end_import_kwh,
+        estimated=old.estimated or "the database could not be read; the stay may go on in the next record",
+    )
