@@ -14,6 +14,7 @@ from controller.control.past import Past, recall
 from controller.control.recorder import Recorder
 from controller.control.service import Service
 from controller.control.sessions import Sessions
+from controller.estimation.restore import first_state, registers_by_charger
 from controller.site.model import Site
 from controller.store import aside, changes
 from controller.store.batch import Batch
@@ -85,7 +86,11 @@ class Restorer:
                 recorder.lacks_past, recorder.trouble = False, None
                 await self._take_in_settings(service)
             controller.forecaster.learn(past.load_kw, past.generation_kw)
-            controller.cars.foresight = await asyncio.to_thread(Foresight, self._site, past)
+            learned, foresight = (
+                await asyncio.to_thread(Foresight, self._site, past),
+                controller.cars.foresight,
+            )
+            foresight.stays, foresight.net_load = learned.stays, learned.net_load
             controller.schedule.outdate()
             log.info("took in the stored state", peak_kw=round(controller.demand.peak_kw, 3))
         await self._check_folders(service)
@@ -139,7 +144,14 @@ class Restorer:
         controller, waiting = service.controller, self._recorder.waiting
         waiting.take_in(controller.drain())
         sessions, odometers = join(self._site, past.open_sessions, past.odometers, waiting)
-        controller.sessions = Sessions(self._site, sessions, odometers)
+        site, state = self._site, controller.state
+        registers = registers_by_charger(site, odometers)
+        controller.sessions = Sessions(site, sessions, registers)
+        # The chargers are followed on from their stored counters, as after a restart.
+        restarted = first_state(site, registers, controller.sessions.open, state.time, state.tick)
+        controller.state = replace(
+            state, chargers=restarted.chargers, chargers_read_at=restarted.chargers_read_at
+        )
         for alarm in past.open_alarms:
             # Those that still hold have been raised anew by this run.
             ended = replace(alarm, end=max(alarm.start, controller.clock.now()))

@@ -4,11 +4,7 @@ import asyncio
 import signal
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
-
-import structlog
 
 from controller.clock import Clock
 from controller.control.clock_watch import ClockWatch
@@ -26,8 +22,6 @@ from controller.forecast.feeds import Feeds
 from controller.site.model import Site
 from controller.store.lock import exclusive
 from controller.store.rehearsal import Rehearsal
-
-log = structlog.get_logger()
 
 CONNECT_S = 5.0
 """How long the first cycle waits for devices. Those that are slower are taken in when they answer."""
@@ -69,13 +63,7 @@ async def service_for(
             for id_, driver in fleet.drivers.items()
             if any(way.on_silence in ("release", "keeps") for way in driver.device.profile.control)
         )
-        build = partial(Controller, site, clock, without_timer=without_timer, dry_run=dry_run)
-        try:
-            controller = build(past)
-        except Exception:
-            # It would fail at every start. Control and billing can do without what was learned.
-            log.exception("starting without the stored history")
-            controller = build(replace(past, load_kw=None, generation_kw={}, stays=()))
+        controller = Controller(site, clock, past, without_timer=without_timer, dry_run=dry_run)
         feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)
         await exits.enter_async_context(fleet)
         service = Service(controller, fleet, planner, feeds, recorder)

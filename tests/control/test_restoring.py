@@ -170,7 +170,7 @@ def test_a_clock_that_stays_ahead_for_a_day_is_believed(tmp_path):
     assert watch.trouble() is None
 
 
-async def test_a_rehearsal_sees_the_site_and_leaves_its_records_alone(tmp_path, wattyard):
+async def test_a_rehearsal_sees_the_site_and_leaves_its_records_alone(tmp_path, wattyard, capsys):
     yard = Yard(tmp_path, car("A"))
     with Store(tmp_path) as store:
         before = list(store.db.iterdump())
@@ -184,6 +184,7 @@ async def test_a_rehearsal_sees_the_site_and_leaves_its_records_alone(tmp_path, 
             )
     with Store(tmp_path) as store:
         assert list(store.db.iterdump()) == before
+    capsys.readouterr()
     command = "sessions", write_site(tmp_path, site_table(chargers(*"AB"))), "--state-dir", tmp_path
     (_, bill, hint), (_, rehearsed, _) = wattyard(*command), wattyard(*command, "--rehearsal")
     assert (len(bill.splitlines()), len(rehearsed.splitlines())) == (1, 2)
