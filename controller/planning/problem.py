@@ -23,6 +23,7 @@ MAX_SLOTS = 10_000
 MAX_VEHICLES = 10_000
 MAX_BATTERIES = 100
 MAX_MILESTONES = 20
+MAX_OFFERS = 20
 MAX_CIRCUITS = 1_000
 MAX_CIRCUIT_DEPTH = 10
 MAX_STAY_SLOTS = 1_000_000
@@ -76,6 +77,21 @@ class Circuit(Model):
     """On each line, for the cars and batteries on this circuit and those below it."""
 
 
+class Milestone(Model):
+    """Energy that is worth having by some time, apart from the target."""
+
+    by: Time
+    energy_kwh: Amount
+    shortfall_per_kwh: Amount
+
+
+class Offer(Model):
+    """Energy that a car can still get after the horizon, and the price of a kWh bought for it."""
+
+    energy_kwh: Amount
+    per_kwh: Signed
+
+
 class Store(Model):
     """What cars and batteries share. Powers are on the AC side; energies are what is stored."""
 
@@ -92,6 +108,7 @@ class Store(Model):
     circuit: Id | None = None
     wiring: Annotated[str, AfterValidator(_wiring)] = "L1-L2-L3"
     power_now_kw: Signed | None = None
+    milestones: Annotated[tuple[Milestone, ...], Field(max_length=MAX_MILESTONES)] = ()
 
     @model_validator(mode="after")
     def _has_a_band(self) -> Self:
@@ -106,14 +123,6 @@ class Battery(Store):
     """What each kWh left at the horizon's end is worth."""
 
 
-class Milestone(Model):
-    """Energy that is worth having by some time, apart from the target."""
-
-    by: Time
-    energy_kwh: Amount
-    shortfall_per_kwh: Amount
-
-
 class Vehicle(Store):
     arrival: Time
     departure: Time
@@ -124,7 +133,10 @@ class Vehicle(Store):
     compensation_per_kwh: Amount = 0
     """Paid to the driver for each kWh discharged."""
     shortfall_per_kwh: Amount | None = None
-    milestones: Annotated[tuple[Milestone, ...], Field(max_length=MAX_MILESTONES)] = ()
+    start_cost: Amount = 0
+    """What a pause, or a start that the car could do without, has to save."""
+    after_horizon: Annotated[tuple[Offer, ...], Field(max_length=MAX_OFFERS)] | None = None
+    """All that it can get from then until it leaves. Without it: full power, at the median buy price."""
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:
@@ -169,6 +181,8 @@ class Problem(Model):
 
     shortfall_per_kwh: Amount | None = None
     """What a kWh missing from a car's target costs. Without it, targets come before any cost."""
+    transfer_per_kwh: Amount = 0
+    """What a kWh has to gain, for a battery to give it while another battery charges."""
 
     phase_voltage_v: Annotated[float, Field(ge=50, le=50_000, strict=True)] = 230
     circuits: Annotated[tuple[Circuit, ...], Field(max_length=MAX_CIRCUITS)] = ()
@@ -226,7 +240,7 @@ class Problem(Model):
     def _is_not_too_large(self) -> Self:
         start, slot_s = self.start.timestamp(), self.slot_minutes * 60
         end = start + self.slots * slot_s
-        size: float = len(self.batteries) * self.slots
+        size: float = sum(1 + len(each.milestones) for each in self.batteries) * self.slots
         for car in self.vehicles:
             stay_s = min(car.departure.timestamp(), end) - max(car.arrival.timestamp(), start)
             size += max(stay_s, 0) / slot_s * (1 + len(car.milestones))

@@ -110,13 +110,15 @@ class Replay:
         )
 
     def shortfall_kwh(self, visit: Visit) -> float:
-        """A car that stays beyond the horizon is taken to charge at full power from then on."""
+        """A car that stays beyond the horizon is taken to charge at full power, or as it is offered."""
         store, final_kwh = visit.store, float(visit.energy_kwh[-1])
         if isinstance(store, Vehicle):
             end = max(self.problem.start.timestamp() + self.edges_s[-1], store.arrival.timestamp())
             later_kwh = (
                 (store.departure.timestamp() - end) / 3600 * store.max_charge_kw * store.charge_efficiency
             )
+            if store.after_horizon is not None:
+                later_kwh = min(later_kwh, sum(each.energy_kwh for each in store.after_horizon))
             final_kwh = max(final_kwh, min(final_kwh + later_kwh, store.max_kwh))
         return max(round(store.target_kwh - final_kwh, 5), 0) + 0.0
 

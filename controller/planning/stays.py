@@ -58,11 +58,25 @@ class Stays:
     def per_store(self, of_cells: Floats) -> Floats:
         return sums(self.store, of_cells, len(self.cell_count))
 
+    def running_total(self, of_cells: Floats) -> Floats:
+        """For each cell, the sum over its store's cells up to and including it."""
+        total = np.cumsum(of_cells)
+        running: Floats = total - (total - of_cells)[self.first_cell[self.store]]
+        return running
+
+    @cached_property
+    def later_kwh(self) -> Floats:
+        """The most that each store can still gain after the horizon."""
+        later_kwh = self.hours_beyond * self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
+        for number, car in enumerate(self.problem.vehicles, len(self.problem.batteries)):
+            if car.after_horizon is not None:
+                later_kwh[number] = min(later_kwh[number], sum(each.energy_kwh for each in car.after_horizon))
+        return later_kwh
+
     @cached_property
     def due_kwh(self) -> Floats:
         """What each store must hold when it or the horizon ends, for its target to stay within reach."""
-        later_kwh = self.hours_beyond * self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
-        due_kwh: Floats = np.minimum(self.of_stores("target_kwh"), self.of_stores("max_kwh")) - later_kwh
+        due_kwh: Floats = np.minimum(self.of_stores("target_kwh"), self.of_stores("max_kwh")) - self.later_kwh
         return due_kwh
 
     def averages(self, cell_kw: Floats) -> Floats:

@@ -269,3 +269,53 @@ def month(cars=1500, days=30):
     buy = np.select([(hour >= 12) & (hour < 18), (hour >= 8) & (hour < 23)], [0.267, 0.093], 0.056)
     kept = ("slot_minutes", "import_limit_kw", "phase_voltage_v", "demand_charge_per_kw", "circuits")
     return problem(buy.tolist(), *vehicles, **{name: site[name] for name in kept})
+
+
+PRICE_KINDS = ("two-rate", "market", "flat", "negative")
+
+
+def outside_band(seed):
+    """A day ahead from any moment, for a small site where a battery or a car starts outside its band."""
+    rng = np.random.default_rng([seed, 3])
+    first_quarter, kind = rng.integers(96), PRICE_KINDS[seed % len(PRICE_KINDS)]
+    hour = (first_quarter + np.arange(96)) / 4 % 24
+    market = 0.2 + 0.08 * np.cos((hour - 19) * np.pi / 6) + rng.uniform(-0.02, 0.02, 24)[hour.astype(int)]
+    buy = {
+        "two-rate": np.where((hour >= 22) | (hour < 6), 0.15, 0.35),
+        "market": market,
+        "flat": np.full(96, 0.25),
+        "negative": market - 0.35 * np.exp(-(((hour - 13) / 2.5) ** 2)),
+    }[kind]
+
+    def store(capacity_kwh, most_kw, is_outside):
+        share = rng.choice([rng.uniform(0, 0.15), rng.uniform(0.85, 1)]) if is_outside else 0.5
+        band = {"energy_kwh": share * capacity_kwh, "min_kwh": 0.15 * capacity_kwh}
+        band |= {"max_kwh": 0.85 * capacity_kwh, "max_charge_kw": most_kw, "max_discharge_kw": most_kw}
+        losses = dict.fromkeys(("charge_efficiency", "discharge_efficiency"), rng.choice([0.9, 0.95]))
+        return band | losses | {"wear_per_kwh": rng.choice([0, 0.02])}
+
+    batteries = [
+        battery(f"battery-{n}", **store(rng.choice([10, 50, 100]), rng.choice([5, 25]), n == 0 or seed % 3))
+        | {"value_per_kwh": rng.choice([0, 0.9 * max(np.quantile(buy, 0.25), 0)])}
+        for n in range(rng.integers(3))
+    ]
+    vehicles = [
+        car(f"car-{n}", 0, rng.integers(8, 97) / 4, **store(60, 11, n == 0 or seed % 3))
+        | {"target_kwh": rng.uniform(10, 45), "min_charge_kw": rng.choice([0, 4.14])}
+        for n in range(rng.integers(not batteries, 4))
+    ]
+    return problem(
+        buy.tolist(),
+        *vehicles,
+        batteries=batteries,
+        start=at(first_quarter / 4 - 6),
+        slot_minutes=15,
+        elapsed_s=rng.choice([0, rng.uniform(0, 890)]),
+        sell_per_kwh=[np.minimum(buy, 0), buy - 0.03][rng.integers(2)].tolist(),
+        generation_kw=(rng.choice([0, 20]) * np.maximum(np.sin((hour - 6) * np.pi / 12), 0)).tolist(),
+        load_kw=(rng.choice([2, 10]) * (1 + rng.integers(2) * np.sin(hour / 24 * np.pi))).tolist(),
+        import_limit_kw=50,
+        export_limit_kw=rng.choice([0, 30]),
+        demand_charge_per_kw=rng.choice([0, 9.0]),
+        peak_so_far_kw=rng.uniform(0, 25),
+    )

@@ -43,6 +43,8 @@ class Matrix:
     chain_rows: slice = field(default_factory=lambda: slice(0, 0))
     """The links of chains. Each reads: its state, less the state before if any, plus flows, is a constant."""
     chain_states: slice = field(default_factory=lambda: slice(0, 0))
+    rising: tuple[slice, ...] = ()
+    """Families of binaries that are laid out in runs, each of which goes from 0 to 1 at most once."""
     held_turnover: float = 0
     """Of the variables that a restriction has taken out."""
 

@@ -12,6 +12,7 @@ import highspy
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints, Mask
+from controller.planning.milp.bisection import bisect
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, broken, load, run
@@ -58,15 +59,28 @@ class Search:
             self._root = self._relax()
             if self._root is not None:
                 self._dive(self._root.copy())
-                for _ in range(MAX_BRANCHINGS if branch and len(self._costs) <= MAX_BRANCHING_COLUMNS else 0):
-                    if ((gap := self._gap()) is not None and gap <= TOLERANCE) or not self._branch():
-                        break
+                if branch and len(self._costs) <= MAX_BRANCHING_COLUMNS:
+                    self._close_gap(self._root)
         except OutOfTimeError:
             timed_out = True
-        gap = self._gap()
-        return Outcome(self._best, gap, gap is not None and gap <= TOLERANCE, timed_out)
+        return Outcome(self._best, self._gap(self._bound), self._is_proved(self._bound), timed_out)
 
-    def _gap(self) -> float | None:
+    def _close_gap(self, root: Floats) -> None:
+        for family in self._matrix.rising:
+            if family.stop > family.start and not self._is_proved(self._bound):
+                self._bisect(np.arange(family.start, family.stop), root)
+        for _ in range(MAX_BRANCHINGS):
+            if self._is_proved(self._bound) or not self._branch():
+                break
+
+    def _bisect(self, columns: Ints, root: Floats) -> None:
+        nodes = bisect(self._relaxation, columns, root, self._dive, self._is_proved)
+        self._bound = max(self._bound, min((each.cost for each in nodes), default=-np.inf))
+
+    def _is_proved(self, bound: float) -> bool:
+        return (gap := self._gap(bound)) is not None and gap <= TOLERANCE
+
+    def _gap(self, bound: float) -> float | None:
         matrix, root, x = self._matrix, self._root, self._best
         if root is None or x is None:
             return None
@@ -78,7 +92,7 @@ class Search:
         )
         lost = matrix.priorities @ (x - root)
         from_root = max((self._costs @ (x - root) - lost) / turnover, lost / scale)
-        return max(float(min(from_root, (self._costs @ x - self._bound) / turnover)), 0)
+        return max(float(min(from_root, (self._costs @ x - bound) / turnover)), 0)
 
     def _relax(self) -> Floats | None:
         """Bring in the rows of conflicting integers for as long as that raises the bound."""

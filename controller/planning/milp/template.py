@@ -51,11 +51,13 @@ class Template:
 
     Constraints in the model's `lazy` suffix seldom bind, and go to the solver only once they are broken.
     Its `chain` suffix ties the constraint that carries a state through time to that state's variable.
+    Its `rising` suffix marks binaries that go from 0 to 1 once along each store's cells.
     """
 
     def __init__(self, model: pyo.AbstractModel, priorities: Rule, terms: Rule, ties: Rule) -> None:
         self._specimen = specimen = _specimen(model)
         self._lazy = {each.name for each in model.lazy}
+        self._rising = {each.name for each in model.rising}
         self._chain = next((rows.name, states.name) for rows, states in model.chain.items())
         self._variables = list(specimen.component_objects(pyo.Var))
         self._constraints = [
@@ -103,6 +105,7 @@ class Template:
             *(lower, upper, integer),
             *(rows, row_lower, row_upper, lazy),
             *(chain_rows, chain_states),
+            rising=tuple(families[name] for name in sorted(self._rising)),
         )
 
     def _columns(self, data: Data) -> tuple[dict[str, slice], Floats, Floats, Mask]:

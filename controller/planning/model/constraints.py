@@ -2,26 +2,11 @@
 
 from typing import Any
 
-from pyomo.core import (
-    Binary,
-    Constraint,
-    NonNegativeIntegers,
-    NonNegativeReals,
-    Set,
-    UnitInterval,
-    Var,
-    inequality,
-)
+from pyomo.core import Binary, NonNegativeIntegers, NonNegativeReals, UnitInterval, Var, inequality
 
+from controller.planning.model.band import return_to_band
 from controller.planning.model.variables import Model, gain, grid, power
-
-
-def require(m: Model, over: Set, *, lazy: bool = False, **rules: Any) -> None:
-    """Add each rule, under its name, for every member of a set."""
-    for name, rule in rules.items():
-        m.add_component(name, Constraint(over, rule=rule))
-        if lazy:
-            m.lazy[m.component(name)] = True
+from controller.planning.model.variables import require as require
 
 
 def power_balance(m: Model) -> None:
@@ -104,30 +89,32 @@ def one_way_grid(m: Model) -> None:
 
 def one_way_stores(m: Model) -> None:
     """No store burns energy by flowing both ways at once, and one outside its band only moves back."""
-    m.discharging = Var(m.two_way_cells, within=Binary)
-    m.refilling = Var(m.overfull_cells, within=Binary)
-
-    def discharges_above_minimum(m: Model, k: int) -> Any:
-        s = m.store[k]
-        return m.energy[m.leg[k]] >= m.floor_kwh[s] + (m.min_kwh[s] - m.floor_kwh[s]) * m.discharging[k]
-
-    def refills_below_maximum(m: Model, k: int) -> Any:
-        s = m.store[k]
-        return m.energy[m.leg[k]] <= m.ceiling_kwh[s] - (m.ceiling_kwh[s] - m.max_kwh[s]) * m.refilling[k]
-
+    return_to_band(m)
     require(
         m,
         m.two_way_cells,
         charges_or=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * (1 - m.discharging[k]),
         or_discharges=lambda m, k: m.discharge[k] <= m.most_discharge_kw[k] * m.discharging[k],
     )
-    require(m, m.underfull_cells, discharges_above_minimum=discharges_above_minimum)
-    require(
-        m,
-        m.overfull_cells,
-        refills=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * m.refilling[k],
-        refills_below_maximum=refills_below_maximum,
-    )
+
+    # Whole values imply the rest. Without it, a fraction would earn a negative price by burning energy.
+    def feeds_others(m: Model, k: int) -> Any:
+        t = m.slot[k]
+        taken = sum(m.share[j] * m.charge[j] for j in m.cells_in[t]) - m.share[k] * m.charge[k]
+        return m.share[k] * m.discharge[k] <= (m.load_kw[t] + m.export_limit_kw[t]) * m.discharging[k] + taken
+
+    def had_the_energy(m: Model, k: int) -> Any:
+        s = m.store[k]
+        return m.energy[m.leg[k]] - m.hours[k] * m.charge_efficiency[s] * m.charge[k] >= m.floor_kwh[s]
+
+    def had_the_room(m: Model, k: int) -> Any:
+        s = m.store[k]
+        return (
+            m.energy[m.leg[k]] + m.hours[k] * m.discharge[k] / m.discharge_efficiency[s] <= m.ceiling_kwh[s]
+        )
+
+    require(m, m.paid_cells, feeds_others=feeds_others)
+    require(m, m.paid_cells, lazy=True, had_the_energy=had_the_energy, had_the_room=had_the_room)
 
 
 def no_interruption(m: Model) -> None:
@@ -221,12 +208,14 @@ def targets(m: Model) -> None:
 
 
 def milestones(m: Model) -> None:
+    """Needs `targets`."""
     m.behind = Var(m.milestones, within=NonNegativeReals)
 
     def milestone(m: Model, n: int) -> Any:
         gained = sum(gain(m, k) for k in m.cells_before[n])
         gaining = sum(m.part_before[n] * gain(m, k) for k in m.cell_during[n])
-        return gained + gaining + m.behind[n] >= m.milestone_gain_kwh[n]
+        later = sum(m.part_later[n] * m.missing[j] for j in m.later_tranches[n])
+        return gained + gaining + later + m.behind[n] >= m.milestone_gain_kwh[n]
 
     require(
         m, m.milestones, milestone=milestone, most_behind=lambda m, n: m.behind[n] <= m.most_behind_kwh[n]
@@ -251,9 +240,54 @@ def price_bands(m: Model) -> None:
 
 
 def pauses(m: Model) -> None:
+    """Of a car's minimum power: `paused` is what it lacks now, and `bridged` what it keeps in the next slot."""
     m.paused = Var(m.going_cells, within=NonNegativeReals)
-    require(m, m.going_cells, whole_pause=lambda m, k: m.paused[k] <= m.running_kw[m.store[k]])
-    require(m, m.going_cells, pause=lambda m, k: m.charge[k] + m.paused[k] >= m.running_kw[m.store[k]])
+    m.bridged = Var(m.bridging_cells, within=NonNegativeReals)
+    require(
+        m,
+        m.going_cells,
+        whole_pause=lambda m, k: m.paused[k] <= m.running_kw[m.store[k]],
+        pause=lambda m, k: m.charge[k] + m.paused[k] >= m.running_kw[m.store[k]],
+    )
+    require(
+        m,
+        m.bridging_cells,
+        whole_bridge=lambda m, k: m.bridged[k] <= m.running_kw[m.store[k]],
+        bridge_from=lambda m, k: m.bridged[k] <= m.charge[m.previous[k]],
+        bridge_to=lambda m, k: m.bridged[k] <= m.charge[k],
+    )
+
+
+def transfers(m: Model) -> None:
+    """Measures what other batteries, and cars, discharge in a slot in which a battery charges."""
+    m.storing = Var(m.transfer_slots, within=Binary)
+    m.from_batteries = Var(m.paired_slots, within=NonNegativeReals)
+    m.from_cars = Var(m.transfer_slots, within=NonNegativeReals)
+
+    def batteries_take(m: Model, t: int) -> Any:
+        return sum(m.charge[k] for k in m.battery_cells_in[t]) <= m.batteries_charge_kw[t] * m.storing[t]
+
+    def batteries_give(m: Model, t: int) -> Any:
+        given = sum(m.discharge[k] for k in m.battery_cells_in[t])
+        return given <= m.batteries_discharge_kw[t] * (1 - m.storing[t]) + m.from_batteries[t]
+
+    def cars_give(m: Model, t: int) -> Any:
+        given = sum(m.discharge[k] for k in m.giving_cells_in[t])
+        return given <= m.cars_discharge_kw[t] * (1 - m.storing[t]) + m.from_cars[t]
+
+    require(
+        m,
+        m.transfer_slots,
+        batteries_take=batteries_take,
+        cars_give=cars_give,
+        most_from_cars=lambda m, t: m.from_cars[t] <= m.cars_discharge_kw[t],
+    )
+    require(
+        m,
+        m.paired_slots,
+        batteries_give=batteries_give,
+        most_from_batteries=lambda m, t: m.from_batteries[t] <= m.batteries_discharge_kw[t],
+    )
 
 
 PHYSICS = (

@@ -6,7 +6,9 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.template import Groups
+from controller.planning.model.band import band_data
 from controller.planning.model.facets import facet_data
+from controller.planning.model.switching import switching_data
 from controller.planning.model.wishes import milestone_data, wish_data
 from controller.planning.stays import Stays, round_down
 
@@ -15,6 +17,8 @@ BAND_EDGES = np.concatenate([[0], np.geomspace(0.01, 1, 80)])
 """As shares of the most that can be bought. Chords 6 % apart are within 0.09 % of a parabola."""
 TRICKLE = 0.05
 """Of its maximum: the least that counts as still charging, for a charger with no minimum."""
+FEW_STORES = 12
+"""With more stores in a slot, rows that relate each to all the others cost more time than they save."""
 
 Values = dict[str, Any]
 
@@ -24,15 +28,18 @@ def model_data(stays: Stays) -> Values:
     data |= _cells(stays, data)
     for section in (
         _legs,
+        band_data,
         _first_slot,
         _unbroken,
         _slots,
         _quarters,
         _bands,
         _ramps,
+        _transfers,
         facet_data,
         milestone_data,
         wish_data,
+        switching_data,
     ):
         data |= section(stays, data)
     return data
@@ -82,8 +89,6 @@ def _legs(stays: Stays, data: Values) -> Values:
     owner, nth = ranges(np.zeros_like(counts), counts)
     legs, last = np.arange(len(owner)), np.cumsum(counts) - 1
     cell_counts = np.where(two_way[owner], 1, stays.cell_count[owner])
-    cells = data["two_way_cells"]
-    initial_kwh = data["initial_kwh"][stays.store[cells]]
     return {
         "legs": legs,
         "leg_store": owner,
@@ -92,8 +97,6 @@ def _legs(stays: Stays, data: Values) -> Values:
         "opening_kwh": np.where(nth == 0, data["initial_kwh"][owner], 0),
         "leg": np.repeat(legs, cell_counts),
         "last_leg": last,
-        "underfull_cells": cells[initial_kwh < data["min_kwh"][stays.store[cells]]],
-        "overfull_cells": cells[initial_kwh > data["max_kwh"][stays.store[cells]]],
     }
 
 
@@ -138,7 +141,9 @@ def _slots(stays: Stays, data: Values) -> Values:
     overload_kw = np.maximum(unmet_kw - series["import_limit_kw"], 0)
     drawn_kw = series["load_kw"] + sums(stays.slot, data["most_charge_kw"] * stays.share, size)
     spare_kw = sums(stays.slot, data["most_discharge_kw"] * stays.share, size) - unmet_kw
+    is_paid = (series["buy_per_kwh"] < 0) & (np.bincount(stays.slot, minlength=size) <= FEW_STORES)
     return series | {
+        "paid_cells": data["two_way_cells"][is_paid[stays.slot[data["two_way_cells"]]]],
         "slots": np.arange(size),
         "slot_hours": stays.slot_hours,
         "cells_in": Groups.of(stays.slot, size),
@@ -215,4 +220,26 @@ def _ramps(stays: Stays, data: Values) -> Values:
         "slot_before": Groups(slots - 1, np.minimum(slots, 1), slots),
         "grid_now_kw": np.where(slots == 0, problem.grid_now_kw or 0, 0),
         "grid_ramp_kw": (problem.grid_ramp_kw_per_minute or 0) * minutes,
+    }
+
+
+def _transfers(stays: Stays, data: Values) -> Values:
+    size, two_way = stays.problem.slots, data["two_way_cells"]
+    batteries = np.flatnonzero(~stays.is_vehicle[stays.store])
+    cars = two_way[stays.is_vehicle[stays.store[two_way]]]
+    cars = cars[np.bincount(stays.slot[cars], minlength=size)[stays.slot[cars]] <= FEW_STORES]
+
+    def most_kw(cells: Ints, way: str) -> Floats:
+        return sums(stays.slot[cells], data[f"most_{way}_kw"][cells], size)
+
+    paired = data["slots"] if len(stays.problem.batteries) > 1 else data["slots"][:0]
+    return {
+        "transfer_slots": np.union1d(paired, stays.slot[cars]) if len(batteries) else paired,
+        "paired_slots": paired,
+        "battery_cells_in": Groups.of(stays.slot[batteries], size, batteries),
+        "giving_cells_in": Groups.of(stays.slot[cars], size, cars),
+        "batteries_charge_kw": most_kw(batteries, "charge"),
+        "batteries_discharge_kw": most_kw(batteries, "discharge"),
+        "cars_discharge_kw": most_kw(cars, "discharge"),
+        "transfer_per_kwh": stays.problem.transfer_per_kwh,
     }

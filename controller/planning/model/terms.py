@@ -45,7 +45,22 @@ def missed_milestones(m: Model) -> Any:
 
 def few_pauses(m: Model) -> Any:
     """Needs `pauses`."""
-    return sum(m.hours[k] * m.pause_per_kwh * m.paused[k] for k in m.going_cells)
+    paused = sum(m.hours[k] * m.switch_per_kwh[k] * m.paused[k] for k in m.going_cells)
+    started = sum(m.hours[k] * m.switch_per_kwh[k] * m.charge[k] for k in m.starting_cells)
+    return paused + started - sum(m.hours[k] * m.switch_per_kwh[k] * m.bridged[k] for k in m.bridging_cells)
+
+
+def battery_transfer(m: Model) -> Any:
+    """Needs `transfers`."""
+    return sum(m.slot_hours[t] * m.transfer_per_kwh * m.from_batteries[t] for t in m.paired_slots)
+
+
+def no_transfer(m: Model) -> Any:
+    """Where it costs the same, no battery charges while another store discharges. Needs `transfers`."""
+    from_batteries = sum(m.slot_hours[t] * m.from_batteries[t] for t in m.paired_slots)
+    return (
+        2 * m.tie_per_kwh * (from_batteries + sum(m.slot_hours[t] * m.from_cars[t] for t in m.transfer_slots))
+    )
 
 
 def sooner(m: Model) -> Any:

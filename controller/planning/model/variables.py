@@ -6,7 +6,7 @@ the store's energy is looked at: every cell if it can discharge, and otherwise t
 
 from typing import Any
 
-from pyomo.core import AbstractModel, NonNegativeReals, Param, Reals, Set, Suffix, Var
+from pyomo.core import AbstractModel, Constraint, NonNegativeReals, Param, Reals, Set, Suffix, Var
 
 Model = Any
 """A Pyomo model, which has no type annotations."""
@@ -27,9 +27,17 @@ def groups(m: Model, over: Set, names: str) -> None:
         m.add_component(name, Set(over, dimen=1))
 
 
+def require(m: Model, over: Set, *, lazy: bool = False, **rules: Any) -> None:
+    """Add each rule, under its name, for every member of a set."""
+    for name, rule in rules.items():
+        m.add_component(name, Constraint(over, rule=rule))
+        if lazy:
+            m.lazy[m.component(name)] = True
+
+
 def base_model() -> Model:
     m = AbstractModel()
-    m.lazy, m.chain = Suffix(), Suffix()
+    m.lazy, m.chain, m.rising = Suffix(), Suffix(), Suffix()
 
     m.slots = Set(dimen=1)
     parameters(m, m.slots, "slot_hours buy_per_kwh sell_per_kwh generation_kw load_kw")
@@ -38,6 +46,10 @@ def base_model() -> Model:
     # With a stay that begins or ends inside; other load above the limit; selling dearer than buying.
     subsets(m, m.slots, "split_slots strained_slots premium_slots banded_slots ramped_slots")
     groups(m, m.slots, "cells_in slot_before")
+    # Where a battery could charge from a car or a battery; where it could from another battery.
+    subsets(m, m.slots, "transfer_slots paired_slots")
+    groups(m, m.slots, "battery_cells_in giving_cells_in")
+    parameters(m, m.slots, "batteries_charge_kw batteries_discharge_kw cars_discharge_kw")
     groups(m, m.banded_slots, "bands_of")
 
     m.stores = Set(dimen=1)
@@ -45,6 +57,8 @@ def base_model() -> Model:
     parameters(m, m.stores, "initial_kwh min_kwh max_kwh floor_kwh ceiling_kwh wanted_kwh need_kwh last_leg")
     parameters(m, m.stores, "charge_efficiency discharge_efficiency min_charge_kw step_kw running_kw")
     parameters(m, m.stores, "wear_per_kwh compensation_per_kwh value_per_kwh")
+    # How far a store starts outside its band, and 1 if that is below it. Inward is toward the band.
+    parameters(m, m.stores, "outside_kwh starts_below")
     subsets(m, m.stores, "needy_stores")
     groups(m, m.stores, "tranches_of")
 
@@ -54,9 +68,15 @@ def base_model() -> Model:
         m, m.cells, "store slot leg previous hours share whole most_charge_kw most_discharge_kw lateness"
     )
     parameters(m, m.cells, "most_steps offset_kw top_kw has_top running_now power_now_kw ramp_kw")
-    subsets(m, m.cells, "two_way_cells underfull_cells overfull_cells ramped_cells")
-    subsets(m, m.cells, "switched_cells stepped_cells going_cells unbroken_cells continued_cells")
-    groups(m, m.cells, "cell_before")
+    parameters(m, m.cells, "can_return per_inward_kwh per_outward_kwh")
+    # In a paid cell the price is negative, and the store can flow both ways.
+    subsets(m, m.cells, "two_way_cells paid_cells ramped_cells")
+    subsets(m, m.cells, "returning_cells underfull_cells overfull_cells")
+    subsets(m, m.cells, "switched_cells stepped_cells unbroken_cells continued_cells")
+    # Of a car that is charging now; in the second slot, and dear; of a car that had better start later.
+    subsets(m, m.cells, "going_cells bridging_cells starting_cells")
+    parameters(m, m.cells, "switch_per_kwh")
+    groups(m, m.cells, "cell_before earlier_cell")
 
     m.legs = Set(dimen=1)
     parameters(m, m.legs, "leg_store opening_kwh")
@@ -69,7 +89,9 @@ def base_model() -> Model:
     # A milestone falls in at most one cell, of which `part_before` has gone by then.
     m.milestones = Set(dimen=1)
     parameters(m, m.milestones, "milestone_gain_kwh milestone_per_kwh part_before most_behind_kwh")
-    groups(m, m.milestones, "cells_before cell_during")
+    # One after the horizon can also count on `part_later` of the energy that is put off until then.
+    parameters(m, m.milestones, "part_later")
+    groups(m, m.milestones, "cells_before cell_during later_tranches")
 
     # A load is one cell's part in one facet of a circuit's limit.
     m.facets, m.loads = Set(dimen=1), Set(dimen=1)
@@ -88,7 +110,7 @@ def base_model() -> Model:
     m.bands = Set(dimen=1)
     parameters(m, m.bands, "band_slot band_kw band_per_kwh")
 
-    parameters(m, None, "demand_charge_per_kw highest_peak_kw typical_per_kwh tie_per_kwh pause_per_kwh")
+    parameters(m, None, "demand_charge_per_kw highest_peak_kw typical_per_kwh tie_per_kwh transfer_per_kwh")
     parameters(m, None, "most_jump_kw overload_weight ramp_weight unfairness_weight")
 
     m.charge = Var(m.cells, within=NonNegativeReals)

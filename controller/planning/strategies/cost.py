@@ -11,6 +11,7 @@ STRATEGY = Optimiser(
         constraints.metered_peak,
         constraints.price_bands,
         constraints.pauses,
+        constraints.transfers,
     ),
     priorities=(*terms.LIMITS, terms.firm_shortfall),
     terms=(
@@ -23,6 +24,7 @@ STRATEGY = Optimiser(
         terms.missed_milestones,
         terms.energy_left,
         terms.few_pauses,
+        terms.battery_transfer,
     ),
-    ties=(terms.sooner, terms.no_waste),
+    ties=(terms.sooner, terms.no_waste, terms.no_transfer),
 )
