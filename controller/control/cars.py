@@ -17,16 +17,20 @@ from controller.forecast.drivers import (
     prospects,
     take_more_than_asked,
 )
+from controller.forecast.stays import LONGEST_STAY_S, MOST_KWH
+from controller.planning.strategies import TRAITS
 from controller.site.model import Site
 from controller.store.records import Request, Session
 
 _SERVED_KWH = 0.005
 _GRACE_S = 900.0
 _FRESH_S = 60.0
+_SOONEST_S = 300.0
+"""A driver who gave no departure is served as if they left once charged, but not sooner than this."""
 _LOOKUPS_PER_CYCLE = 20
 """After a restart, a full car park is looked up over several cycles."""
 _WAIT_S = 3600.0
-"""Where nothing else says when a car will leave, it is taken to have this long to spare."""
+"""A car that has stayed past its stated departure, and all like it, is taken to have this long to spare."""
 
 
 @dataclass(slots=True)
@@ -54,7 +58,7 @@ class Cars:
         """The cars of the open sessions, by charger id."""
         cars = {id_: car_of(self._site, session, time) for id_, session in sessions.items()}
         # The other strategies are published methods or baselines, which take drivers at their word.
-        if self._site.control.strategy != "cost":
+        if not TRAITS[self._site.control.strategy].uses_learned_needs:
             return cars
         doubted = self._doubted(sessions, cars)
         is_stale = abs(time - self._refreshed_at) >= _FRESH_S
@@ -107,7 +111,7 @@ class Cars:
         if firmness == 1:
             promise_kwh = math.inf
         else:
-            promise_kwh = found.need_kwh(firmness) if firmness and word.departure else -math.inf
+            promise_kwh = found.need_kwh(firmness) if firmness and word.stated_hours > 0 else -math.inf
         is_estimate = not request.target_soc_percent and (not word.energy_kwh or take_more_than_asked(stays))
         return _Belief(request, found, promise_kwh, is_estimate and not is_measured)
 
@@ -115,15 +119,21 @@ class Cars:
         max_kw = self._site.chargers[session.charger_id].max_kw
         is_open_ended = belief.is_open_ended and session.filled_at is None
         word_kwh = max(car.needed_kwh, is_open_ended * max_kw * _GRACE_S / 3600)
-        is_due = car.departure == belief.request.departure
-        return Progress(
+        progress = Progress(
             net_kwh(self._site, session),
             max_kw,
             math.inf if is_open_ended else car.needed_kwh,
-            car.departure if is_due else math.inf,
-            car.departure if is_due else max(car.departure, time + _WAIT_S + 3600 * word_kwh / max_kw),
+            car.departure,
+            car.departure,
             word_kwh,
         )
+        if car.departure == belief.request.departure:
+            return progress
+        charged_at = time + 3600 * word_kwh / max_kw
+        if _stated_departure(session, time):
+            return progress._replace(latest=math.inf, word_departure=max(car.departure, charged_at + _WAIT_S))
+        # With no word to go by, the one more outcome is a driver who leaves sooner than all seen so far.
+        return progress._replace(latest=math.inf, word_departure=charged_at, word_weight=1)
 
     def _as_believed(self, session: Session, car: Car, belief: _Belief) -> Car:
         promised_kwh = min(belief.promise_kwh - net_kwh(self._site, session), car.needed_kwh)
@@ -147,14 +157,20 @@ def _goes_by_charge(session: Session) -> bool:
     return bool(is_known and (request.target_soc_percent or not request.energy_kwh))
 
 
+def _stated_departure(session: Session, time: float) -> float | None:
+    """PLCs show zero, a date long past or their largest number for a departure that was left empty."""
+    departure = session.request.departure
+    return departure if departure and session.arrival < departure <= time + LONGEST_STAY_S else None
+
+
 def car_of(site: Site, session: Session, time: float) -> Car:
-    """Just as its driver asked, with nothing learned."""
+    """Just as its driver asked, with nothing learned. One who gave no departure may leave at any moment."""
     charger, drivers, request = site.chargers[session.charger_id], site.drivers, session.request
     soc_percent, target_percent = session.soc_percent, request.target_soc_percent
     received_kwh = net_kwh(site, session)
     kwh_per_percent = (session.capacity_kwh or 0) / 100
 
-    # PLCs show zero, or a date long past, for what was left empty.
+    # PLCs show zero for what was left empty.
     if soc_percent is not None and _goes_by_charge(session):
         missing_percent = (target_percent or drivers.target_soc_percent) - soc_percent
         needed_kwh = missing_percent * kwh_per_percent / drivers.efficiency
@@ -165,12 +181,10 @@ def car_of(site: Site, session: Session, time: float) -> Car:
     else:
         # The default is only a guess, so the car is served for as long as it takes power.
         needed_kwh = max(drivers.energy_kwh - received_kwh, charger.max_kw * _GRACE_S / 3600)
-    if needed_kwh < _SERVED_KWH or session.filled_at is not None:
-        needed_kwh = 0.0
+    needed_kwh = min(needed_kwh, MOST_KWH) if needed_kwh >= _SERVED_KWH and session.filled_at is None else 0.0
 
-    departure = request.departure or 0.0
-    if departure <= session.arrival:
-        departure = session.arrival + 3600 * drivers.stay_hours
+    stated = _stated_departure(session, time)
+    departure = stated or session.arrival + 3600 * drivers.stay_hours
     spare_kwh = None
     if is_overdue := departure <= time:
         # Overdue, it may leave at any moment.
@@ -180,6 +194,11 @@ def car_of(site: Site, session: Session, time: float) -> Car:
             drivers.min_soc_percent if request.min_soc_percent is None else request.min_soc_percent
         )
         spare_kwh = (soc_percent - floor_percent) * kwh_per_percent * drivers.efficiency
+    soonest: tuple[Prospect, ...] = ()
+    may_change = needed_kwh or spare_kwh is not None
+    if not stated and may_change and TRAITS[site.control.strategy].uses_learned_needs:
+        # `stay_hours` says by when the energy is promised. As a guess, it is no ground to wait or discharge.
+        soonest = (Prospect(time + max(3600 * needed_kwh / charger.max_kw, _SOONEST_S), needed_kwh, 1.0),)
     return Car(
         session.id,
         session.arrival,
@@ -188,4 +207,5 @@ def car_of(site: Site, session: Session, time: float) -> Car:
         spare_kwh,
         bool(request.charge_now),
         (request, is_overdue),
+        prospects=soonest,
     )

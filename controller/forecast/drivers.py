@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.forecast.calendar import SATURDAY
-from controller.forecast.stays import Stays, Word
+from controller.forecast.stays import Stays, Word, spans_days
 from controller.series.series import DAY_S, HOUR_S, Floats
 from controller.series.zones import to_wall
 
@@ -21,7 +21,7 @@ FEWEST_STAYS, FEWEST_DAYS = 20, 6
 _NEIGHBOURS = 200
 _NEAREST = 4
 """Weights fall as 1 / (rank + this): the nearest say what is likely, and the many what is possible."""
-_WORD_WEIGHT = 4
+WORD_WEIGHT = 4
 """As if this many of the drivers who were compared had kept their word exactly."""
 # How much of each trait makes one step of unlikeness. The first two are ratios, as logarithms.
 _ENERGY_STEP, _STAY_STEP, _HOURS_STEP, _AGE_STEP_DAYS = 0.05, 0.15, 1.5, 60
@@ -69,6 +69,8 @@ class Progress(NamedTuple):
     word_departure: float
     word_kwh: float
     """What is still to come, if the driver is right."""
+    word_weight: float = WORD_WEIGHT
+    """For how many of the compared drivers this outcome counts."""
 
 
 def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tuple[Prospect, ...]]:
@@ -77,10 +79,9 @@ def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tu
         np.array([getattr(each, name) for each, _ in cars])
         for name in ("departures", "energies_kwh", "weights")
     )
-    received_kwh, max_kw, most_kwh, latest, word_departure, word_kwh = np.array([each for _, each in cars]).T[
-        :, :, None
-    ]
-    word_weight = _WORD_WEIGHT / np.count_nonzero(weights, axis=1, keepdims=True)
+    progress = np.array([each for _, each in cars]).T[:, :, None]
+    received_kwh, max_kw, most_kwh, latest, word_departure, word_kwh, word_weight = progress
+    word_weight /= np.count_nonzero(weights, axis=1, keepdims=True)
     weights = np.hstack([weights * (departures > time) * (energies_kwh > received_kwh), word_weight])
     weights /= weights.sum(axis=1, keepdims=True)
     hours = np.maximum(np.minimum(np.hstack([departures, word_departure]), latest) - time, 0) / HOUR_S
@@ -106,17 +107,15 @@ def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tu
 
 def outcomes(stays: Stays, word: Word) -> Outcomes | None:
     """None while too little is known."""
+    asked_kwh, stated_hours = word.asked_kwh, word.stated_hours
     alike = np.flatnonzero(
-        (np.isnan(stays.asked_kwh) == (word.energy_kwh is None))
-        & (np.isnan(stays.stated_hours) == (word.departure is None))
+        (np.isnan(stays.asked_kwh) == math.isnan(asked_kwh))
+        & (np.isnan(stays.stated_hours) == math.isnan(stated_hours))
     )
-    if len(alike) < FEWEST_STAYS or np.ptp(stays.arrival) < FEWEST_DAYS * DAY_S:
+    if len(alike) < FEWEST_STAYS or not spans_days(stays.arrival[alike], FEWEST_DAYS):
         return None
-    energy_ratio = stay_ratio = np.ones(len(alike))
-    if word.energy_kwh is not None:
-        energy_ratio = word.energy_kwh / stays.asked_kwh[alike]
-    if word.departure is not None:
-        stay_ratio = (word.departure - word.arrival) / HOUR_S / stays.stated_hours[alike]
+    energy_ratio = np.nan_to_num(asked_kwh / stays.asked_kwh[alike], nan=1)
+    stay_ratio = np.nan_to_num(stated_hours / stays.stated_hours[alike], nan=1)
 
     wall = to_wall(stays.zone, np.array([word.arrival]))
     apart_hours = abs((stays.wall[alike] - wall + DAY_S / 2) % DAY_S - DAY_S / 2) / HOUR_S

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.forecast.history import BIN_S, History
 from controller.forecast.prices import PriceBook
-from controller.forecast.stays import Stays
+from controller.forecast.stays import Stays, spans_days
 from controller.series.series import DAY_S, HOUR_S, Floats, Mask
 from controller.site.model import Site
 
@@ -24,6 +24,10 @@ _DAYS = 28
 _MOST_CARS = 2_500
 """A site with more than this in four weeks has told enough in fewer."""
 _FEWEST_DAYS = 7
+"""A peak that is too low can be raised tomorrow, but one that is too high is paid for. So there is no aim
+until each day of the week has been seen."""
+_MOST_KW = _MOST_PER_KWH = 1e7
+"""Beyond any real power or price, and small enough that sums of them stay finite."""
 _WEEK_H = 168
 _LONGEST_STAY_H = 24
 _PRICE_BANDS = (0.25, 0.5, 0.75)
@@ -41,7 +45,7 @@ def peak_to_aim_at_kw(
     shortfall_per_kwh: float,
     missed_days: float,
 ) -> float:
-    """Zero while less than a day is known. `net_load` is other load less generation, in UTC.
+    """Zero while less than a week is known. `net_load` is other load less generation, in UTC.
 
     `missed_days` of the month went by before control began. Drivers count as though those were still to
     come, or a few days of them would have to outweigh a whole month's charge.
@@ -52,7 +56,7 @@ def peak_to_aim_at_kw(
     if not (days and site.tariff.demand_charge_per_kw):
         return 0.0
     start = end - days * DAY_S
-    load_kw = np.nan_to_num(quarters_kw[-24 * days :]).mean(axis=1)
+    load_kw = np.nan_to_num(quarters_kw[-24 * days :]).clip(-_MOST_KW, _MOST_KW).mean(axis=1)
     cars = _Cars(stays, start, load_kw)
     peaks_kw = np.linspace(0, site.grid.import_limit_kw, _CANDIDATES + 1)[:, None]
 
@@ -78,15 +82,20 @@ def _days_known(stays: Stays, quarters_kw: Floats, end: float) -> int:
     arrivals = np.sort(stays.arrival[(stays.arrival < end) & (stays.arrival >= end - _DAYS * DAY_S)])
     if len(arrivals) > _MOST_CARS:
         return max(_FEWEST_DAYS, int((end - arrivals[-_MOST_CARS]) // (7 * DAY_S)) * 7)
-    measured = np.flatnonzero(~np.isnan(quarters_kw).all(axis=1))
-    hours = (end - arrivals[0]) / HOUR_S if len(arrivals) else len(quarters_kw) - measured.min(initial=10**6)
-    return max(0, math.ceil(hours / 24 - 0.5))
+    hours_ago = len(quarters_kw) - np.flatnonzero(~np.isnan(quarters_kw).all(axis=1))
+    known = arrivals if len(arrivals) else end - HOUR_S * hours_ago.astype(np.float64)
+    # The span allows for a site that is closed at weekends.
+    if not spans_days(known, _FEWEST_DAYS - 3):
+        return 0
+    days = math.ceil((end - known.min()) / DAY_S - 0.5)
+    return days if days >= _FEWEST_DAYS else 0
 
 
 def _coming_prices(prices: PriceBook, start: float, hours: int, rest_of_month: tuple[float, float]) -> Floats:
     """For each past hour, the price at that hour of the week in a week of the month."""
     week_start = min(rest_of_month[0], rest_of_month[1] - _WEEK_H * HOUR_S) // HOUR_S * HOUR_S
     week = prices.buy_sell(week_start + HOUR_S * np.arange(_WEEK_H + 1.0)).buy
+    week = np.nan_to_num(week).clip(-_MOST_PER_KWH, _MOST_PER_KWH)
     return week[(np.arange(hours) + int((start - week_start) // HOUR_S)) % _WEEK_H].round(6)
 
 

@@ -67,7 +67,8 @@ class Stays:
     @cached_property
     def later_kwh(self) -> Floats:
         """The most that each store can still gain after the horizon."""
-        later_kwh = self.hours_beyond * self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
+        stored_kw = self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
+        later_kwh: Floats = self.hours_beyond * stored_kw
         for number, car in enumerate(self.problem.vehicles, len(self.problem.batteries)):
             if car.after_horizon is not None:
                 later_kwh[number] = min(later_kwh[number], sum(each.energy_kwh for each in car.after_horizon))

@@ -99,7 +99,7 @@ def test_the_past_gives_milestones_expected_cars_and_a_peak():
 
 
 def test_a_problem_too_large_for_milestones_takes_drivers_at_their_word(monkeypatch):
-    monkeypatch.setattr("controller.control.problem.MAX_STAY_SLOTS", 100)
+    monkeypatch.setattr("controller.control.problem_limits.MAX_STAY_SLOTS", 100)
     past = records(days_of(asked_kwh=20, stated_hours=6, need_kwh=12))
     (vehicle,) = first_problem(make_site(), car("A", 20, stay_h=6), past_sessions=past).vehicles
     assert (vehicle.target_kwh, vehicle.milestones) == (20, ())

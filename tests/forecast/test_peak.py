@@ -33,9 +33,22 @@ def test_there_is_no_aim_without_a_past_or_without_a_demand_charge():
     assert aim_kw() == aim_kw(COMMUTERS, charge=0) == 0
 
 
-@pytest.mark.parametrize("days", [1, 28])
+@pytest.mark.parametrize("days", [7, 28])
 def test_on_a_flat_tariff_it_is_the_level_that_serves_everyone(days):
     assert aim_kw(days_of(days, cars=4, need_kwh=20)) == with_margin(10)
+
+
+@pytest.mark.parametrize(
+    "stays",
+    [days_of(1, cars=12), days_of(6, cars=4), days_of(1, cars=12) + days_of(1, before=MIDNIGHT - 9 * DAY_S)],
+    ids=["one busy day", "six days", "two days far apart"],
+)
+def test_there_is_no_aim_until_a_week_has_been_seen(stays):
+    assert aim_kw(stays) == 0
+
+
+def test_a_week_of_working_days_is_enough():
+    assert aim_kw(days_of(7, cars=4, need_kwh=20, weekends=False)) == with_margin(10)
 
 
 def test_a_higher_peak_is_worth_it_only_while_enough_of_the_month_is_left():

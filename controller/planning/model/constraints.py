@@ -240,7 +240,7 @@ def price_bands(m: Model) -> None:
 
 
 def pauses(m: Model) -> None:
-    """Of a car's minimum power: `paused` is what it lacks now, and `bridged` what it keeps in the next slot."""
+    """Of a car's minimum power, `paused` is what it lacks now, and `bridged` what it keeps a slot on."""
     m.paused = Var(m.going_cells, within=NonNegativeReals)
     m.bridged = Var(m.bridging_cells, within=NonNegativeReals)
     require(
