@@ -46,7 +46,8 @@ def switching_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
         """A pause from this slot on must save the cost of a start before the car's next cheap slot."""
         hours = stays.edges_h[slot + is_cheap[:, slot:].argmax(axis=1)] - stays.edges_h[slot]
         spread = start_cost[car] / data["running_kw"][car] / np.maximum(hours, _SHORTEST_H)
-        return np.where(hours > 0, np.maximum(spread, least_per_kwh), least_per_kwh)
+        worth: Floats = np.maximum(spread * (hours > 0), least_per_kwh)
+        return worth
 
     bridging = starting = first[:0]
     if len(first):
