@@ -73,10 +73,10 @@ def update_soc(
     if before.disputed is not None:
         # A false report must not become true only because the count's error has grown.
         tolerance = min(tolerance, max(_NOISE_PERCENT, abs(before.disputed - before.percent) / 2))
+    if before.reported is None and -tolerance <= report - percent <= tolerance + _FROZEN_PERCENT:
+        # The count was stored before a restart, and this may be the same frozen report as then.
+        return SocEstimate(min(percent, report), report)
     if abs(report - percent) <= (tolerance if report else _NOISE_PERCENT + unseen):
-        if before.reported is None:
-            # The count was stored before a restart, and this may be the same frozen report as then.
-            return SocEstimate(min(percent, report), report, followed=before.followed)
         # A rounded report changes when the true value is half way between two steps.
         is_rounded = step > 2 * abs(change) + unseen
         value = (report + before.reported) / 2 if is_rounded else report

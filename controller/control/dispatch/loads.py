@@ -104,17 +104,20 @@ def survey(
                 if lines
                 else network.terms(charger.circuit, charger.wiring)
             )
-            loads.append(Load(charger, uptake, reading.state, car, terms, _hidden(charger, uptake, reading)))
+            loads.append(
+                Load(charger, uptake, reading.state, car, terms, _hidden(network, charger, uptake, reading))
+            )
     return loads, silent
 
 
-def _hidden(charger: Charger, uptake: Uptake, reading: ChargerReading) -> float:
+def _hidden(network: Network, charger: Charger, uptake: Uptake, reading: ChargerReading) -> float:
     if uptake.drawn_kw <= DRAWING_KW:
         return 0.0
     if reading.currents_a is None:
         # A third of the power may be the whole current on one line.
         return uptake.slack_kw if len(charger.wiring.lines) == 3 and not charger.is_dc else 0.0
-    apparent_kw = max(reading.currents_a) * charger.kw_per_a * uptake.scale / uptake.gain
+    phases = len(uptake.terminals) / 3 or 1.0
+    apparent_kw = max(reading.currents_a) * charger.kw_per_a * network.voltage_ratio * phases
     unexplained_kw = apparent_kw - max(uptake.drawn_kw, uptake.share_kw)
     return min(unexplained_kw, uptake.slack_kw + 0.15 * uptake.drawn_kw) if unexplained_kw > 0.02 else 0.0
 
