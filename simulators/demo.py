@@ -35,11 +35,11 @@ async def run_demo(
     async with contextlib.AsyncExitStack() as exits:
         folder = Path(exits.enter_context(tempfile.TemporaryDirectory(prefix="wattyard-demo-")))
         servers = await exits.enter_async_context(
-            DeviceServers(site, profiles, plant.pc_clock, plant, faults=scenario.faults)
+            DeviceServers(site, profiles, plant, plant, faults=scenario.faults)
         )
         servers.introduce(folder)
         service = await exits.enter_async_context(
-            service_for(site, profiles, plant, folder, simulated_past=known_past(scenario))
+            service_for(site, profiles, plant.pc_clock, folder, simulated_past=known_past(scenario))
         )
         on_start(await exits.enter_async_context(serving(service, folder, "simulated")), servers)
         due, before = loop.time(), plant.now()

@@ -31,7 +31,7 @@ class TypedPv(Pv):
 
     def set_forecast(self, series: Series, from_weather: bool) -> None:
         if from_weather:
-            self._feed = self._feed.updated(series)
+            self._feed = self._feed.rolled_forward(series)
         else:
             super().set_forecast(series, from_weather)
 
