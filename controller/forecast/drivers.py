@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.forecast.calendar import SATURDAY
-from controller.forecast.stays import Stays, Word, spans_days
+from controller.forecast.stays import LAST_TIME, Stays, Word, spans_days
 from controller.series.series import DAY_S, HOUR_S, Floats
 from controller.series.zones import to_wall
 
@@ -107,6 +107,8 @@ def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tu
 
 def outcomes(stays: Stays, word: Word) -> Outcomes | None:
     """None while too little is known."""
+    if not 0 <= word.arrival < LAST_TIME:
+        return None
     asked_kwh, stated_hours = word.asked_kwh, word.stated_hours
     alike = np.flatnonzero(
         (np.isnan(stays.asked_kwh) == math.isnan(asked_kwh))

@@ -17,7 +17,7 @@ SHORTEST_STAY_S, LONGEST_STAY_S = 60.0, 30 * DAY_S
 """A stated stay outside these is a device's way of saying nothing, or a slip."""
 LEAST_KWH, MOST_KWH = 0.05, 1e5
 """A request for less says nothing of a driver's need, and one for more counts as this."""
-_LAST_TIME = 32e9
+LAST_TIME = 32e9
 """Seconds since 1970, late in the 30th century. No record of a later time is real."""
 _RECENT = 9
 """The middle one of so many latest stays tells the date, even if a clock was wrong for a few."""
@@ -80,7 +80,7 @@ class Stays:
                 each.word.stated_hours,
             )
             for each in stays
-            if 0 <= each.word.arrival <= each.departure - SHORTEST_STAY_S < _LAST_TIME and each.need_kwh >= 0
+            if 0 <= each.word.arrival <= each.departure - SHORTEST_STAY_S < LAST_TIME and each.need_kwh >= 0
         ]
         new = np.array(rows).reshape(-1, 6).T
         new[2] = np.minimum(new[2], new[1] * new[3])

@@ -35,6 +35,8 @@ class Optimiser:
     """A strategy with sets or parameters of its own adds their values to `model_data`."""
     branches: bool = True
     """False settles for the rounded relaxation, whatever its gap."""
+    time_share: float = 1
+    """Of the time that is left, the most that is spent on improving a plan that is already safe."""
 
     def model(self) -> Model:
         model = base_model()
@@ -54,7 +56,11 @@ class Optimiser:
         matrix = self.template.expand(data, unit)
         weights = Weights(data["least_weight"] / unit, data["total_weight"] / unit)
         outcome = optimise(
-            matrix, weights, deadline - FALLBACK_S_PER_CELL * len(stays.slot), branch=self.branches
+            matrix,
+            weights,
+            deadline - FALLBACK_S_PER_CELL * len(stays.slot),
+            branch=self.branches,
+            time_share=self.time_share,
         )
 
         status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE

@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -80,6 +81,12 @@ def test_an_overdue_car_has_no_time_to_spare():
 )
 def test_what_a_car_may_give_back(record, time, spare_kwh):
     assert car_of(SITE, record, time).spare_kwh == pytest.approx(spare_kwh)
+
+
+@pytest.mark.parametrize("departure", [None, 0, NOON - HOUR, 2.0**32, math.inf, math.nan])
+def test_a_departure_that_is_missing_or_absurd_may_be_at_any_moment(departure):
+    car = car_of(SITE, session(Request(departure, 11.04)), NOON)
+    assert (car.departure, car.prospects) == (NOON + 8 * HOUR, (pytest.approx((NOON + HOUR, 11.04, 1)),))
 
 
 def test_with_no_history_a_driver_is_taken_at_their_word():

@@ -1,9 +1,11 @@
 from datetime import datetime
+from itertools import pairwise
 
 import pytest
 
 from controller.control.problem import is_expected
 from controller.series.series import Series
+from simulators.plant.results import results
 from simulators.scenario import Pack
 from tests.control.planned import planned, records
 from tests.forecast.habits import days_of
@@ -132,3 +134,84 @@ def test_the_last_evening_of_a_month_knows_the_next_month_s_aim():
 
 def test_a_car_called_expected_is_still_a_real_one():
     assert not is_expected(first_problem(make_site(chargers("expected 1")), car("expected 1")).vehicles[0].id)
+
+
+THURSDAY = NOON + 54 * HOUR
+CHEAP_WEEKEND = {"buy_per_kwh": 0.3, "periods": [{"days": "weekends", "buy_per_kwh": 0.1}]}
+
+
+def long_stays(site, ids="A", **more):
+    """Each needs 40 kWh, from Thursday 18:00 until Saturday 18:00."""
+    visits = [car(id_, 40, stay_h=48, start=THURSDAY) for id_ in ids]
+    run, _ = planned(site, scenario(*visits, seconds=48 * HOUR, start=THURSDAY, **more), 900)
+    assert list(run.delivered_kwh.values()) == pytest.approx([40] * len(ids), abs=0.5)
+    return results(run.plant)
+
+
+def test_a_stay_that_outlasts_the_horizon_waits_for_its_cheap_day():
+    assert long_stays(make_site(tariff=CHEAP_WEEKEND, **HOURLY)).energy_cost == pytest.approx(4, abs=0.1)
+
+
+def test_long_stays_do_not_all_wait_for_hours_that_cannot_hold_them():
+    tables = {"grid": {"import_limit_kw": 6}, "control": {"slot_minutes": 60, "horizon_hours": 6}}
+    site = make_site(chargers(*"ABCD", max_kw=11), tariff=CHEAP_WEEKEND, **tables)
+    assert long_stays(site, "ABCD").energy_cost < 0.3 * 160 - 0.2 * 50
+
+
+def bought_in_first_plan_kwh(site, **more):
+    visit = car("A", 40, stay_h=48, start=THURSDAY)
+    plan = planned(site, scenario(visit, seconds=2, start=THURSDAY, **more))[1].plans[0]
+    return sum(sum(kw) for id_, kw in plan.power_kw.items() if not is_expected(id_))
+
+
+@pytest.mark.parametrize(("weekend_price", "bought_kwh"), [(0.1, 0), (0.295, 40)])
+def test_a_long_stay_waits_for_an_estimated_price_only_if_it_is_clearly_lower(weekend_price, bought_kwh):
+    edges = [THURSDAY + HOUR * hour for hour in range(-21 * 24, 7)]
+    prices = [weekend_price if (each // (24 * HOUR) + 3) % 7 >= 5 else 0.3 for each in edges[:-1]]
+    market = Series.between(edges, prices)
+    assert bought_in_first_plan_kwh(make_site(**HOURLY), market=market) == pytest.approx(bought_kwh, abs=0.1)
+
+
+def test_a_long_stay_waits_also_where_such_drivers_are_known():
+    past = records(days_of(cars=1, at_hour=18, asked_kwh=40, stated_hours=48, need_kwh=30, hours=46))
+    site = make_site(tariff=CHEAP_WEEKEND, **HOURLY)
+    assert bought_in_first_plan_kwh(site, past_sessions=past) == 0
+
+
+def test_a_long_stay_is_spread_evenly_under_a_demand_charge():
+    site = make_site(chargers("A", max_kw=11), tariff={"demand_charge_per_kw": 10}, **HOURLY)
+    assert bought_in_first_plan_kwh(site) == pytest.approx(20, abs=0.5)
+
+
+@pytest.mark.parametrize("ripple", [(0, 0.0002), (0, 0.02), (0.003, 0.002, 0.001, 0)], ids=str)
+def test_a_car_runs_on_through_small_ripples_in_the_price(ripple):
+    prices = [0.25 + ripple[n % len(ripple)] for n in range(120)]
+    market = Series.between([NOON + 900 * n for n in range(121)], prices)
+    visit = car("A", 15, stay_h=5)
+    run, _ = planned(
+        make_site(control={"horizon_hours": 6}), scenario(visit, seconds=5 * HOUR, market=market)
+    )
+    is_on = [False] + [cycle.set_kw["A"] > 0 for cycle in run.cycles]
+    assert sum(now > before for before, now in pairwise(is_on)) == 1
+    assert run.delivered_kwh["A"] == pytest.approx(15, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("asked_kwh", "stays"),
+    [(None, []), (15, []), (None, days_of(5, cars=1, hours=12)), (None, days_of(1, cars=40, hours=12))],
+    ids=["nothing known", "only an energy", "a handful of long stays", "one day of long stays"],
+)
+def test_a_driver_who_gave_no_departure_does_not_wait_on_a_guess(asked_kwh, stays):
+    site = make_site(tariff={"periods": [{"from": "16:00", "to": "22:00", "buy_per_kwh": 0.05}]}, **HOURLY)
+    visit = car("A", 15, requested_kwh=asked_kwh, stated_departure=None)
+    run, _ = planned(site, scenario(visit, seconds=2 * HOUR, past_sessions=records(stays)), 300)
+    assert run.delivered_kwh["A"] == pytest.approx(15, abs=0.1)
+
+
+@pytest.mark.parametrize(("hours", "power_kw"), [(12, 0), (1e-1, 11.04)], ids=["all stayed long", "outlived"])
+def test_a_driver_who_gave_no_departure_waits_only_as_far_as_the_records_go(hours, power_kw):
+    site = make_site(tariff={"periods": [{"from": "16:00", "to": "22:00", "buy_per_kwh": 0.05}]}, **HOURLY)
+    visit = car("A", 60, stay_h=12, requested_kwh=None, stated_departure=None)
+    past = records(days_of(at_hour=12, hours=hours))
+    run, _ = planned(site, scenario(visit, seconds=1.5 * HOUR, past_sessions=past), 300)
+    assert run.cycles[-2].drawn_kw["A"] == pytest.approx(power_kw, abs=0.1)

@@ -99,3 +99,21 @@ def test_a_need_is_no_more_than_the_charger_could_give_and_old_stays_are_forgott
     stays = Stays(SITE, [stay(EIGHT - (DAYS_KEPT + 1) * 24 * HOUR)])
     stays.add([stay(EIGHT, hours=1, need_kwh=500)])
     assert stays.need_kwh.tolist() == [pytest.approx(11.04)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("energy_kwh", [1e-320, 20, 1e308])
+@pytest.mark.parametrize("stated_hours", [1e-9, 8, 1e300])
+def test_absurd_words_and_records_give_finite_outcomes(energy_kwh, stated_hours):
+    stays = days_of(asked_kwh=energy_kwh, stated_hours=stated_hours) + days_of(**TYPED)
+    stays += days_of(hours=0, **TYPED) + days_of(1, hours=1e300, need_kwh=math.nan, **TYPED)
+    for word in (WORD, Word(EIGHT, energy_kwh, EIGHT + stated_hours * HOUR)):
+        found = learned(stays, word)
+        assert all(map(math.isfinite, [*found.departures, *found.energies_kwh]))
+
+
+def test_one_stay_under_a_wrong_clock_does_not_erase_the_others():
+    stays = Stays(SITE, days_of())
+    stays.add([stay(1000.0)])
+    stays.add([stay(EIGHT)])
+    assert len(stays) == len(days_of()) + 1

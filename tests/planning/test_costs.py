@@ -152,6 +152,27 @@ def test_a_stay_beyond_the_horizon_keeps_its_target_in_reach_and_takes_cheap_hou
     assert (plan.power_kw["car"], plan.shortfall_kwh["car"]) == (approx((10, 0, 0, 10)), 0)
 
 
+@pytest.mark.parametrize(
+    ("offers", "power_kw"),
+    [
+        ([(40, 0.05)], (0, 0, 0)),
+        ([(15, 0.05), (40, 0.25)], (10, 0, 0)),
+        ([(40, 0.1)], (10, 0, 0)),
+        ([], (10, 5, 10)),
+    ],
+    ids=["cheaper later", "partly cheaper later", "an equal price is taken now", "nothing later"],
+)
+def test_a_stay_beyond_the_horizon_is_compared_with_what_is_offered_later(offers, power_kw):
+    later = [{"energy_kwh": kwh, "per_kwh": price} for kwh, price in offers]
+    plan = solve(problem([0.1, 0.3, 0.2], car(leaves=48, target_kwh=25, after_horizon=later)))
+    assert (plan.power_kw["car"], plan.shortfall_kwh["car"]) == (approx(power_kw), 0)
+
+
+def test_what_is_not_offered_later_is_reported_as_short():
+    long_stay = car(leaves=48, target_kwh=25, after_horizon=[{"energy_kwh": 5, "per_kwh": 0.1}])
+    assert solve(problem([0.3], long_stay)).shortfall_kwh["car"] == approx(10)
+
+
 def test_cars_outside_the_horizon_get_nothing():
     plan = solve(problem([0.1], car("gone", -2, -1), car("later", 5, 9)))
     assert plan.power_kw == {"gone": (0,), "later": (0,)}

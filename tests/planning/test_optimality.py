@@ -42,6 +42,33 @@ def test_reference_shortage(shared):
     assert sum(plan.shortfall_kwh.values()) == approx(142.27, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    "fields",
+    [{}, {"negative": True}, {"sell_per_kwh": [0.15] * 16}, {"demand_charge_per_kw": 9}],
+    ids=["plain", "negative prices", "feed-in above the buy price", "demand charge"],
+)
+def test_a_car_park_matches_the_textbook_model(fields):
+    problem = car_park(6, 16, 60, 0, **fields)
+    plan, optimum = solve(problem), run(textbook_model(problem), gap=1e-4)
+    assert (plan.status, max(plan.shortfall_kwh.values())) == ("optimal", approx(0, abs=1e-3))
+    assert optimum.bound - 1e-5 <= plan.cost <= optimum.cost + 0.002 * plan.costs.turnover
+
+
+def test_a_car_park_with_too_little_power_has_the_least_shortfall():
+    problem = car_park(6, 16, 60, 0, import_limit_kw=2, generation_kw=[0] * 16)
+    plan = solve(problem)
+    short_kwh = sum(plan.shortfall_kwh[each.id] for each in problem.vehicles)
+    assert short_kwh == approx(least_shortfall_kwh(problem), abs=0.01)
+    assert short_kwh > 50
+
+
+def test_two_hundred_cars_cost_what_the_textbook_model_found():
+    # That model takes 11 s for it: `python -m tests.benchmarks.planner textbook`.
+    plan = solve(car_park(200, 120, 15, 0))
+    assert (plan.status, max(plan.shortfall_kwh.values())) == ("optimal", approx(0, abs=1e-3))
+    assert plan.cost == approx(64.43, abs=0.002 * plan.costs.turnover)
+
+
 @pytest.mark.parametrize("seed", range(80))
 def test_random_problems_match_the_textbook_model(seed):
     problem = small_problem(seed)

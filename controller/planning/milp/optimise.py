@@ -39,7 +39,9 @@ class Weights:
     """What it would weigh to meet none of them."""
 
 
-def optimise(matrix: Matrix, weights: Weights, deadline: float, *, branch: bool = True) -> Outcome:
+def optimise(
+    matrix: Matrix, weights: Weights, deadline: float, *, branch: bool = True, time_share: float = 1
+) -> Outcome:
     integers = Integers(matrix)
     rough = Outcome(None, None)
     starts = matrix.rows.indptr[matrix.chain_rows.start : matrix.chain_rows.stop + 1]
@@ -52,7 +54,7 @@ def optimise(matrix: Matrix, weights: Weights, deadline: float, *, branch: bool 
         if is_close or rough.timed_out or not can_do_better:
             return rough
     exact = Search(matrix, integers, integers.first_rows(), weights.total, deadline).run(
-        rough.x, branch=branch
+        rough.x, branch=branch, time_share=time_share
     )
     return replace(rough, timed_out=exact.timed_out) if exact.gap is None else exact
 

@@ -42,12 +42,13 @@ def _entries(matrix: Matrix, rows: Ints) -> tuple[Ints, Ints, Floats]:
     return np.cumsum(counts) - counts, matrix.rows.indices[entries], matrix.rows.data[entries]
 
 
-def run(highs: Any, deadline: float) -> Any:
+def run(highs: Any, deadline: float, time_share: float = 1) -> Any:
+    """HiGHS may take `time_share` of the time that is left."""
     left_s = deadline - time.monotonic()
     if left_s <= 0:
         raise OutOfTimeError
     # HiGHS counts its limit over every run of one instance.
-    highs.setOptionValue("time_limit", highs.getRunTime() + left_s)
+    highs.setOptionValue("time_limit", highs.getRunTime() + time_share * left_s)
     if highs.run() == highspy.HighsStatus.kError:
         # Its threads are shared by the whole process, and it refuses to run if others chose their number.
         highs.setOptionValue("threads", 0)

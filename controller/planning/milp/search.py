@@ -53,24 +53,25 @@ class Search:
         self._best: Floats | None = None
         self._bound = -np.inf
 
-    def run(self, known: Floats | None, *, branch: bool = True) -> Outcome:
+    def run(self, known: Floats | None, *, branch: bool = True, time_share: float = 1) -> Outcome:
+        """Once there is a solution, one branching takes at most `time_share` of the time that is left."""
         self._best, timed_out = known, False
         try:
             self._root = self._relax()
             if self._root is not None:
                 self._dive(self._root.copy())
                 if branch and len(self._costs) <= MAX_BRANCHING_COLUMNS:
-                    self._close_gap(self._root)
+                    self._close_gap(self._root, time_share)
         except OutOfTimeError:
             timed_out = True
         return Outcome(self._best, self._gap(self._bound), self._is_proved(self._bound), timed_out)
 
-    def _close_gap(self, root: Floats) -> None:
+    def _close_gap(self, root: Floats, time_share: float) -> None:
         for family in self._matrix.rising:
             if family.stop > family.start and not self._is_proved(self._bound):
                 self._bisect(np.arange(family.start, family.stop), root)
         for _ in range(MAX_BRANCHINGS):
-            if self._is_proved(self._bound) or not self._branch():
+            if self._is_proved(self._bound) or not self._branch(1 if self._best is None else time_share):
                 break
 
     def _bisect(self, columns: Ints, root: Floats) -> None:
@@ -155,7 +156,7 @@ class Search:
         self._fix(chosen, whole)
         return found
 
-    def _branch(self) -> bool:
+    def _branch(self, time_share: float) -> bool:
         """Branch and bound on the rows so far. True if its answer broke others, so it is worth repeating."""
         matrix, relaxation, integers = self._matrix, self._relaxation, self._integers
         assert self._root is not None
@@ -174,7 +175,7 @@ class Search:
         )
         if self._best is not None:
             highs.setSolution(len(self._best), np.arange(len(self._best)), self._best)
-        status = run(highs, self._deadline)
+        status = run(highs, self._deadline, time_share)
         self._bound = max(self._bound, highs.getInfo().mip_dual_bound)
         is_incomplete = False
         if highs.getSolution().value_valid:
@@ -188,10 +189,12 @@ class Search:
             if not is_incomplete:
                 x[integers.columns] = values.round()
                 self._keep(x)
-            elif status != highspy.HighsModelStatus.kTimeLimit:
+            elif status != highspy.HighsModelStatus.kTimeLimit or time_share < 1:
                 self._fix(kept, values[kept])
                 self._dive(relaxation.solve())
         if status == highspy.HighsModelStatus.kTimeLimit:
+            if time_share < 1:
+                return False
             raise OutOfTimeError
         if is_incomplete:
             relaxation.activate(matrix.lazy)

@@ -27,4 +27,5 @@ STRATEGY = Optimiser(
         terms.battery_transfer,
     ),
     ties=(terms.sooner, terms.no_waste, terms.no_transfer),
+    time_share=0.5,
 )
