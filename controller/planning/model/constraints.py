@@ -269,7 +269,7 @@ def transfers(m: Model) -> None:
 
     def batteries_give(m: Model, t: int) -> Any:
         given = sum(m.discharge[k] for k in m.battery_cells_in[t])
-        return given <= m.batteries_discharge_kw[t] * (1 - m.storing[t]) + m.from_batteries[t]
+        return given <= m.usable_discharge_kw[t] * (1 - m.storing[t]) + m.from_batteries[t]
 
     def cars_give(m: Model, t: int) -> Any:
         given = sum(m.discharge[k] for k in m.giving_cells_in[t])

@@ -232,6 +232,8 @@ def _transfers(stays: Stays, data: Values) -> Values:
     def most_kw(cells: Ints, way: str) -> Floats:
         return sums(stays.slot[cells], data[f"most_{way}_kw"][cells], size)
 
+    taken_kw = most_kw(np.flatnonzero(stays.is_vehicle[stays.store]), "charge")
+    taken_kw += data["load_kw"] + data["export_limit_kw"]
     paired = data["slots"] if len(stays.problem.batteries) > 1 else data["slots"][:0]
     return {
         "transfer_slots": np.union1d(paired, stays.slot[cars]) if len(batteries) else paired,
@@ -240,6 +242,7 @@ def _transfers(stays: Stays, data: Values) -> Values:
         "giving_cells_in": Groups.of(stays.slot[cars], size, cars),
         "batteries_charge_kw": most_kw(batteries, "charge"),
         "batteries_discharge_kw": most_kw(batteries, "discharge"),
+        "usable_discharge_kw": np.minimum(most_kw(batteries, "discharge"), taken_kw),
         "cars_discharge_kw": most_kw(cars, "discharge"),
         "transfer_per_kwh": stays.problem.transfer_per_kwh,
     }

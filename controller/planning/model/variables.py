@@ -50,6 +50,8 @@ def base_model() -> Model:
     subsets(m, m.slots, "transfer_slots paired_slots")
     groups(m, m.slots, "battery_cells_in giving_cells_in")
     parameters(m, m.slots, "batteries_charge_kw batteries_discharge_kw cars_discharge_kw")
+    # What batteries can give while none of them charges: no more than load, cars and export take.
+    parameters(m, m.slots, "usable_discharge_kw")
     groups(m, m.banded_slots, "bands_of")
 
     m.stores = Set(dimen=1)
