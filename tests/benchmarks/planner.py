@@ -13,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from controller.planning.solver import solve
-from tests.planning.scenarios import car_park, garage, month, rolling
+from tests.planning.scenarios import PRICE_KINDS, car_park, garage, month, outside_band, rolling
 
 TEXTBOOK_SIZES = ((200, 120, 15), (500, 288, 5))
 GROWTH_CARS = (50, 200, 500, 2000)
@@ -121,7 +121,27 @@ def garage_day(_):
     print(f"Its whole month at once: {seconds:.1f} s, {megabytes:.0f} MB, {verdict(plan)}")
 
 
-PARTS = {"growth": growth, "rolling": rolling_plans, "garage": garage_day, "textbook": textbook}
+def bands(_):
+    """Small problems that start outside their bands, on seeds that the tests do not use."""
+    solve(outside_band(0))
+    print("| Prices | Optimal | Median | Slowest |")
+    for number, kind in enumerate(PRICE_KINDS):
+        seconds, optimal = [], 0
+        for seed in range(1000 + number, 1600, len(PRICE_KINDS)):
+            started = time.process_time()
+            optimal += solve(outside_band(seed)).status == "optimal"
+            seconds.append(time.process_time() - started)
+        median_ms = 1000 * statistics.median(seconds)
+        print(f"| {kind} | {optimal} of {len(seconds)} | {median_ms:.0f} ms | {max(seconds):.1f} s |")
+
+
+PARTS = {
+    "growth": growth,
+    "rolling": rolling_plans,
+    "garage": garage_day,
+    "bands": bands,
+    "textbook": textbook,
+}
 
 if __name__ == "__main__":
     # As in the controller's own planning process. Idle threads would spin, and count as CPU time.
