@@ -12,6 +12,7 @@ from controller.control.dispatch.decide import Decision
 from controller.control.problem import build_problem, cars_to_plan, is_expected
 from controller.control.snapshot import Snapshot, Targets
 from controller.forecast.outlook import Forecaster
+from controller.planning.methods.modes import on_powers_kw
 from controller.planning.plan import Plan, Status
 from controller.planning.problem import Problem
 from controller.planning.strategies import TRAITS
@@ -234,4 +235,5 @@ def _targets(problem: Problem, plan: Plan, slot: int, time: float) -> Targets:
         _short(problem, plan),
         floor_kw,
         keen=_keen(problem, plan, slot),
+        on_kw=on_powers_kw(problem) if TRAITS[plan.strategy].is_on_off else {},
     )

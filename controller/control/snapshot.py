@@ -87,3 +87,5 @@ class Targets:
     """Importing more for the rest of this quarter-hour would raise the demand charge."""
     keen: frozenset[str] = frozenset()
     """The sessions that gain by any power that another car leaves unused."""
+    on_kw: Mapping[str, float] = field(default_factory=dict)
+    """By session id, for cars that are only switched on and off: the power when on. Zero if it is refused."""

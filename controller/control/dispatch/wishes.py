@@ -38,6 +38,7 @@ def share(
     keen: dict[Load, float] = {}
     eager: dict[Load, float] = {}
     idle: dict[Load, float] = {}
+    switched: dict[Load, float] = {}
     reasons = {}
     for load in loads:
         car, uptake = load.car, load.uptake
@@ -48,10 +49,14 @@ def share(
         if uptake.is_idle(snapshot.tick):
             idle[load], reasons[load] = max(load.min_kw, _SMALLEST_OFFER_KW), Why.IDLE
             continue
-        laxity_s = car.promise_laxity_s(snapshot.time, load.max_kw)
-        wish_kw, reasons[load] = _wish(load, car, snapshot, targets)
         if uptake.offer_kw > 0 and not load.charger.interruptible:
             unbroken[load] = max(load.min_kw, _SMALLEST_OFFER_KW)
+        if targets is not None and car.session_id in targets.on_kw and not car.charge_now:
+            switched[load] = _on_or_off_kw(load, car, snapshot, targets)
+            reasons[load] = Why.PLANNED if switched[load] else Why.WAITING
+            continue
+        laxity_s = car.promise_laxity_s(snapshot.time, load.max_kw)
+        wish_kw, reasons[load] = _wish(load, car, snapshot, targets)
         (urgent if car.charge_now or laxity_s < URGENT_S else ordinary)[load] = wish_kw
         if targets is not None and car.session_id in targets.cars_kw:
             (behind if laxity_s < 0 or car.session_id in targets.short else eager)[load] = load.max_kw
@@ -61,6 +66,7 @@ def share(
     peak = Why.HELD_BY_PEAK if budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
     shares.serve(unbroken, budgets.limit_kw)
     shares.serve(urgent, budgets.limit_kw)
+    _serve_whole(shares, switched, budgets.limit_kw)
     if budgets.peak_kw < budgets.limit_kw:
         # A plan may put the peak at just a car's minimum, and noise must not then stop the car.
         minimums = {load: min(kw, load.min_kw) for load, kw in ordinary.items() if kw}
@@ -81,6 +87,28 @@ def share(
             shares.held = held
     shares.serve(idle, budgets.limit_kw)
     return reasons
+
+
+def _on_or_off_kw(load: Load, car: Car, snapshot: Snapshot, targets: Targets) -> float:
+    """The power of a car that is only switched. Any power in the plan means on, until the car is full."""
+    on_kw, uptake = targets.on_kw[car.session_id], load.uptake
+    is_on = (
+        targets.cars_kw[car.session_id] > 1e-3
+        or car.promise_laxity_s(snapshot.time, on_kw) < _LAST_CHANCE_S
+        or (uptake.offer_kw > 0 and snapshot.tick - uptake.switched_at < SHORTEST_RUN_S)
+    )
+    return min(max(on_kw + 1e-3, load.min_kw), load.max_kw) if is_on and on_kw else 0.0
+
+
+def _serve_whole(shares: Shares, wishes: dict[Load, float], budget_kw: float) -> None:
+    """Give each its whole wish or nothing more. Those that draw most now are the last to be stopped."""
+    for load in sorted(wishes, key=lambda load: -round(load.uptake.share_kw)):
+        had_kw = shares.kw.get(load, 0.0)
+        shares.raise_to(load, wishes[load], budget_kw)
+        if load in shares.held and load in shares.kw:
+            shares.force(load, had_kw)
+            if not had_kw:
+                del shares.kw[load]
 
 
 def _wish(load: Load, car: Car, snapshot: Snapshot, targets: Targets | None) -> tuple[float, Why]:
