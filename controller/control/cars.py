@@ -157,6 +157,11 @@ def _goes_by_charge(session: Session) -> bool:
     return bool(is_known and (request.target_soc_percent or not request.energy_kwh))
 
 
+def may_leave_at_once(car: Car) -> bool:
+    """Whether nothing is known of its departure. It then has one prospect, and a learned car several."""
+    return len(car.prospects) == 1
+
+
 def _stated_departure(session: Session, time: float) -> float | None:
     """PLCs show zero, a date long past or their largest number for a departure that was left empty."""
     departure = session.request.departure

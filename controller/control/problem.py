@@ -1,4 +1,4 @@
-"""Builds the planner's Problem from the site as it is now. It does not raise, whatever it is given."""
+"""Builds the planner's Problem from the site as it is now. Odd values are clamped, never refused."""
 
 import itertools
 import math
@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.clock import as_datetime
 from controller.control.after_horizon import LaterHours, later_edges, offers
+from controller.control.cars import may_leave_at_once
 from controller.control.demand import Demand, month_of
 from controller.control.dispatch.decide import Decision
 from controller.control.dispatch.meters import MARGIN
@@ -103,6 +104,11 @@ def build_problem(
         main_fuse(site),
         site.grid.phase_voltage_v,
     )
+    unknown = {car.session_id for car in cars.values() if may_leave_at_once(car) and car.wants_more}
+    if unknown and site.tariff.demand_charge_per_kw:
+        # Later slots may hold less than a charger's minimum, so waiting would seem to keep the peak lower.
+        least_kw = max(each.min_charge_kw for each in vehicles if each.id in unknown)
+        aim_kw = max(aim_kw, clamp(max(load_kw[0], 0) - generation_kw[0] + least_kw))
     staying = [each for each in vehicles if each.departure.timestamp() > end]
     if staying and traits.uses_learned_needs:
         hours = later_edges(end, max(each.departure.timestamp() for each in staying))

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.control.cars import may_leave_at_once
 from controller.control.snapshot import Car
 from controller.forecast.drivers import Prospect
 from controller.forecast.outlook import Outlook
@@ -88,9 +89,8 @@ def within_size(site: Site, cars: dict[str, Car], edges: Floats) -> tuple[dict[s
     """
     slots = _slots_that_fit(site, cars, edges)
     if slots < len(edges) - 1 and edges[slots] - edges[0] < _WORTH_LEARNING_S:
-        # A single prospect was not learned: it keeps a driver who gave no departure from waiting.
         cars = {
-            id_: replace(car, doubted_kwh=0.0, prospects=()) if len(car.prospects) > 1 else car
+            id_: car if may_leave_at_once(car) else replace(car, doubted_kwh=0.0, prospects=())
             for id_, car in cars.items()
         }
         slots = _slots_that_fit(site, cars, edges)

@@ -83,12 +83,12 @@ def _days_known(stays: Stays, quarters_kw: Floats, end: float) -> int:
     if len(arrivals) > _MOST_CARS:
         return max(_FEWEST_DAYS, int((end - arrivals[-_MOST_CARS]) // (7 * DAY_S)) * 7)
     hours_ago = len(quarters_kw) - np.flatnonzero(~np.isnan(quarters_kw).all(axis=1))
-    known = arrivals if len(arrivals) else end - HOUR_S * hours_ago.astype(np.float64)
-    # The span allows for a site that is closed at weekends.
-    if not spans_days(known, _FEWEST_DAYS - 3):
-        return 0
-    days = math.ceil((end - known.min()) / DAY_S - 0.5)
-    return days if days >= _FEWEST_DAYS else 0
+    # Until cars have come for a week, the measured load may tell enough.
+    for known in (arrivals, end - HOUR_S * hours_ago.astype(np.float64)):
+        # A week's arrivals span only four days where the site is closed at weekends.
+        if spans_days(known, 4) and (days := math.ceil((end - known.min()) / DAY_S - 0.5)) >= _FEWEST_DAYS:
+            return int(days)
+    return 0
 
 
 def _coming_prices(prices: PriceBook, start: float, hours: int, rest_of_month: tuple[float, float]) -> Floats:

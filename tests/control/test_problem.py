@@ -215,3 +215,13 @@ def test_a_driver_who_gave_no_departure_waits_only_as_far_as_the_records_go(hour
     past = records(days_of(at_hour=12, hours=hours))
     run, _ = planned(site, scenario(visit, seconds=1.5 * HOUR, past_sessions=past), 300)
     assert run.cycles[-2].drawn_kw["A"] == pytest.approx(power_kw, abs=0.1)
+
+
+def test_under_a_demand_charge_an_unknown_driver_is_charged_without_waiting_at_a_low_power():
+    tariff = {"demand_charge_per_kw": 10, "periods": [{"from": "16:00", "to": "22:00", "buy_per_kwh": 0.05}]}
+    visit = car("A", 15, stay_h=5, requested_kwh=None, stated_departure=None)
+    run, _ = planned(
+        make_site(tariff=tariff, control={"horizon_hours": 10}), scenario(visit, seconds=4 * HOUR), 300
+    )
+    assert run.delivered_kwh["A"] == pytest.approx(15, abs=0.1)
+    assert results(run.plant).peak_kw < 5

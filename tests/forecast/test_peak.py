@@ -47,6 +47,10 @@ def test_there_is_no_aim_until_a_week_has_been_seen(stays):
     assert aim_kw(stays) == 0
 
 
+def test_the_first_cars_do_not_undo_what_is_known_of_other_load():
+    assert aim_kw(days_of(1, cars=1, need_kwh=1), load=[20] * 24) == with_margin(20)
+
+
 def test_a_week_of_working_days_is_enough():
     assert aim_kw(days_of(7, cars=4, need_kwh=20, weekends=False)) == with_margin(10)
 
