@@ -15,6 +15,7 @@ _REMEMBERED_DAYS = 60
 _RECENT_QUARTERS = 70 * 96
 """Two months, and room for those that a wrong clock has put in the future."""
 _SHORTEST_STAY_S = 60
+_SMALLEST_REQUEST_KWH = 0.01
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +57,7 @@ def word_of(arrival: float, energy_kwh: float | None, departure: float | None) -
     # PLCs show zero, or a date long past, for what was left empty.
     return Word(
         arrival,
-        energy_kwh if energy_kwh and energy_kwh > 0 else None,
+        energy_kwh if energy_kwh and energy_kwh >= _SMALLEST_REQUEST_KWH else None,
         departure if departure and departure > arrival else None,
     )
 

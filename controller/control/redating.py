@@ -12,8 +12,8 @@ _STEP_S = 120.0
 """A smaller step of the clock changes no bill, and is left alone."""
 _YEAR_2001 = 978_307_200
 """A PC without a working clock battery starts in 1970 or 2000."""
-_LONGEST_WRONG_S = 7 * 86_400.0
-"""A clock that has run this long without a step is taken to have been right."""
+_SETTLED_S = 86_400.0
+"""A clock that has run this long without a step is taken to be right."""
 _WRONG_CLOCK = "the controller's clock was not set, so the times are not known"
 
 
@@ -22,15 +22,17 @@ class Redating:
 
     def __init__(self) -> None:
         self._offset_s: float | None = None
-        self._suspect_since: float | None = None
-        """The tick from which the clock may be wrong: a step, or a start at an impossible date."""
+        """The date less the monotonic clock. It changes only when the date steps."""
+        self._right_offset_s: float | None = None
+        """The same for the clock that is taken to be right. None until the clock has been set."""
+        self._stepped_at = 0.0
         self._restored: set[str] = set()
         """The records from before the start. Their times are not by this run's clock."""
         self._closed: dict[str, Session] = {}
-        """The records that were closed while the clock may have been wrong."""
+        """The records that were closed since the clock left the right time."""
 
     def note_closed(self, session: Session) -> None:
-        if self._suspect_since is not None and session.id not in self._restored:
+        if not self._is_right() and session.id not in self._restored:
             self._closed[session.id] = session
         if session.arrival < _YEAR_2001:
             session.estimated = session.estimated or _WRONG_CLOCK
@@ -38,25 +40,23 @@ class Redating:
     def follow_clock(self, time: float, tick: float, open_sessions: Collection[Session]) -> list[Session]:
         """Gives the records that it has changed."""
         last_offset_s, self._offset_s = self._offset_s, time - tick
+        changed = []
         if last_offset_s is None:
             self._restored = {each.id for each in open_sessions}
-            self._suspect_since = tick if time < _YEAR_2001 else None
-            return self._date_restored(time, open_sessions)
+        elif abs(step_s := self._offset_s - last_offset_s) >= _STEP_S:
+            own = {each.id: each for each in open_sessions if each.id not in self._restored}
+            changed, self._stepped_at = list((self._closed | own).values()), tick
+            for session in changed:
+                _shift(session, step_s)
+        if time >= _YEAR_2001 and (self._right_offset_s is None or tick - self._stepped_at >= _SETTLED_S):
+            self._right_offset_s = self._offset_s
+        if self._is_right():
+            self._closed = {}
+        return changed + self._date_restored(time, open_sessions)
 
-        step_s = self._offset_s - last_offset_s
-        if abs(step_s) < _STEP_S:
-            if (
-                time >= _YEAR_2001
-                and self._suspect_since is not None
-                and tick - self._suspect_since > _LONGEST_WRONG_S
-            ):
-                self._suspect_since, self._closed = None, {}
-            return []
-        moved = self._closed | {each.id: each for each in open_sessions if each.id not in self._restored}
-        for session in moved.values():
-            _shift(session, step_s)
-        self._suspect_since, self._closed = tick, {}
-        return [*moved.values(), *self._date_restored(time, open_sessions)]
+    def _is_right(self) -> bool:
+        now_s, right_s = self._offset_s, self._right_offset_s
+        return now_s is not None and right_s is not None and abs(now_s - right_s) < _STEP_S
 
     def _date_restored(self, time: float, open_sessions: Collection[Session]) -> list[Session]:
         """A stay that began under a wrong clock before a restart is dated now."""

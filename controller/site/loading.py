@@ -7,13 +7,12 @@ from pathlib import Path
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
 from controller.inputs.schema import MAX_PROBLEMS_SHOWN, suggestion, validate
-from controller.planning.problem import MAX_BATTERIES, MAX_CIRCUIT_DEPTH, MAX_CIRCUITS
 from controller.site.forecasts import forecast_problems
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
 MAX_CHARGERS = 2000
-MAX_GENERATORS = 200
+MAX_GENERATORS = MAX_BATTERIES = MAX_CIRCUITS = 2000
 SMALLEST_NUMBER = 1e-6
 """Apart from zero. No setting is meant to be smaller, and dividing by such a number overflows."""
 
@@ -46,15 +45,10 @@ def _size(site: Site) -> Iterator[str]:
         ("chargers", sum(len(group.ids) for group in site.charger_groups), MAX_CHARGERS),
         ("generators", len(site.generators), MAX_GENERATORS),
         ("batteries", len(site.batteries), MAX_BATTERIES),
-        ("circuits", len(site.circuits), MAX_CIRCUITS - _main_fuses(site)),
+        ("circuits", len(site.circuits), MAX_CIRCUITS),
     ):
         if count > most:
             yield f"{name}: {count} are more than the limit of {most}"
-
-
-def _main_fuses(site: Site) -> int:
-    """The planner takes the main fuse as one more circuit, above all others."""
-    return 1 if site.grid.limit_a else 0
 
 
 def _ids(site: Site) -> Iterator[str]:
@@ -83,9 +77,6 @@ def _circuits(site: Site) -> Iterator[str]:
             path[parent], parent = None, parents.get(parent)
         if parent == circuit.id:
             yield f"circuits[{n}].parent: the circuits form a loop: {' -> '.join([*path, parent])}"
-            return
-        if parent is None and len(path) > (deepest := MAX_CIRCUIT_DEPTH - _main_fuses(site)):
-            yield f"circuits[{n}].parent: the circuits are nested more than the limit of {deepest} deep"
             return
 
 

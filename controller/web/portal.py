@@ -112,7 +112,9 @@ class Portal:
                 with contextlib.closing(writer):
                     site = self._service.controller.site.model_copy(update={"web": self._web})
                     level = logging.getLogger().level
-                    await send(writer, Setup(site, self._state_dir, keys, self._mode, level))
+                    recorder = self._service.recorder
+                    mode = "simulated" if recorder and recorder.rehearsal == "simulated" else self._mode
+                    await send(writer, Setup(site, self._state_dir, keys, mode, level))
                     await receive(reader)
                     self._service.troubles.pop(_ALARM, None)
                     log.info("serving the dashboard", url=self.url)

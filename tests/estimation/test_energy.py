@@ -115,6 +115,19 @@ def test_a_stay_under_a_clock_at_1970_is_dated_when_the_clock_is_set(leaves_firs
 
 def test_a_clock_that_goes_wrong_moves_no_closed_record():
     bench = Bench(SITE).play(*stay(5000, 1))
-    for step_s in (-NOON + 99, NOON):
+    for step_s in (-NOON + 99, NOON - 99, 24 * HOUR, -24 * HOUR):
         bench.time += step_s
         assert bench.play((1, free(5001))).records[0].arrival == NOON + 1
+
+
+def test_a_stay_that_ends_under_a_wrong_clock_is_dated_when_the_clock_is_right_again():
+    bench, cycles = Bench(SITE), stay(5000, 1)
+    for step_s, part in (
+        (0, cycles[:50]),
+        (24 * HOUR, cycles[50:]),
+        (HOUR, cycles[-1:]),
+        (-25 * HOUR, cycles[-1:]),
+    ):
+        bench.time += step_s
+        bench.play(*part)
+    assert (bench.records[0].arrival, bench.records[0].departure) == (NOON + 1, NOON + 102)

@@ -19,9 +19,8 @@ def chain(depth):
     [
         (site_table(drivers={"energy_kwh": 1e-320}), r"drivers.energy_kwh: 1e-320 is too close to zero"),
         (site_table(batteries=[battery(capacity_kwh=1e-300)]), r"batteries\[0\].capacity_kwh: 1e-300"),
-        (site_table(circuits=chain(10), grid={"limit_a": 63}), "nested more than the limit of 9 deep"),
-        (site_table(circuits=chain(2000)), "circuits: 2000 are more than the limit of 1000"),
-        (site_table(batteries=[battery(f"b{n}") for n in range(101)]), "more than the limit of 100"),
+        (site_table(circuits=chain(2001)), "circuits: 2001 are more than the limit of 2000"),
+        (site_table(batteries=[battery(f"b{n}") for n in range(2001)]), "more than the limit of 2000"),
     ],
     ids=range(5),
 )
