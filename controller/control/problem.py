@@ -93,6 +93,7 @@ def build_problem(
         ),
     )
 
+    voltage_v = decision.room.voltage_v
     batteries = batteries_of(site, snapshot, outlook, edges, worth)
     uptakes, start_cost = decision.memory.chargers, START_KWH * float(sizes_per_kwh.mean())
     circuits, vehicles = within_circuit_limits(
@@ -102,7 +103,7 @@ def build_problem(
             for id_, car in cars.items()
         ],
         main_fuse(site),
-        site.grid.phase_voltage_v,
+        voltage_v,
     )
     unknown = {car.session_id for car in cars.values() if may_leave_at_once(car) and car.wants_more}
     if unknown and site.tariff.demand_charge_per_kw:
@@ -113,7 +114,7 @@ def build_problem(
     if staying and traits.uses_learned_needs:
         hours = later_edges(end, max(each.departure.timestamp() for each in staying))
         later = _later_hours(site, time, hours, forecaster, limits, foresight, max(peak_kw, aim_kw))
-        found = offers(staying, circuits, site.grid.phase_voltage_v, later, time, _LAST_RESORT * worth)
+        found = offers(staying, circuits, voltage_v, later, time, _LAST_RESORT * worth)
         updated = {
             car.id: car.model_copy(update={"after_horizon": its})
             for car, its in zip(staying, found, strict=True)
@@ -141,7 +142,7 @@ def build_problem(
         next_expected_peak_kw=next_aim_kw,
         # No more can be gained by wasting a kWh, so batteries feed each other only to spare a shortage.
         transfer_per_kwh=float(sizes_per_kwh.max()),
-        phase_voltage_v=site.grid.phase_voltage_v,
+        phase_voltage_v=voltage_v,
         circuits=tuple(circuits),
         batteries=batteries,
         vehicles=tuple(vehicles),
@@ -211,7 +212,7 @@ def _circuits(site: Site, decision: Decision, net_load_kw: np.ndarray) -> tuple[
         for each in site.circuits
     ]
     if site.grid.limit_a:
-        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / site.grid.phase_voltage_v
+        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / decision.room.voltage_v
         limits_a = np.clip(clamp(room_a[GRID], -LARGEST) - change_a, 0.0, LARGEST).round(3).tolist()
         circuits.append(Circuit(id=GRID, limit_a=_series(limits_a)))
     return tuple(circuits)

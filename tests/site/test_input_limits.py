@@ -22,7 +22,7 @@ def chain(depth):
         (site_table(circuits=chain(2001)), "circuits: 2001 are more than the limit of 2000"),
         (site_table(batteries=[battery(f"b{n}") for n in range(2001)]), "more than the limit of 2000"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_a_site_that_could_not_be_planned_is_refused(tmp_path, table, message):
     with pytest.raises(InputError, match=message):

@@ -45,6 +45,7 @@ class Room:
     """What is left for charging, on each circuit's fullest line."""
     metered: frozenset[int]
     """The conductors whose current a meter gives."""
+    voltage_v: float
 
 
 def measure(
@@ -113,6 +114,7 @@ def measure(
         lines.discharging_a,
         circuits_a,
         frozenset(metered),
+        network.voltage_v,
     )
     return room, MeterMemory(grid, lines.backgrounds, flows, known, other_kw)
 
