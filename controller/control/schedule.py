@@ -209,7 +209,7 @@ def _short(problem: Problem, plan: Plan) -> frozenset[str]:
 
 def _keen(problem: Problem, plan: Plan, slot: int) -> frozenset[str]:
     """The cars for which the plan would later buy energy that is no cheaper than it is now."""
-    if plan.strategy != "cost":
+    if not TRAITS[plan.strategy].hands_on_unused_power:
         return frozenset()
     is_bought = np.greater(plan.grid_kw, _NOTHING_KW)
     no_cheaper = is_bought & np.greater_equal(problem.buy_per_kwh, problem.buy_per_kwh[slot])

@@ -42,7 +42,6 @@ TRAITS: Mapping[str, Traits] = {
 }
 STRATEGIES = tuple(TRAITS)
 PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
-EXPECTS_CARS = frozenset(name for name, traits in TRAITS.items() if traits.expects_cars)
 
 
 def load_strategy(name: str) -> "Strategy":
