@@ -10,11 +10,11 @@ from controller.control.service import CYCLE_S, Service
 from controller.control.startup import service_for
 from controller.devices.device import Profiles
 from controller.devices.field import FAILSAFE_TIMEOUT_S
-from controller.web.portal import Portal, serving
-from simulators.lockstep import lockstep
+from controller.web.supervisor import Portal, serving
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.setting import known_past
 from simulators.plant.plant import Plant
 from simulators.servers import DeviceServers, on_free_ports
-from simulators.setting import known_past
 
 LONGEST_STEP_S = FAILSAFE_TIMEOUT_S // 3
 _CYCLES_PER_S = 10

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from controller.series.series import Series
 from controller.site.model import Site
-from simulators.scenario import OtherLoad, Scenario, Visit
+from simulators.scenarios.scenario import OtherLoad, Scenario, Visit
 
 NOON = datetime(2026, 6, 9, 12, tzinfo=UTC).timestamp()
 HOUR = 3600

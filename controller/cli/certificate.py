@@ -11,7 +11,7 @@ from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.cli.terminal import say
 from controller.devices.device import Device, by_endpoint, devices_of
 from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of, thumbprint
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 

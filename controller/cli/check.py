@@ -12,20 +12,25 @@ import typer
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.cli.terminal import say
 from controller.clock import SystemClock, as_datetime
-from controller.devices.cautions import about_failsafes, about_profiles, about_security, left_alone
+from controller.devices.commissioning.failsafe_warnings import (
+    about_failsafes,
+    about_profiles,
+    about_security,
+    left_alone,
+)
 from controller.devices.device import Device, Profiles, devices_of
-from controller.devices.profiles import BUILT_IN, find_profile, load_profiles
+from controller.devices.profiles.loading import BUILT_IN, find_profile, load_profiles
 from controller.devices.quantities import CHARGER_STATES, Reading
-from controller.forecast.feeds import Feeds
+from controller.feeds.polling import Feeds
 from controller.forecast.outlook import Forecaster
 from controller.inputs.errors import InputError
-from controller.site.doubts import doubts
 from controller.site.loading import load_site
 from controller.site.model import Site
+from controller.site.plausibility import doubts
 from controller.site.secrets import read_secret
 
 if TYPE_CHECKING:
-    from controller.devices.commissioning import Finding
+    from controller.devices.commissioning.read_once import Finding
 
 _STATE_NAMES = {state: name for name, state in CHARGER_STATES.items()}
 
@@ -85,7 +90,7 @@ def _missing_secrets(site: Site, devices: list[Device]) -> Iterator[str]:
 
 
 def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
-    from controller.devices.commissioning import survey
+    from controller.devices.commissioning.read_once import survey
 
     findings = asyncio.run(survey(site, profiles, state_dir))
     width = max(len(finding.device.id) for finding in findings)

@@ -9,7 +9,7 @@ from controller.cli.options import SiteFile, StateDir, parse_time, state_dir_for
 from controller.clock import as_datetime
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
-from controller.store.records import OutsideLimit
+from controller.site.outside_limits import OutsideLimit
 from controller.store.store import Store
 
 _MOST_KW, _LONGEST_SOURCE = 1e6, 100

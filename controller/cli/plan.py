@@ -18,7 +18,7 @@ from controller.inputs.files import read_text
 from controller.inputs.schema import suggestion, validate
 from controller.planning.plan import Plan, Status
 from controller.planning.problem import Problem
-from controller.planning.strategies import STRATEGIES
+from controller.site.strategy_settings import STRATEGIES
 
 MAX_PROBLEM_BYTES = 20_000_000
 _IDLE_KW = 0.005

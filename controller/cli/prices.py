@@ -10,9 +10,9 @@ from zoneinfo import ZoneInfo
 import typer
 
 from controller.clock import as_datetime
-from controller.series.documents import load
 from controller.series.prices import Prices, parse_prices
 from controller.series.source import FLAG, SeriesOptions, make_source, split_argument
+from controller.series.tables.documents import load
 
 _ROWS_SHOWN = 100
 

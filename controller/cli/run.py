@@ -14,10 +14,10 @@ from controller.clock import SystemClock
 from controller.control.rehearsing import DeviceWatch
 from controller.control.service import Service
 from controller.control.startup import service_for, stop_on_signals
-from controller.devices.profiles import load_profiles
-from controller.site.doubts import doubts
+from controller.devices.profiles.loading import load_profiles
 from controller.site.loading import load_site
-from controller.web.portal import serving
+from controller.site.plausibility import doubts
+from controller.web.supervisor import serving
 
 log = structlog.get_logger()
 

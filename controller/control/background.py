@@ -7,16 +7,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from controller.control.boundary import Boundary, Part
-from controller.control.cars import Cars
-from controller.control.dispatch.decide import Decision
-from controller.control.needs import Learned, with_safe_discharge
-from controller.control.schedule import Order, Schedule
-from controller.control.snapshot import Snapshot
+from controller.dispatch.decide import Decision
+from controller.dispatch.snapshot import Snapshot
 from controller.estimation.estimator import SiteState
 from controller.estimation.vehicle import LONGEST_RETURN_S
 from controller.forecast.outlook import Forecaster
+from controller.scheduling.cars import Cars
+from controller.scheduling.needs import Learned, with_safe_discharge
+from controller.scheduling.scheduler import Order, Schedule
 from controller.site.model import Site
-from controller.store.records import OutsideLimit, Session
+from controller.site.outside_limits import OutsideLimit
+from controller.store.records import Session
 
 _OBSERVATIONS_KEPT = 3600
 """While the work is stuck, an hour of cycles waits for it."""

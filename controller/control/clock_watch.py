@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from controller.clock import Clock, as_datetime
 from controller.series.series import DAY_S
-from controller.store.records import OutsideLimit
+from controller.site.outside_limits import OutsideLimit
 
 EARLIEST = 1_420_070_400.0
 """2015. A PC that has lost its clock starts before this, at 1970 or 2000."""

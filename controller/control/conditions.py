@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 
-from controller.control.dispatch.decide import Decision
-from controller.control.dispatch.supply import is_astray
-from controller.control.dispatch.uptake import WAKE_ATTEMPTS
-from controller.control.snapshot import Snapshot
 from controller.devices.readings import BatteryReading, ChargerState, Readings
+from controller.dispatch.batteries import is_astray
+from controller.dispatch.decide import Decision
+from controller.dispatch.ev_response import WAKE_ATTEMPTS
+from controller.dispatch.snapshot import Snapshot
 from controller.site.model import GRID, Site
 
 Condition = tuple[tuple[str, str], str]

@@ -11,25 +11,24 @@ from controller.control import conditions
 from controller.control.alarms import Alarms
 from controller.control.background import Background, Observation
 from controller.control.boundary import Boundary, Part
-from controller.control.cars import Cars
-from controller.control.demand import Demand, mean_kw
-from controller.control.dispatch.decide import Decision, Memory, dispatch
-from controller.control.dispatch.ledger import Network
-from controller.control.history import History
-from controller.control.limits import LEAD_S, grid_limits_kw
-from controller.control.needs import cars_from_records, cars_without_records
-from controller.control.past import Past
-from controller.control.schedule import Order, Schedule
-from controller.control.sessions import Sessions
-from controller.control.snapshot import Car, Snapshot, Targets
 from controller.devices.field import Trouble
 from controller.devices.readings import Readings, Setpoints
+from controller.dispatch.decide import Decision, Memory, dispatch
+from controller.dispatch.line_currents import Network
+from controller.dispatch.snapshot import Car, Snapshot, Targets
 from controller.estimation.estimator import SiteState, estimate
-from controller.estimation.restore import first_state, registers_by_charger
 from controller.forecast.outlook import Forecaster
+from controller.metering.charging_records import Sessions
+from controller.metering.demand import Demand, mean_kw
+from controller.metering.restored_state import Past
+from controller.metering.resume import first_state, registers_by_charger
+from controller.metering.trend_log import History
+from controller.scheduling.cars import Cars
+from controller.scheduling.needs import cars_from_records, cars_without_records
+from controller.scheduling.scheduler import Order, Schedule
 from controller.site.model import GRID, Site
+from controller.site.outside_limits import LEAD_S, OutsideLimit, grid_limits_kw
 from controller.store.batch import Batch
-from controller.store.records import OutsideLimit
 
 
 class Controller:

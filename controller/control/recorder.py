@@ -13,10 +13,10 @@ from typing import TypeVar
 
 from controller.control.clock_watch import ClockWatch
 from controller.inputs.errors import InputError
+from controller.site.outside_limits import OutsideLimit
 from controller.store import safety
 from controller.store.batch import Batch
 from controller.store.database import is_damage
-from controller.store.records import OutsideLimit
 from controller.store.recovery import open_checked
 from controller.store.rehearsal import FOLDER, Rehearsal, copy_changes, open_rehearsal
 from controller.store.store import Store

@@ -9,12 +9,12 @@ from dataclasses import replace
 import structlog
 
 from controller.control.clock_watch import ClockWatch
-from controller.control.foresight import Foresight
-from controller.control.past import Past, recall
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.control.sessions import Sessions
-from controller.estimation.restore import first_state, registers_by_charger
+from controller.metering.charging_records import Sessions
+from controller.metering.restored_state import Past, recall
+from controller.metering.resume import first_state, registers_by_charger
+from controller.scheduling.demand_forecast import Foresight
 from controller.site.model import Site
 from controller.store import aside, changes
 from controller.store.batch import Batch

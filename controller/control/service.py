@@ -8,11 +8,11 @@ from collections.abc import Callable
 from controller.control import systemd
 from controller.control.boundary import Part, in_thread
 from controller.control.controller import Controller
-from controller.control.planners import Planner, PlannerError
 from controller.control.recorder import Recorder
-from controller.control.schedule import Order
 from controller.devices.field import Field
-from controller.forecast.feeds import Feeds
+from controller.feeds.polling import Feeds
+from controller.scheduling.planner_process import Planner, PlannerError
+from controller.scheduling.scheduler import Order
 from controller.store.batch import Batch
 
 CYCLE_S = 1.0

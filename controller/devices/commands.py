@@ -9,7 +9,7 @@ from controller.clock import Clock
 from controller.devices.device import Device
 from controller.devices.field import FAILSAFE_TIMEOUT_S, Trouble
 from controller.devices.flash import FlashBudget
-from controller.devices.schema import FAILSAFES, SETPOINTS, Control, Value
+from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, Control, Value
 
 ECHO_S = 3
 """How long a device may take to show what was written to it."""

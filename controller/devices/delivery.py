@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from controller.clock import Clock
-from controller.devices.driver import Driver, Link, Order
+from controller.devices.client import Driver, Link, Order
 
 ORDER_LIFE_S = 2
 """A setpoint that could not be sent within this time is dropped."""

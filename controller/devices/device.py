@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from controller.devices.schema import SETPOINTS, Control, Kind, Profile
+from controller.devices.profiles.schema import SETPOINTS, Control, Kind, Profile
 from controller.site.connection import Address, Connection
 from controller.site.model import GRID, Site
 

@@ -11,13 +11,12 @@ from typing import Self
 import structlog
 
 from controller.clock import Clock
+from controller.devices.client import Driver, Link
 from controller.devices.delivery import ORDER_LIFE_S, Delivery
 from controller.devices.device import Profiles, by_endpoint, devices_of
-from controller.devices.driver import Driver, Link
 from controller.devices.field import Trouble
 from controller.devices.modbus.connection import ModbusConnection
 from controller.devices.modbus.link import ModbusLink
-from controller.devices.patience import end
 from controller.devices.readings import (
     BatteryReading,
     ChargerReading,
@@ -26,6 +25,7 @@ from controller.devices.readings import (
     Readings,
     Setpoints,
 )
+from controller.devices.timeouts import end
 from controller.site.model import GRID, Site
 
 # Real seconds that a cycle waits at most. What takes longer goes on in the background.

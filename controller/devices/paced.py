@@ -9,7 +9,7 @@ import math
 from controller.clock import Clock
 from controller.devices.commands import Commands, Outcome, Writes, same
 from controller.devices.device import Device
-from controller.devices.schema import Control
+from controller.devices.profiles.schema import Control
 
 
 class PacedCommands(Commands):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from controller.devices.device import Device
+from controller.devices.profiles.schema import CURRENTS, POWERS, STATES, VOLTAGES, Value
 from controller.devices.readings import (
     BatteryReading,
     ChargerReading,
@@ -11,7 +12,6 @@ from controller.devices.readings import (
     MeterReading,
     PerLine,
 )
-from controller.devices.schema import CURRENTS, POWERS, STATES, VOLTAGES, Value
 
 Reading = MeterReading | GeneratorReading | BatteryReading | ChargerReading
 Values = Mapping[str, Value]

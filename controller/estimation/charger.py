@@ -6,7 +6,15 @@ from typing import NamedTuple
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.readings import ChargerReading, ChargerState
 from controller.estimation import power
-from controller.estimation.energy import COARSEST_STEP_KWH, IDLE_KW, NEGLIGIBLE_KWH, Flow, count, settle
+from controller.estimation.energy import (
+    COARSEST_STEP_KWH,
+    IDLE_KW,
+    NEGLIGIBLE_KWH,
+    Counter,
+    Flow,
+    count,
+    settle,
+)
 from controller.estimation.findings import Finding, Trust
 from controller.estimation.soc import soc_finding
 from controller.estimation.vehicle import (
@@ -19,7 +27,6 @@ from controller.estimation.vehicle import (
     match,
 )
 from controller.site.equipment import Charger
-from controller.store.records import Counter
 
 _WATCHED_S = 5.0
 """Between readings that are further apart, any power may have flowed."""

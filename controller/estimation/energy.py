@@ -4,10 +4,8 @@ Between two steps of the counter, energy is counted from the power. Each step th
 replaces that estimate. A step that cannot be true is left out, and the power goes on standing in.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-from controller.store.records import Counter
 
 IDLE_KW = 0.05
 """A charger's own electronics draw less than this, and no car charges with so little."""
@@ -18,6 +16,24 @@ COARSEST_STEP_KWH = 1.01
 _ROUNDING_KWH = 0.01
 _POWER_ERROR = 1.25
 """Energy counted from power may be too low by this factor."""
+
+
+@dataclass(frozen=True, slots=True)
+class Counter:
+    """Where one of a charger's lifetime counters stood when its energy was last credited."""
+
+    reading_kwh: float
+    changed_at: float
+    estimated_kwh: float = 0.0
+    """Credited since then from its power, while it gave no reading that could be believed."""
+    doubted_kwh: float | None = None
+    """A reading that did not follow on. If the counter runs on from there, it has wrapped or been reset."""
+    unseen_kwh: float = 0.0
+    """The most that may have flowed since then while the charger was not watched."""
+    skipped_kwh: float = 0.0
+    """Its last jump that was not credited. It may yet jump back."""
+    unproven_kwh: float = 0.0
+    """Its last step that was credited although the power did not show it. It may yet step back."""
 
 
 class Flow(NamedTuple):

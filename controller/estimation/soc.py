@@ -79,7 +79,7 @@ def update_soc(
     if abs(report - percent) <= (tolerance if report else _NOISE_PERCENT + unseen):
         # A rounded report changes when the true value is half way between two steps.
         is_rounded = step > 2 * abs(change) + unseen
-        value = (report + before.reported) / 2 if is_rounded else report
+        value = (report + (before.reported or 0.0)) / 2 if is_rounded else report
         return SocEstimate(value, report, 0.0, before.followed + counted, abandoned=abandoned)
     if abandoned is not None and abs(report - abandoned) <= tolerance:
         return SocEstimate(report, report, followed=_CONFIRMED_PERCENT)

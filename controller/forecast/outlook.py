@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.forecast.history import BIN_S
-from controller.forecast.load import Load
-from controller.forecast.model import Model
-from controller.forecast.prices import PriceBook
-from controller.forecast.wind import Wind
+from controller.forecast.power.history import BIN_S
+from controller.forecast.power.load import Load
+from controller.forecast.power.model import Model
+from controller.forecast.power.wind import Wind
 from controller.series.series import Floats, Mask, Series, regroup
 from controller.site.equipment import Generator
 from controller.site.forecasts import LOAD
 from controller.site.model import Site
+from controller.tariff.price_book import PriceBook
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,11 +85,11 @@ def _model_of(site: Site, generator: Generator) -> Model:
     if generator.kind == "wind":
         return Wind(generator.rated_kw)
     # pvlib is slow to import and large, so only a site with PV pays for it.
-    from controller.forecast.pv import Pv
-    from controller.forecast.sky import Sky
+    from controller.forecast.power.pv import Pv
+    from controller.forecast.power.sky import Sky
 
     if generator.forecast.method == "weather-types":
-        from controller.forecast.typed_pv import TypedPv
+        from controller.forecast.power.typed_pv import TypedPv
 
         return TypedPv(Sky(site, generator), generator.rated_kw)
     return Pv(Sky(site, generator), generator.rated_kw)

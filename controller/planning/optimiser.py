@@ -13,8 +13,8 @@ from controller.planning.milp.template import Data, Template
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, base_model
 from controller.planning.plan import Status
-from controller.planning.stays import Stays
-from controller.planning.strategies.least_laxity import least_laxity
+from controller.planning.problem_arrays import Stays
+from controller.planning.strategies.least_laxity.strategy import least_laxity
 from controller.planning.strategy import Schedule
 
 Term = Callable[[Model], Any]

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from controller.inputs.schema import Model, suggestion
-from controller.planning.strategies.settings import Settings
+from controller.site.strategy_settings import Settings
 from controller.wiring import Wiring
 
 MAX_SLOTS = 10_000

@@ -5,8 +5,8 @@ import time
 from controller.planning.check import check
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
+from controller.planning.problem_arrays import Stays
 from controller.planning.replay import Replay
-from controller.planning.stays import Stays
 from controller.planning.strategies import load_strategy
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller.planning.arrays import Floats
 from controller.planning.plan import Status
-from controller.planning.stays import Stays
+from controller.planning.problem_arrays import Stays
 
 
 @dataclass(frozen=True, slots=True)

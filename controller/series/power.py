@@ -8,13 +8,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.clock import as_datetime
-from controller.series.column import listed, quoted
-from controller.series.documents import load, open_table
 from controller.series.series import DAY_S, HOUR_S, Series
 from controller.series.source import PowerOptions, Source, make_source, source_of_argument
-from controller.series.tables import Table
-from controller.series.timeline import Layout, Reading, lay_out, read_series
-from controller.series.units import KW_IN, KWH_IN, squashed, unit_among, words
+from controller.series.tables.column import listed, quoted
+from controller.series.tables.documents import load, open_table
+from controller.series.tables.table import Table
+from controller.series.tables.timeline import Layout, Reading, lay_out, read_series
+from controller.series.tables.units import KW_IN, KWH_IN, squashed, unit_among, words
 
 Kind = Literal["pv", "wind", "load"]
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from controller.series.column import listed, quoted
 from controller.series.currencies import MAX_PER_KWH, first_beyond, highest_price_per_kwh
-from controller.series.documents import load, open_table
-from controller.series.markets import PROVIDERS, is_exaa_auction, with_conventions
+from controller.series.formats.markets import PROVIDERS, is_exaa_auction, with_conventions
 from controller.series.series import Series
 from controller.series.source import SeriesOptions, Source, make_source, source_of_argument
-from controller.series.tables import Table
-from controller.series.timeline import Reading, lay_out, read_series
-from controller.series.units import CURRENCIES, PriceUnit, squashed
+from controller.series.tables.column import listed, quoted
+from controller.series.tables.documents import load, open_table
+from controller.series.tables.table import Table
+from controller.series.tables.timeline import Reading, lay_out, read_series
+from controller.series.tables.units import CURRENCIES, PriceUnit, squashed
 
 _PRICE_WORD = re.compile("price|preis|prijs|pris|prix|precio|prezzo|cena|hinta|tarif|vat$")
 

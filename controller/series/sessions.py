@@ -10,15 +10,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.inputs.files import UNREADABLE
-from controller.series.column import Column, listed, quoted
-from controller.series.documents import load, open_table
-from controller.series.instants import Instants, locate
-from controller.series.numbers import is_missing, is_number
 from controller.series.series import Floats, Mask
 from controller.series.source import SessionOptions, Source, make_source, source_of_argument
-from controller.series.stamps import is_clock, is_counted_time, is_date, is_stamp, parse_stamps
-from controller.series.tables import Table, without_unit
-from controller.series.units import KWH_IN, squashed, unit_among
+from controller.series.tables.column import Column, listed, quoted
+from controller.series.tables.documents import load, open_table
+from controller.series.tables.instants import Instants, locate
+from controller.series.tables.numbers import is_missing, is_number
+from controller.series.tables.table import Table, without_unit
+from controller.series.tables.timestamps import is_clock, is_counted_time, is_date, is_stamp, parse_stamps
+from controller.series.tables.units import KWH_IN, squashed, unit_among
 
 MAX_KWH = 2000
 """More than any vehicle takes in one stay: such numbers are in another unit, or wrong."""

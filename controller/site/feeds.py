@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from controller.inputs.schema import RelativePath, suggestion
-from controller.series.entsoe import AREAS
+from controller.series.formats.entsoe import AREAS
 from controller.series.source import SeriesOptions
 
 AWATTAR_AREAS = ("AT", "DE")

@@ -8,8 +8,6 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import AfterValidator, Field, model_validator
 
 from controller.inputs.schema import Model, suggestion
-from controller.planning.strategies import STRATEGIES
-from controller.planning.strategies.settings import Settings
 from controller.site.drivers import Drivers
 from controller.site.equipment import (
     Battery,
@@ -22,6 +20,7 @@ from controller.site.equipment import (
     Positive,
 )
 from controller.site.forecasts import SiteForecast
+from controller.site.strategy_settings import STRATEGIES, Settings
 from controller.site.tariff import Tariff
 from controller.site.web import Web
 

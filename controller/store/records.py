@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from controller.estimation.energy import Counter
+
 
 @dataclass(frozen=True, slots=True)
 class Request:
@@ -66,24 +68,6 @@ _SILENT = Request()
 
 
 @dataclass(frozen=True, slots=True)
-class Counter:
-    """Where one of a charger's lifetime counters stood when its energy was last credited."""
-
-    reading_kwh: float
-    changed_at: float
-    estimated_kwh: float = 0.0
-    """Credited since then from its power, while it gave no reading that could be believed."""
-    doubted_kwh: float | None = None
-    """A reading that did not follow on. If the counter runs on from there, it has wrapped or been reset."""
-    unseen_kwh: float = 0.0
-    """The most that may have flowed since then while the charger was not watched."""
-    skipped_kwh: float = 0.0
-    """Its last jump that was not credited. It may yet jump back."""
-    unproven_kwh: float = 0.0
-    """Its last step that was credited although the power did not show it. It may yet step back."""
-
-
-@dataclass(frozen=True, slots=True)
 class Odometer:
     charger_id: str
     seen_at: float
@@ -131,15 +115,3 @@ class Alarm:
     detail: str
     start: float
     end: float | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class OutsideLimit:
-    """A limit set from outside for a while, such as a grid operator's request."""
-
-    start: float
-    end: float
-    source: str
-    import_kw: float | None = None
-    export_kw: float | None = None
-    id: int | None = None

@@ -11,9 +11,10 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from controller.estimation.energy import Counter
 from controller.series.series import Series
 from controller.store.database import migrations
-from controller.store.records import Counter, Request
+from controller.store.records import Request
 
 Row = dict[str, Any]
 

@@ -14,7 +14,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from controller.store.records import OutsideLimit, Quarter
+from controller.site.outside_limits import OutsideLimit
+from controller.store.records import Quarter
 from controller.store.rows import checked
 
 FILE_NAME = "safety.json"

@@ -11,20 +11,13 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from controller.estimation.energy import Counter
 from controller.series.series import Series
+from controller.site.outside_limits import OutsideLimit
 from controller.store import safety
 from controller.store.batch import Batch
 from controller.store.database import connect
-from controller.store.records import (
-    Alarm,
-    Counter,
-    Odometer,
-    OutsideLimit,
-    Quarter,
-    Request,
-    Session,
-    StoredPlan,
-)
+from controller.store.records import Alarm, Odometer, Quarter, Request, Session, StoredPlan
 from controller.store.rows import Row, checked, from_json
 from controller.store.thinning import thin
 

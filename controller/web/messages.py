@@ -15,7 +15,8 @@ from controller.planning.plan import Plan
 from controller.planning.problem import Battery
 from controller.series.series import Series
 from controller.site.model import Site
-from controller.store.records import Alarm, OutsideLimit, Request
+from controller.site.outside_limits import OutsideLimit
+from controller.store.records import Alarm, Request
 from controller.web.keys import Keys
 
 CYCLE_BUCKETS_S = (

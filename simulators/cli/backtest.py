@@ -23,11 +23,11 @@ from controller.logs import configure_logs
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
 from controller.site.model import Site
+from simulators.backtest.comparison import NAMES, UNCONTROLLED, Comparison, Run, run
+from simulators.backtest.trace import write_trace
 from simulators.cli.options import Choice, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
-from simulators.comparison import NAMES, UNCONTROLLED, Comparison, Run, run
-from simulators.replay import Drivers, SeriesFiles
-from simulators.scenario import Scenario
-from simulators.trace import write_trace
+from simulators.scenarios.replay import Drivers, SeriesFiles
+from simulators.scenarios.scenario import Scenario
 
 _KNOWN = {
     Drivers.STATED: "The controller knew only what drivers typed.",

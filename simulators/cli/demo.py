@@ -19,13 +19,14 @@ from rich.live import Live
 from controller.cli.options import AsJson
 from controller.control.service import Service
 from controller.control.startup import stop_on_signals
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.inputs.errors import InputError
 from controller.logs import configure_logs
 from controller.series.series import DAY_S, HOUR_S
 from controller.site.loading import load_site
 from controller.web.keys import driver_path
-from controller.web.portal import Portal
+from controller.web.supervisor import Portal
+from simulators.backtest.setting import on_arrival
 from simulators.cli import view
 from simulators.cli.options import (
     LONGEST_DAYS,
@@ -41,11 +42,10 @@ from simulators.cli.options import (
     Wind,
 )
 from simulators.demo import run_demo
-from simulators.events import with_events
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
-from simulators.replay import SeriesFiles
-from simulators.setting import on_arrival
+from simulators.scenarios.events import with_events
+from simulators.scenarios.replay import SeriesFiles
 
 log = structlog.get_logger()
 

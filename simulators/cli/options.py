@@ -11,10 +11,10 @@ from controller.cli.options import parse_time
 from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
 from controller.site.model import Site
-from simulators.invented import invent
-from simulators.replay import Drivers, SeriesFiles, replay, with_series, with_v2g
-from simulators.scenario import Scenario
-from simulators.setting import with_site_prices
+from simulators.backtest.setting import with_site_prices
+from simulators.scenarios.invented import invent
+from simulators.scenarios.replay import Drivers, SeriesFiles, replay, with_series, with_v2g
+from simulators.scenarios.scenario import Scenario
 
 log = structlog.get_logger()
 

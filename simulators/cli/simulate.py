@@ -12,18 +12,18 @@ import typer
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.control.startup import stop_on_signals
 from controller.devices.device import devices_of
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.devices.simulated import mark_simulated
 from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
 from simulators.cli.options import Choice, EventsFile, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
-from simulators.events import with_events
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
-from simulators.realtime import follow_the_clock
-from simulators.replay import SeriesFiles, shifted
+from simulators.scenarios.events import with_events
+from simulators.scenarios.replay import SeriesFiles, shifted
 from simulators.servers import DeviceServers
+from simulators.servers.realtime import follow_the_clock
 
 log = structlog.get_logger()
 

@@ -5,8 +5,8 @@ import math
 from controller.devices.readings import MeterReading, PerLine
 from controller.site.model import GRID
 from controller.wiring import Wiring
-from simulators.faults import ActiveFaults, PlantFaultKind
 from simulators.plant.cables import Cables
+from simulators.scenarios.faults import ActiveFaults, PlantFaultKind
 
 _NOTHING = (0.0, 0.0, 0.0)
 

@@ -10,7 +10,6 @@ from controller.inputs.errors import InputError
 from controller.series.series import Series
 from controller.site.model import GRID, Site
 from controller.wiring import LINES, Wiring
-from simulators.faults import PlantFaultKind, misplaced
 from simulators.plant import island
 from simulators.plant.cables import Cables
 from simulators.plant.judge import Judge, is_over
@@ -18,7 +17,8 @@ from simulators.plant.meters import MeterUnit
 from simulators.plant.sensors import Sensor
 from simulators.plant.timeline import PcClock, Timeline, visits_with_swaps
 from simulators.plant.units import BatteryUnit, ChargerUnit, GeneratorUnit, Steps, Unit
-from simulators.scenario import Scenario, Visit
+from simulators.scenarios.faults import PlantFaultKind, misplaced
+from simulators.scenarios.scenario import Scenario, Visit
 
 MARK_S = 300
 """The plant notes its counters this often. Slots and the meter's quarter-hours are multiples of it."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.clock import as_datetime
-from controller.forecast.prices import PriceBook
+from controller.tariff.price_book import PriceBook
 from simulators.plant.plant import Plant
 
 QUARTER_S = 900

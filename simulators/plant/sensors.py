@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from controller.devices.readings import ChargerReading, ChargerState
-from simulators.faults import ActiveFaults, Fault
-from simulators.faults import PlantFaultKind as Kind
+from simulators.scenarios.faults import ActiveFaults, Fault
+from simulators.scenarios.faults import PlantFaultKind as Kind
 
 _REQUEST = ("target_soc_percent", "min_soc_percent", "requested_kwh", "departure", "discharge_allowed")
 _COUNTERS = ("import_kwh", "export_kwh")

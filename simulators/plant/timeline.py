@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from controller.clock import Clock
-from simulators.faults import PC, ActiveFaults, Fault, PlantFaultKind
-from simulators.scenario import Pack, Scenario, Visit
+from simulators.scenarios.faults import PC, ActiveFaults, Fault, PlantFaultKind
+from simulators.scenarios.scenario import Pack, Scenario, Visit
 
 _BOOT_S = 40.0
 """What the clock of a PC without a battery shows when the controller starts: the time that booting took."""

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 from controller.devices.readings import BatteryReading, ChargerReading, ChargerState, GeneratorReading
 from controller.series.series import Series
 from controller.site.equipment import Battery, Charger, Generator
-from simulators.faults import ActiveFaults
-from simulators.faults import PlantFaultKind as Kind
-from simulators.scenario import CAR_DELAY_S, Visit
+from simulators.scenarios.faults import ActiveFaults
+from simulators.scenarios.faults import PlantFaultKind as Kind
+from simulators.scenarios.scenario import CAR_DELAY_S, Visit
 
 INVERTER_DELAY_S = 0.5
 _TAPER_FROM_PERCENT = 80

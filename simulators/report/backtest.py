@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from controller.clock import as_datetime
-from controller.control.demand import QUARTER_S
+from controller.metering.demand import QUARTER_S
 from controller.series.series import DAY_S, HOUR_S
 from controller.series.zones import to_wall
 from controller.site.model import Site
-from simulators.comparison import HINDSIGHT, UNCONTROLLED, Comparison, Run
-from simulators.figures import Figures, shares_percent
+from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, Run
+from simulators.backtest.figures import Figures, shares_percent
+from simulators.backtest.trace import Flows, flows
 from simulators.plant.results import true_prices
 from simulators.report.page import COLOURS, Chart, Section, Table, Trace, write_page
-from simulators.trace import Flows, flows
 
 _FINEST_DAYS = 100
 """A longer run is drawn by the hour, which keeps the page quick."""

@@ -7,15 +7,7 @@ from statistics import fmean
 from controller.clock import Clock
 from controller.devices.commands import mode_of
 from controller.devices.device import Device
-from controller.devices.quantities import Reading, Values
-from controller.devices.readings import (
-    BatteryReading,
-    ChargerReading,
-    ChargerState,
-    GeneratorReading,
-    MeterReading,
-)
-from controller.devices.schema import (
+from controller.devices.profiles.schema import (
     CURRENTS,
     FAILSAFES,
     MODES,
@@ -28,8 +20,16 @@ from controller.devices.schema import (
     Step,
     Value,
 )
-from simulators.equipment import Equipment
-from simulators.faults import Fault, FaultKind
+from controller.devices.quantities import Reading, Values
+from controller.devices.readings import (
+    BatteryReading,
+    ChargerReading,
+    ChargerState,
+    GeneratorReading,
+    MeterReading,
+)
+from simulators.scenarios.faults import Fault, FaultKind
+from simulators.servers.equipment import Equipment
 
 ABSURD_KW = 38_000.0
 BATTERY_V = 500.0

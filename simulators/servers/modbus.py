@@ -14,8 +14,8 @@ from pymodbus.pdu import register_message as messages
 
 from controller.clock import Clock
 from controller.devices.modbus.registers import Cell
-from controller.devices.schema import Modbus
-from simulators.faults import FaultKind
+from controller.devices.profiles.schema import Modbus
+from simulators.scenarios.faults import FaultKind
 from simulators.servers.device import SimulatedDevice
 from simulators.servers.listener import Listener
 from simulators.servers.registers import RegisterBank

@@ -21,10 +21,10 @@ from controller.clock import Clock
 from controller.devices.opcua import nodes
 from controller.devices.opcua.certificates import Identity
 from controller.devices.opcua.session import Login
+from controller.devices.profiles.schema import INTEGER_RANGES, Point, Step, Value
 from controller.devices.quantities import Values
-from controller.devices.schema import INTEGER_RANGES, Point, Step, Value
 from controller.site.secrets import read_secret
-from simulators.faults import FaultKind
+from simulators.scenarios.faults import FaultKind
 from simulators.servers.device import SimulatedDevice, raw_of
 from simulators.servers.listener import Listener
 from simulators.servers.opcua_stack import Stack

@@ -8,8 +8,8 @@ from controller.devices.device import Device
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.layout import Candidates, models_of
 from controller.devices.modbus.registers import Cell, Located, Register, blocks_for, locate
+from controller.devices.profiles.schema import INTEGER_RANGES, Control, Modbus, Point, Value
 from controller.devices.quantities import Values
-from controller.devices.schema import INTEGER_RANGES, Control, Modbus, Point, Value
 from simulators.servers.device import ABSURD_KW, SimulatedDevice, raw_of
 
 _FINEST_FACTOR = -2

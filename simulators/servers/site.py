@@ -13,9 +13,9 @@ from controller.devices.quantities import Reading
 from controller.inputs.errors import InputError
 from controller.inputs.schema import suggestion
 from controller.site.model import Site
-from simulators.equipment import Equipment
-from simulators.faults import Fault, FaultKind
+from simulators.scenarios.faults import Fault, FaultKind
 from simulators.servers.device import SimulatedDevice
+from simulators.servers.equipment import Equipment
 from simulators.servers.listener import Listener
 from simulators.servers.modbus import ModbusServer
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 import structlog
 
-from controller.planning.methods.amend import amended
-from controller.planning.methods.nearest import nearest_safe
-from controller.planning.methods.on_off import OnOff
-from controller.planning.methods.on_off_exact import exact_on_off
-from controller.planning.methods.wolves import ROUNDS
 from controller.planning.problem import Problem
-from controller.planning.stays import Stays
+from controller.planning.problem_arrays import Stays
 from controller.planning.strategies import load_strategy
-from controller.planning.strategies.jiang import Jiang
+from controller.planning.strategies.jiang.on_off import OnOff
+from controller.planning.strategies.jiang.on_off_exact import exact_on_off
+from controller.planning.strategies.jiang.strategy import Jiang
+from controller.planning.strategies.jiang.wolves import ROUNDS
+from controller.planning.strategies.shared.amend import amended
+from controller.planning.strategies.shared.nearest import nearest_safe
 from simulators.studies import jiang_inputs as inputs
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
 from simulators.studies.jiang_inputs import AT_THE_WEEKEND, ON_ARRIVAL, SCHEDULED, WITH_BATTERY, WITH_PV, Case

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from controller.forecast.weather_types import Weather, WeatherTypes
+from controller.forecast.power.weather_types import Weather, WeatherTypes
 from controller.planning.arrays import Floats
 from controller.planning.problem import Battery, Problem
 from simulators.studies import weather

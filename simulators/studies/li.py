@@ -6,11 +6,11 @@ import time
 import numpy as np
 import structlog
 
-from controller.planning.methods.nearest import nearest_safe
 from controller.planning.problem import Battery, Problem, Vehicle
-from controller.planning.stays import Stays
-from controller.planning.strategies import li
-from controller.planning.strategies.settings import GridRequest, LiSettings, Settings
+from controller.planning.problem_arrays import Stays
+from controller.planning.strategies.li import strategy as li
+from controller.planning.strategies.shared.nearest import nearest_safe
+from controller.site.strategy_settings import GridRequest, LiSettings, Settings
 from simulators.studies import weather
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
 from simulators.studies.running import (

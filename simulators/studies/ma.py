@@ -7,7 +7,7 @@ import structlog
 
 from controller.planning.model import terms
 from controller.planning.problem import Battery, Problem
-from controller.planning.strategies import ma
+from controller.planning.strategies.ma import strategy as ma
 from simulators.studies import weather, yao
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
 from simulators.studies.running import Run, car, first_come, hourly, match, planned, saving_percent, scenario

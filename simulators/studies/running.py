@@ -14,11 +14,11 @@ import numpy as np
 
 from controller.planning.arrays import Floats
 from controller.planning.check import check
-from controller.planning.methods.amend import needed_kwh
 from controller.planning.problem import Problem, Vehicle
+from controller.planning.problem_arrays import Stays
 from controller.planning.replay import Replay
-from controller.planning.stays import Stays
 from controller.planning.strategies import load_strategy
+from controller.planning.strategies.shared.amend import needed_kwh
 from controller.planning.strategy import Strategy
 from simulators.studies.findings import Match
 

@@ -7,7 +7,7 @@ import numpy as np
 import structlog
 
 from controller.planning.problem import Battery, Problem, Vehicle
-from controller.planning.strategies.yao import Yao
+from controller.planning.strategies.yao.strategy import Yao
 from simulators.studies import weather
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
 from simulators.studies.running import Run, car, hourly, match, only_parked, rolled, scenario, whole_slots

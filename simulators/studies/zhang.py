@@ -10,7 +10,7 @@ import structlog
 
 from controller.planning.arrays import Floats
 from controller.planning.problem import Problem, Vehicle
-from controller.planning.strategies import zhang
+from controller.planning.strategies.zhang import strategy as zhang
 from simulators.studies import weather
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
 from simulators.studies.running import Run, car, first_come, match, only_parked, rolled, scenario, whole_slots

@@ -6,10 +6,10 @@ import pytest
 
 from controller.inputs.errors import InputError
 from controller.series.series import DAY_S
-from simulators.figures import figures
-from simulators.hindsight import hindsight
+from simulators.backtest.figures import figures
+from simulators.backtest.hindsight import hindsight
 from simulators.plant.results import results
-from simulators.scenario import Pack
+from simulators.scenarios.scenario import Pack
 from tests.sites import HOUR, battery, car, chargers, make_site, pv, scenario, steps
 
 

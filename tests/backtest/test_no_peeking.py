@@ -5,11 +5,11 @@ import pytest
 
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
-from simulators.replay import Drivers, replay
-from simulators.scenario import OtherLoad
-from simulators.setting import known_past
+from simulators.backtest.setting import known_past
+from simulators.scenarios.replay import Drivers, replay
+from simulators.scenarios.scenario import OtherLoad
 from tests.backtest.garage import garage, write_rows, write_sessions
-from tests.control.planned import planned
+from tests.scheduling.planned import planned
 from tests.sites import HOUR, NOON, battery, pv
 
 START = NOON + 6 * DAY_S - 4 * HOUR

@@ -1,7 +1,7 @@
 import pytest
 
 from controller.series.series import DAY_S
-from simulators.replay import Drivers, replay, with_v2g
+from simulators.scenarios.replay import Drivers, replay, with_v2g
 from tests.backtest.garage import write_rows
 from tests.sites import HOUR, NOON, car, chargers, make_site, scenario
 

@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from simulators.comparison import UNCONTROLLED, Comparison, run
+from simulators.backtest.comparison import UNCONTROLLED, Comparison, run
 from simulators.report.backtest import write_report
 from tests.backtest.garage import DAY, garage, write_sessions
 from tests.sites import HOUR, battery, car, make_site, scenario, write_site

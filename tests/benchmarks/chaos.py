@@ -19,16 +19,16 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 
 from controller.control.controller import Controller
-from controller.control.past import recall
-from controller.control.planners import PlannerError
 from controller.control.recorder import Recorder
 from controller.control.service import Service
 from controller.logs import configure_logs
+from controller.metering.restored_state import recall
+from controller.scheduling.planner_process import PlannerError
 from controller.series.series import DAY_S
 from controller.store.store import Store
-from simulators.backtest import InlinePlanner
-from simulators.direct import DirectField
-from simulators.lockstep import lockstep
+from simulators.backtest.direct import DirectField
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.run import InlinePlanner
 from tests.benchmarks.chaos_checks import Watched, bills, crossing_excuse, excuse, wrong_discharge
 from tests.benchmarks.chaos_scenario import (
     ALL_KINDS,

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from controller.devices.field import FAILSAFE_TIMEOUT_S
-from simulators.faults import FaultKind, PlantFaultKind
 from simulators.plant.judge import REACTION_TIME_S, Judge, is_over
 from simulators.plant.plant import Outcome, Plant
-from simulators.scenario import CAR_DELAY_S
+from simulators.scenarios.faults import FaultKind, PlantFaultKind
+from simulators.scenarios.scenario import CAR_DELAY_S
 from tests.benchmarks.chaos_scenario import FIRST_ID, OTHER_ID
 
 DEAF = {FaultKind.SILENCE, FaultKind.OFFLINE, FaultKind.EXCEPTION, FaultKind.REBOOT, FaultKind.IGNORE_WRITES}

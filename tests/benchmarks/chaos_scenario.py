@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from controller.series.series import DAY_S, Series
-from controller.store.records import OutsideLimit
-from simulators.faults import PC, Fault, FaultKind, PlantFaultKind, devices_for
-from simulators.invented import invent
-from simulators.scenario import OtherLoad
+from controller.site.outside_limits import OutsideLimit
+from simulators.scenarios.faults import PC, Fault, FaultKind, PlantFaultKind, devices_for
+from simulators.scenarios.invented import invent
+from simulators.scenarios.scenario import OtherLoad
 from tests.sites import HOUR, NOON, battery, chargers, make_site, meter, pv
 
 LINK_KINDS = tuple(kind.value for kind in FaultKind if kind is not FaultKind.REFUSE_TIMESTAMPS)

@@ -18,7 +18,7 @@ from pathlib import Path
 import httpx
 
 from controller.logs import configure_logs
-from controller.web.portal import serving
+from controller.web.supervisor import serving
 from simulators.plant.plant import Plant
 from tests.sites import HOUR, car, chargers, make_site, scenario
 from tests.web.rig import ANY_PORT, advance, service_on, until

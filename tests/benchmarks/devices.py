@@ -16,11 +16,11 @@ from pathlib import Path
 
 from controller.clock import SystemClock
 from controller.devices.fleet import Fleet
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.devices.readings import ChargerState, Setpoints
 from controller.logs import configure_logs
 from controller.site.loading import load_site
-from simulators.faults import Fault
+from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers
 from tests.devices.rig import FakeEquipment, make_site, opcua, rig
 

@@ -15,15 +15,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.forecast.outlook import Forecaster
-from controller.forecast.prices import PriceBook
-from controller.forecast.wind import turbine_kw
+from controller.forecast.power.wind import turbine_kw
 from controller.logs import configure_logs
-from controller.series.documents import load
+from controller.series.formats.weather import parse_forecast
 from controller.series.power import load_power
 from controller.series.prices import read_prices
 from controller.series.series import DAY_S, HOUR_S
 from controller.series.source import PowerOptions, source_of_argument
-from controller.series.weather import parse_forecast
+from controller.series.tables.documents import load
+from controller.tariff.price_book import PriceBook
 from tests.forecast.sites import at, generator, make_site
 
 LEADS_H = np.array([1, 4, 24])

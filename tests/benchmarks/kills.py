@@ -16,7 +16,7 @@ from pathlib import Path
 from controller.logs import configure_logs
 from controller.store.changes import set_paused
 from controller.store.store import Store
-from simulators.faults import Fault, FaultKind
+from simulators.scenarios.faults import Fault, FaultKind
 from tests.live.rig import Run, on_loopback, simulated, until
 from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
 

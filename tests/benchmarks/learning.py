@@ -2,10 +2,10 @@
 
 import time
 
-from controller.control.cars import Cars
-from controller.control.past import Past
-from controller.forecast.prices import PriceBook
+from controller.metering.restored_state import Past
+from controller.scheduling.cars import Cars
 from controller.store.records import Request, Session
+from controller.tariff.price_book import PriceBook
 from tests.forecast.habits import days_of
 from tests.sites import HOUR, NOON, chargers, make_site
 

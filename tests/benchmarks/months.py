@@ -14,10 +14,10 @@ from controller.logs import configure_logs
 from controller.series.prices import load_prices
 from controller.series.series import DAY_S, HOUR_S, Series
 from controller.site.loading import load_site
+from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, run
+from simulators.backtest.figures import service
 from simulators.cli.options import Choice
-from simulators.comparison import HINDSIGHT, UNCONTROLLED, Comparison, run
-from simulators.figures import service
-from simulators.replay import Drivers, SeriesFiles, with_series
+from simulators.scenarios.replay import Drivers, SeriesFiles, with_series
 
 SHARED = Path(__file__).parents[3] / "shared"
 DATA = SHARED / "data"

@@ -19,8 +19,8 @@ import httpx
 
 from controller.logs import configure_logs
 from controller.site.loading import load_site
-from simulators.faults import Fault
-from simulators.scenario import OtherLoad
+from simulators.scenarios.faults import Fault
+from simulators.scenarios.scenario import OtherLoad
 from tests.benchmarks.dashboards import dashboard, usage, visit
 from tests.live.rig import Run, on_loopback, simulated, until
 from tests.sites import battery, car, chargers, pv, scenario, site_table, steps

@@ -19,9 +19,9 @@ import numpy as np
 
 from controller.forecast.outlook import Forecaster
 from controller.logs import configure_logs
-from controller.planning.strategies import STRATEGIES
 from controller.series.power import load_power
 from controller.series.series import DAY_S, HOUR_S
+from controller.site.strategy_settings import STRATEGIES
 from simulators.cli.demo import DEMO_SITE
 from tests.conftest import WATTYARD
 from tests.forecast.sites import generator, make_site

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from controller.control.planners import PlannerError
-from simulators.backtest import InlinePlanner, backtest
+from controller.scheduling.planner_process import PlannerError
+from simulators.backtest.run import InlinePlanner, backtest
 
 
 class NoPlanner:

@@ -6,22 +6,22 @@ import threading
 import pytest
 
 from controller.control import controller as controller_module
-from controller.control import schedule
 from controller.control import service as service_module
-from controller.control.cars import Cars
 from controller.control.controller import Controller
-from controller.control.demand import Demand
-from controller.control.history import History
-from controller.control.past import Past
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.control.sessions import Sessions
 from controller.forecast.outlook import Forecaster
-from controller.forecast.prices import PriceBook
+from controller.metering.charging_records import Sessions
+from controller.metering.demand import Demand
+from controller.metering.restored_state import Past
+from controller.metering.trend_log import History
+from controller.scheduling import scheduler as schedule
+from controller.scheduling.cars import Cars
 from controller.store.store import Store
-from simulators.backtest import InlinePlanner
-from simulators.direct import DirectField
-from simulators.lockstep import lockstep
+from controller.tariff.price_book import PriceBook
+from simulators.backtest.direct import DirectField
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.run import InlinePlanner
 from simulators.plant.plant import Plant
 from tests.sites import NOON, car, make_site, scenario
 

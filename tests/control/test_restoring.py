@@ -9,18 +9,19 @@ from pytest import approx
 from controller.control import recorder as recorder_module
 from controller.control.clock_watch import ClockWatch
 from controller.control.controller import Controller
-from controller.control.planners import PlannerError
 from controller.control.recorder import Recorder
 from controller.control.rehearsing import DeviceWatch
 from controller.control.restoring import Restorer
 from controller.control.service import Service
 from controller.devices.simulated import is_simulated, mark_simulated
+from controller.scheduling.planner_process import PlannerError
 from controller.site.loading import load_site
+from controller.site.outside_limits import OutsideLimit
 from controller.store import changes, safety
 from controller.store.batch import Batch
-from controller.store.records import OutsideLimit, Quarter, Reading
+from controller.store.records import Quarter, Reading
 from controller.store.store import Store
-from simulators.direct import DirectField
+from simulators.backtest.direct import DirectField
 from simulators.plant.plant import Plant
 from tests.live.rig import on_loopback
 from tests.sites import NOON, car, chargers, make_site, scenario, site_table, write_site

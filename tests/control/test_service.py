@@ -8,13 +8,13 @@ from pytest import approx
 
 from controller.control import service as service_module
 from controller.control.controller import Controller
-from controller.control.past import Past
 from controller.control.recorder import Recorder
 from controller.control.service import Service
+from controller.metering.restored_state import Past
 from controller.store.store import Store
-from simulators.backtest import InlinePlanner
-from simulators.direct import DirectField
-from simulators.lockstep import lockstep
+from simulators.backtest.direct import DirectField
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.run import InlinePlanner
 from simulators.plant.plant import Plant
 from tests.control.rig import NoPlanner
 from tests.sites import HOUR, NOON, car, make_site, scenario

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from controller.clock import SteppedClock
 from controller.devices.fleet import Fleet
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.devices.readings import (
     BatteryReading,
     ChargerReading,
@@ -22,7 +22,7 @@ from controller.devices.readings import (
 )
 from controller.inputs.schema import validate
 from controller.site.model import Site
-from simulators.faults import Fault
+from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers
 
 START = 1_750_000_000.0

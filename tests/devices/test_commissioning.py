@@ -11,7 +11,7 @@ import pytest
 from controller.clock import SteppedClock
 from controller.devices.opcua import certificates
 from controller.devices.opcua.certificates import Keyring, fingerprint, thumbprint
-from controller.devices.profiles import BUILT_IN
+from controller.devices.profiles.loading import BUILT_IN
 from controller.devices.readings import ChargerState
 from simulators.servers import DeviceServers
 from tests.devices.fixed import INPUT, FixedDevice

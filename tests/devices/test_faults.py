@@ -12,9 +12,9 @@ from controller.devices import fleet as fleet_module
 from controller.devices.delivery import HOLD_BACK_S
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.fleet import Fleet
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.site.loading import load_site
-from simulators.faults import Fault
+from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers, on_free_ports
 from tests.conftest import free_port
 from tests.devices.fixed import FixedDevice, bench

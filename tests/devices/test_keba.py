@@ -9,7 +9,7 @@ from pytest import approx
 
 from controller.clock import SteppedClock, SystemClock
 from controller.devices.fleet import Fleet
-from controller.devices.profiles import BUILT_IN
+from controller.devices.profiles.loading import BUILT_IN
 from controller.devices.readings import ChargerState
 from tests.devices.fixed import FixedDevice, bench
 from tests.devices.keba import KW_PER_A, P30, P40, Keba

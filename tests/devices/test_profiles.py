@@ -5,7 +5,7 @@ import re
 import pytest
 from pytest import approx
 
-from controller.devices.profiles import BUILT_IN, load_profile
+from controller.devices.profiles.loading import BUILT_IN, load_profile
 from controller.devices.readings import ChargerState
 from controller.inputs.errors import InputError
 from tests.conftest import ROOT

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from controller.devices.readings import ChargerReading, ChargerState
-from tests.control.bench import RESTART, Bench
+from tests.metering.bench import RESTART, Bench
 from tests.sites import HOUR, NOON, chargers, make_site
 
 LINK = {"profile": "keba-kecontact", "url": "modbus://127.0.0.1:15030/255", "max_kw": 36}

@@ -3,10 +3,10 @@
 import pytest
 from pytest import approx
 
-from controller.control.needs import cars_from_records
 from controller.devices.readings import ChargerReading, ChargerState
+from controller.scheduling.needs import cars_from_records
 from controller.store.records import Request
-from tests.control.bench import RESTART, Bench
+from tests.metering.bench import RESTART, Bench
 from tests.sites import HOUR, NOON, chargers, make_site
 
 SITE = make_site(chargers("A", max_kw=36, max_discharge_kw=36), drivers={"efficiency": 1})

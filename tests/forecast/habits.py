@@ -2,7 +2,7 @@
 
 import random
 
-from controller.forecast.stays import Stay, Word
+from controller.forecast.ev.stays import Stay, Word
 from controller.series.series import DAY_S
 from tests.sites import HOUR, NOON
 

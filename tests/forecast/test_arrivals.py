@@ -2,8 +2,8 @@ from datetime import datetime
 
 import pytest
 
-from controller.forecast.arrivals import expected_arrivals
-from controller.forecast.stays import Stays
+from controller.forecast.ev.arrivals import expected_arrivals
+from controller.forecast.ev.stays import Stays
 from tests.forecast.habits import MIDNIGHT, days_of, stay
 from tests.sites import HOUR, make_site
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.forecast.drivers import Progress, outcomes, prospects, take_more_than_asked
-from controller.forecast.stays import DAYS_KEPT, Stays, Word
+from controller.forecast.ev.needs import Progress, outcomes, prospects, take_more_than_asked
+from controller.forecast.ev.stays import DAYS_KEPT, Stays, Word
 from tests.forecast.habits import MIDNIGHT, days_of, stay
 from tests.sites import HOUR, make_site
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.forecast.outlook import Forecaster
-from controller.forecast.sky import Sky
-from controller.forecast.wind import turbine_kw
+from controller.forecast.power.sky import Sky
+from controller.forecast.power.wind import turbine_kw
 from controller.series.series import Series
 from tests.conftest import ROOT
 from tests.forecast.sites import at, generator, make_site
@@ -168,7 +168,7 @@ def test_any_readings_and_clock_steps_give_a_possible_outlook_that_asking_does_n
 
 def test_a_site_without_pv_or_feeds_imports_nothing_heavy():
     program = (
-        "import sys; from tests.forecast.sites import *; from controller.forecast.feeds import *;"
+        "import sys; from tests.forecast.sites import *; from controller.feeds.polling import *;"
         "site = make_site(generator('wind')); Feeds(site, Forecaster(site), None, None);"
         "print({'pvlib', 'pandas', 'httpx', 'holidays'} & set(sys.modules))"
     )

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from controller.forecast.history import History
-from controller.forecast.peak import MARGIN, peak_to_aim_at_kw
-from controller.forecast.prices import PriceBook
-from controller.forecast.stays import Stays
+from controller.forecast.ev.peak import MARGIN, peak_to_aim_at_kw
+from controller.forecast.ev.stays import Stays
+from controller.forecast.power.history import History
 from controller.series.series import DAY_S, Series
+from controller.tariff.price_book import PriceBook
 from tests.forecast.habits import MIDNIGHT, days_of
 from tests.sites import battery, make_site
 

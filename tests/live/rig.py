@@ -8,11 +8,11 @@ import re
 import signal
 import time
 
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.site.loading import load_site
 from simulators.plant.plant import Plant
-from simulators.realtime import follow_the_clock
 from simulators.servers import DeviceServers
+from simulators.servers.realtime import follow_the_clock
 from tests.conftest import WATTYARD, free_port
 from tests.sites import write_site
 

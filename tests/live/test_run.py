@@ -11,7 +11,7 @@ from pytest import approx
 
 from controller.store import rehearsal
 from controller.store.store import Store
-from simulators.faults import Fault
+from simulators.scenarios.faults import Fault
 from tests.conftest import WATTYARD
 from tests.live.rig import Run, on_loopback, simulated, until
 from tests.sites import battery, car, chargers, pv, scenario, site_table, steps

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.planning.problem_arrays import Stays
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies.yao import Yao
+from controller.planning.strategies.yao.strategy import Yao
 from tests.planning.scenarios import START, at, battery, car, problem
 
 both = pytest.mark.parametrize("strategy", ["yao", "ma"])

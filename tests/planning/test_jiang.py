@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.methods.battery_rule import battery_rule
-from controller.planning.methods.modes import Mode
-from controller.planning.methods.on_off import OnOff
-from controller.planning.methods.on_off_exact import exact_on_off
-from controller.planning.methods.wolves import encircle, hunt
+from controller.planning.problem_arrays import Stays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies.jiang import Jiang
+from controller.planning.strategies.jiang.battery_rule import battery_rule
+from controller.planning.strategies.jiang.modes import Mode
+from controller.planning.strategies.jiang.on_off import OnOff
+from controller.planning.strategies.jiang.on_off_exact import exact_on_off
+from controller.planning.strategies.jiang.strategy import Jiang
+from controller.planning.strategies.jiang.wolves import encircle, hunt
 from tests.planning.scenarios import battery, car, problem
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.methods.scaled_battery import scaling_factor
-from controller.planning.methods.tariff_patterns import patterns, priority_order, tilts
 from controller.planning.problem import Battery
+from controller.planning.problem_arrays import Stays
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies.li import short_stays, wish
+from controller.planning.strategies.li.scaled_battery import scaling_factor
+from controller.planning.strategies.li.strategy import short_stays, wish
+from controller.planning.strategies.li.tariff_patterns import patterns, priority_order, tilts
 from tests.planning.scenarios import at, battery, car, problem
 
 

@@ -12,9 +12,9 @@ from controller.planning.milp import optimise
 from controller.planning.milp.template import Groups
 from controller.planning.optimiser import total
 from controller.planning.plan import Plan
+from controller.planning.problem_arrays import Stays
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies.cost import STRATEGY
+from controller.planning.strategies.cost.strategy import STRATEGY
 from tests.benchmarks.textbook import least_shortfall_kwh, run, textbook_model
 from tests.planning.scenarios import car_park, garage, rolling, small_problem, tangled_problem
 

@@ -8,11 +8,11 @@ from pytest import approx
 
 from controller.inputs.errors import InputError
 from controller.inputs.schema import validate
-from controller.planning.methods.nearest import nearest_safe
 from controller.planning.plan import Status
+from controller.planning.problem_arrays import Stays
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
 from controller.planning.strategies import PUBLISHED
+from controller.planning.strategies.shared.nearest import nearest_safe
 from controller.site.model import Control
 from tests.planning.scenarios import car, car_park, problem, tangled_problem
 

@@ -4,12 +4,12 @@ import numpy as np
 from pytest import approx
 
 from controller.planning.check import check
-from controller.planning.methods.blocks import can_merge
 from controller.planning.plan import Status
+from controller.planning.problem_arrays import Stays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies.yao import Yao, dearness, priorities
+from controller.planning.strategies.yao.blocks import can_merge
+from controller.planning.strategies.yao.strategy import Yao, dearness, priorities
 from tests.planning.scenarios import battery, car, car_park, problem, tangled_problem
 
 TWO_WAY = {"max_discharge_kw": 10, "max_kwh": 40}

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.planning.problem_arrays import Stays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
-from controller.planning.stays import Stays
-from controller.planning.strategies import zhang
+from controller.planning.strategies.zhang import strategy as zhang
 from tests.planning.scenarios import battery, car, problem
 
 BAND = 0.06

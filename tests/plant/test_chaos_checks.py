@@ -5,8 +5,8 @@ import random
 import pytest
 
 from controller.store.records import Session
-from simulators.faults import Fault
-from simulators.scenario import Pack
+from simulators.scenarios.faults import Fault
+from simulators.scenarios.scenario import Pack
 from tests.benchmarks.chaos_checks import Watched, bills, crossing_excuse, excuse, wrong_discharge
 from tests.benchmarks.chaos_scenario import ALL_KINDS, OTHER_ID, SITE, chaotic
 from tests.sites import HOUR, NOON, car, scenario

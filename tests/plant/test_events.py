@@ -2,7 +2,7 @@ import pytest
 from pytest import approx
 
 from controller.inputs.errors import InputError
-from simulators.events import with_events
+from simulators.scenarios.events import with_events
 from tests.control.rig import run
 from tests.sites import battery, make_site, scenario
 

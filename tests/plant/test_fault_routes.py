@@ -5,13 +5,13 @@ import asyncio
 import pytest
 from pytest import approx
 
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.inputs.errors import InputError
+from simulators.backtest.direct import DirectField
 from simulators.demo import run_demo
-from simulators.direct import DirectField
-from simulators.events import with_events
-from simulators.faults import Fault
 from simulators.plant.plant import Plant
+from simulators.scenarios.events import with_events
+from simulators.scenarios.faults import Fault
 from tests.control.rig import run
 from tests.sites import NOON, car, chargers, make_site, scenario
 

@@ -4,9 +4,9 @@ import pytest
 from pytest import approx
 
 from controller.devices.readings import ChargerState
-from simulators.faults import Fault
 from simulators.plant.plant import Plant
-from simulators.scenario import OtherLoad, Pack
+from simulators.scenarios.faults import Fault
+from simulators.scenarios.scenario import OtherLoad, Pack
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
 SITE = make_site(chargers("A"), chargers("D", max_kw=10, max_discharge_kw=10))

@@ -2,7 +2,7 @@ from datetime import datetime
 
 import pytest
 
-from simulators.invented import weather
+from simulators.scenarios.invented import weather
 from tests.sites import make_site, pv
 
 

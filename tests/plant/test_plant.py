@@ -1,12 +1,12 @@
 import pytest
 from pytest import approx
 
-from simulators.invented import invent
+from simulators.backtest.setting import on_arrival
 from simulators.plant.judge import REACTION_TIME_S
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
-from simulators.scenario import Pack
-from simulators.setting import on_arrival
+from simulators.scenarios.invented import invent
+from simulators.scenarios.scenario import Pack
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from controller.inputs.errors import InputError
+from controller.series.formats.weather import parse_forecast
 from controller.series.power import load_power, read_power
 from controller.series.source import Source
-from controller.series.weather import parse_forecast
 from tests.forecast.sites import at
 
 ZONE = ZoneInfo("Europe/Amsterdam")

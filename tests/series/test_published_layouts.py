@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from controller.series.formats.weather import parse_forecast
 from controller.series.power import load_power
 from controller.series.prices import read_prices
 from controller.series.sessions import load_sessions
 from controller.series.source import Source
-from controller.series.weather import parse_forecast
 from tests.forecast.sites import at
 
 ZONE = ZoneInfo("Europe/Amsterdam")

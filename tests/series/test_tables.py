@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.inputs.errors import InputError
-from controller.series import documents
 from controller.series.power import power_in
 from controller.series.prices import parse_prices, read_prices
 from controller.series.series import Series
 from controller.series.source import Source
-from controller.series.tables import MAX_ROWS
+from controller.series.tables import documents
+from controller.series.tables.table import MAX_ROWS
 from tests.forecast.sites import at
 
 ZONE = "Europe/Amsterdam"

@@ -9,11 +9,11 @@ from pytest import approx
 
 from controller.clock import SteppedClock, SystemClock
 from controller.devices.fleet import Fleet
-from controller.devices.profiles import BUILT_IN, load_profile, load_profiles
+from controller.devices.profiles.loading import BUILT_IN, load_profile, load_profiles
 from controller.devices.readings import ChargerReading, ChargerState
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
-from simulators.faults import Fault
+from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers, on_free_ports
 from tests.devices.rig import METER, START, FakeEquipment, make_site, opcua, rig, until
 

@@ -3,8 +3,8 @@
 import pytest
 
 from controller.inputs.errors import InputError
-from controller.site.doubts import doubts
 from controller.site.loading import load_site
+from controller.site.plausibility import doubts
 from controller.store.store import Store
 from tests.conftest import ROOT
 from tests.sites import battery, chargers, make_site, site_table, write_site

@@ -2,8 +2,8 @@ import pytest
 from pytest import approx
 
 from controller.inputs.errors import InputError
-from controller.site.doubts import doubts
 from controller.site.loading import load_site
+from controller.site.plausibility import doubts
 from tests.conftest import ROOT
 from tests.sites import battery, chargers, make_site, pv, site_table, write_site
 

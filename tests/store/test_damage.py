@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import pytest
 
-from controller.control.past import recall
 from controller.control.recorder import Recorder
+from controller.estimation.energy import Counter
+from controller.metering.restored_state import recall
+from controller.site.outside_limits import OutsideLimit
 from controller.site.web import Web
 from controller.store import aside, changes, database, recovery, safety
 from controller.store.batch import Batch
-from controller.store.records import Counter, Odometer, OutsideLimit, Quarter, Reading, Request, Session
+from controller.store.records import Odometer, Quarter, Reading, Request, Session
 from controller.store.store import Store
 from controller.web.keys import load_keys
 from tests.sites import NOON, make_site, site_table, write_site

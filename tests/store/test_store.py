@@ -4,19 +4,12 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
+from controller.estimation.energy import Counter
 from controller.inputs.errors import InputError
+from controller.site.outside_limits import OutsideLimit
 from controller.store import database, thinning
 from controller.store.batch import Batch
-from controller.store.records import (
-    Alarm,
-    Counter,
-    Odometer,
-    OutsideLimit,
-    Reading,
-    Request,
-    Session,
-    StoredPlan,
-)
+from controller.store.records import Alarm, Odometer, Reading, Request, Session, StoredPlan
 from controller.store.store import Store
 from tests.sites import NOON, site_table, write_site
 

@@ -3,9 +3,9 @@
 import numpy as np
 from pytest import approx
 
-from controller.planning.methods.modes import Mode
-from controller.planning.methods.on_off import OnOff
-from controller.planning.stays import Stays
+from controller.planning.problem_arrays import Stays
+from controller.planning.strategies.jiang.modes import Mode
+from controller.planning.strategies.jiang.on_off import OnOff
 from simulators.studies import jiang, jiang_inputs, li, ma, yao, zhang
 
 

@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 from controller.forecast.outlook import Forecaster
-from controller.forecast.sky import Sky
-from controller.forecast.weather_types import Weather, WeatherTypes
+from controller.forecast.power.sky import Sky
+from controller.forecast.power.weather_types import Weather, WeatherTypes
 from controller.inputs.errors import InputError
 from controller.series.series import DAY_S, HOUR_S, Series
 from tests.forecast.sites import at, generator, make_site

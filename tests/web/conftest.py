@@ -1,7 +1,7 @@
 import pytest
 
 from simulators.plant.plant import Plant
-from simulators.scenario import Pack
+from simulators.scenarios.scenario import Pack
 from tests.sites import HOUR, car, chargers, make_site, pv, scenario
 from tests.web.rig import ANY_PORT, rig_on
 

@@ -9,16 +9,16 @@ import httpx
 
 from controller.clock import as_datetime
 from controller.control.controller import Controller
-from controller.control.past import recall
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.web.desk import Desk
+from controller.metering.restored_state import recall
+from controller.web.controller_side import Desk
 from controller.web.keys import Keys, charger_key, load_keys
 from controller.web.messages import Setup
 from controller.web.server.app import make_app
-from simulators.backtest import InlinePlanner
-from simulators.direct import DirectField
-from simulators.lockstep import lockstep
+from simulators.backtest.direct import DirectField
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.run import InlinePlanner
 from simulators.plant.plant import Plant
 from tests.sites import NOON
 

@@ -7,9 +7,9 @@ from controller.store import changes
 from controller.store.batch import Batch
 from controller.store.records import Request, Session
 from controller.store.store import Store
-from simulators.backtest import InlinePlanner
-from simulators.faults import Fault
+from simulators.backtest.run import InlinePlanner
 from simulators.plant.plant import Plant
+from simulators.scenarios.faults import Fault
 from tests.control.rig import NoPlanner
 from tests.sites import HOUR, NOON, car, chargers, make_site, scenario
 from tests.web.rig import at, rig_on

@@ -6,18 +6,18 @@ import re
 
 import pytest
 
-from controller.control.past import recall
 from controller.control.startup import service_for
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
+from controller.metering.restored_state import recall
 from controller.series.sessions import read_sessions
 from controller.site.model import Site
 from controller.store.batch import Batch
 from controller.store.records import Request, Session
 from controller.store.store import Store
 from controller.web.keys import driver_path, load_keys
-from simulators.lockstep import lockstep
+from simulators.backtest.lockstep import lockstep
 from simulators.plant.plant import Plant
-from simulators.scenario import Pack
+from simulators.scenarios.scenario import Pack
 from simulators.servers import DeviceServers, on_free_ports
 from tests.sites import HOUR, NOON, car, chargers, scenario, site_table, write_site
 from tests.web.rig import MARKUP

@@ -9,13 +9,13 @@ from types import SimpleNamespace
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from controller.devices.profiles import load_profiles
+from controller.devices.profiles.loading import load_profiles
 from controller.web.keys import driver_path
-from controller.web.portal import serving
+from controller.web.supervisor import serving
 from simulators.demo import run_demo
-from simulators.faults import Fault
 from simulators.plant.plant import Plant
-from simulators.scenario import Pack
+from simulators.scenarios.faults import Fault
+from simulators.scenarios.scenario import Pack
 from tests.sites import HOUR, car, chargers, make_site, scenario
 from tests.web.rig import ANY_PORT, MARKUP, advance, service_on, until
 

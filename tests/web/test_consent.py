@@ -4,7 +4,7 @@ import pytest
 
 from controller.web.server.guard import Rate
 from simulators.plant.plant import Plant
-from simulators.scenario import Pack
+from simulators.scenarios.scenario import Pack
 from tests.control.rig import NoPlanner
 from tests.sites import HOUR, car, chargers, make_site, scenario
 from tests.web.rig import at, rig_on

@@ -4,9 +4,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from controller.store.records import Alarm
+from simulators.backtest.setting import on_arrival
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
-from simulators.setting import on_arrival
 from tests.conftest import ROOT
 from tests.sites import HOUR, NOON, battery, car, make_site, pv, scenario, steps
 from tests.web.conftest import TARIFF

@@ -11,8 +11,8 @@ from pymodbus.pdu import ModbusPDU
 
 from controller.devices.device import Device
 from controller.devices.modbus.registers import Block
-from controller.devices.patience import patience
 from controller.devices.sockets import cause_of, reset
+from controller.devices.timeouts import patience
 
 _EXCEPTIONS = {
     1: "illegal function",

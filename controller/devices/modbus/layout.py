@@ -17,7 +17,7 @@ from controller.devices.modbus.registers import (
     locate_controls,
     locate_quantities,
 )
-from controller.devices.schema import REQUIRED, Control, Modbus
+from controller.devices.profiles.schema import REQUIRED, Control, Modbus
 
 _VITAL = ("charge_kw", "pv_kw", "plugged")
 """Besides the required quantities. Where a device has these, there is no reading without them."""

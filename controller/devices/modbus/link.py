@@ -5,14 +5,14 @@ import math
 from collections.abc import Iterable, Iterator
 
 from controller.clock import Clock
+from controller.devices.client import Driver, Order
 from controller.devices.commands import Outcome, Writes
-from controller.devices.driver import Driver, Order
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError, SilenceError
 from controller.devices.modbus.layout import Candidates, Layout, models_of
 from controller.devices.modbus.registers import Block, Cell, Image, blocks_for, locate
-from controller.devices.patience import end
-from controller.devices.schema import Condition, Modbus
+from controller.devices.profiles.schema import Condition, Modbus
+from controller.devices.timeouts import end
 
 QUICK_TRIES = 3
 RETRY_S = 2

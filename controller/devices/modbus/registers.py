@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from controller.devices.modbus import sunspec
-from controller.devices.schema import (
+from controller.devices.profiles.schema import (
     INTEGER_RANGES,
     Control,
     Modbus,

@@ -11,14 +11,14 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
+from controller.devices.client import Driver, Order
 from controller.devices.commands import Outcome, Writes
-from controller.devices.driver import Driver, Order
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
 from controller.devices.opcua.session import GOODBYE_S, Channel, Login, SessionError, Sessions, explain
 from controller.devices.opcua.subscription import Subscription, chunks
-from controller.devices.patience import end, patience
+from controller.devices.timeouts import end, patience
 from controller.inputs.errors import InputError
 from controller.site.secrets import read_secret
 

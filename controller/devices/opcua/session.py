@@ -13,8 +13,8 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 from cryptography import x509
 
 from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of
-from controller.devices.patience import patience
 from controller.devices.sockets import cause_of, reset
+from controller.devices.timeouts import patience
 from controller.site.connection import Address
 
 CHANNEL_LIFETIME_S = 3600

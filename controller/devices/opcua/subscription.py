@@ -23,8 +23,8 @@ from controller.devices.opcua.nodes import (
     raw_of,
 )
 from controller.devices.opcua.session import Channel, SessionError
-from controller.devices.patience import patience
-from controller.devices.schema import REQUIRED, Point, Value
+from controller.devices.profiles.schema import REQUIRED, Point, Value
+from controller.devices.timeouts import patience
 
 PUBLISH_MS = 200
 USUAL_INTERVAL_S = PUBLISH_MS / 1000

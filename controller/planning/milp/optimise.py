@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.planning.arrays import Floats, Mask
-from controller.planning.milp.doubt import Doubt
-from controller.planning.milp.estimate import Estimate, estimates
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
+from controller.planning.milp.pdhg import Estimate, estimates
 from controller.planning.milp.relaxation import FEASIBLE, OutOfTimeError
 from controller.planning.milp.restriction import Restriction
 from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Outcome, Search
+from controller.planning.milp.variable_fixing import Doubt
 
 LARGE = 8_000
 """Variables in the chains."""

@@ -13,7 +13,7 @@ from pyomo.core import Binary, NonNegativeReals, Var
 from controller.planning.milp.optimise import LARGE
 from controller.planning.milp.template import Groups
 from controller.planning.model.variables import Model, require
-from controller.planning.stays import Stays
+from controller.planning.problem_arrays import Stays
 
 AT_BAND_KWH = 1e-5
 """A store this close to its band counts as inside. It is a tenth of the check's tolerance."""

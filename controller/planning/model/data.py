@@ -7,10 +7,10 @@ import numpy as np
 from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.template import Groups
 from controller.planning.model.band import band_data
-from controller.planning.model.facets import facet_data
+from controller.planning.model.circuit_polygon import facet_data
+from controller.planning.model.soft_constraints import milestone_data, wish_data
 from controller.planning.model.switching import switching_data
-from controller.planning.model.wishes import milestone_data, wish_data
-from controller.planning.stays import Stays, round_down
+from controller.planning.problem_arrays import Stays, round_down
 
 QUARTER_H = 0.25
 BAND_EDGES = np.concatenate([[0], np.geomspace(0.01, 1, 80)])

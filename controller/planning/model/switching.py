@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints
-from controller.planning.stays import Stays
+from controller.planning.problem_arrays import Stays
 
 PAUSE = 0.05
 """Of the typical price: the least that it is worth paying extra for a kWh that keeps a car going."""

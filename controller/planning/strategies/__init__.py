@@ -1,13 +1,15 @@
 """The strategies by name, and what each asks of the rest of the controller.
 
-Each strategy is a module here with a `STRATEGY`, which is imported when it is first used. Its `Traits` can be
-read without importing it or the solver.
+Each strategy is a package here, whose `strategy.STRATEGY` is imported when it is first used. Its `Traits`
+can be read without importing it or the solver.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING
+
+from controller.site.strategy_settings import STRATEGIES
 
 if TYPE_CHECKING:
     from controller.planning.strategy import Strategy
@@ -40,12 +42,11 @@ TRAITS: Mapping[str, Traits] = {
     "zhang": Traits(expects_cars=True),
     "jiang": Traits(is_on_off=True),
 }
-STRATEGIES = tuple(TRAITS)
 PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
 
 
 def load_strategy(name: str) -> "Strategy":
     if name not in STRATEGIES:
         raise ValueError(f"no strategy is {name!r}; there are {', '.join(STRATEGIES)}")
-    strategy: Strategy = import_module(f"{__name__}.{name.replace('-', '_')}").STRATEGY
+    strategy: Strategy = import_module(f"{__name__}.{name.replace('-', '_')}.strategy").STRATEGY
     return strategy

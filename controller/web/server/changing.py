@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from controller.inputs.schema import suggestion
 from controller.series.series import Series
 from controller.site.forecasts import LOAD, forecast_limit_kw
-from controller.store.records import OutsideLimit
+from controller.site.outside_limits import OutsideLimit
 from controller.web import messages
 from controller.web.messages import MOST_LIMITS, RefusedError
 from controller.web.server import bodies, documents

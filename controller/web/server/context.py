@@ -13,9 +13,9 @@ from fastapi import Depends, Request, Response
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel
 
-from controller.forecast.prices import PriceBook
 from controller.inputs.errors import InputError
 from controller.store.store import Store
+from controller.tariff.price_book import PriceBook
 from controller.web.messages import RefusedError, Role, Setup, View
 from controller.web.server import documents
 from controller.web.server.guard import Caller

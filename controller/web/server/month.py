@@ -7,13 +7,13 @@ A demand charge is for a whole month, so the saving counts it only for the share
 
 import numpy as np
 
-from controller.control import history
-from controller.control.demand import QUARTER_S, month_of
-from controller.forecast.prices import PriceBook
+from controller.metering import trend_log
+from controller.metering.demand import QUARTER_S, month_of
 from controller.series.series import Floats
 from controller.site.model import Site
 from controller.store.reports import first_and_last, stays
 from controller.store.store import Store
+from controller.tariff.price_book import PriceBook
 from controller.web.server import documents
 from controller.web.server.chargers import local
 from controller.web.server.timeline import Means
@@ -37,8 +37,8 @@ def month_so_far(store: Store, site: Site, prices: PriceBook, now: float) -> doc
         if charger := site.chargers.get(visit["charger_id"]):
             energy_kwh = max(0.0, visit["delivered_kwh"] - visit["returned_kwh"] / site.drivers.efficiency**2)
             _spread(on_arrival_kwh, edges, visit["arrival"], energy_kwh, charger.max_kw)
-    batteries_kw = np.nan_to_num(stored.total(history.BATTERY_KW, (each.id for each in site.batteries)))
-    moved_kwh = on_arrival_kwh - (stored.of(history.CHARGERS_KW) + batteries_kw) * known_h
+    batteries_kw = np.nan_to_num(stored.total(trend_log.BATTERY_KW, (each.id for each in site.batteries)))
+    moved_kwh = on_arrival_kwh - (stored.of(trend_log.CHARGERS_KW) + batteries_kw) * known_h
     # Where either side is unknown, the two are taken to be alike.
     is_known = (known_h > 0) & ~np.isnan(moved_kwh)
     net_kwh = imported - exported + np.where(is_known, moved_kwh, 0.0)
@@ -48,9 +48,9 @@ def month_so_far(store: Store, site: Site, prices: PriceBook, now: float) -> doc
 
     wear = 0.0
     for battery in site.batteries:
-        power_kw = np.nan_to_num(stored.of(history.BATTERY_KW.format(battery.id)))
+        power_kw = np.nan_to_num(stored.of(trend_log.BATTERY_KW.format(battery.id)))
         wear += battery.wear_per_kwh * float(np.maximum(0.0, -power_kw) @ known_h)
-        socs = first_and_last(store.db, history.SOC_PERCENT.format(battery.id), start)
+        socs = first_and_last(store.db, trend_log.SOC_PERCENT.format(battery.id), start)
         if socs and known_h.any():
             # Emptying the battery is no saving, and filling it is no loss.
             more_cost += (socs[1] - socs[0]) / 100 * battery.capacity_kwh * np.average(buy, weights=known_h)

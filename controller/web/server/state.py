@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from controller.forecast.prices import PriceBook
-from controller.forecast.providers import credits_of
+from controller.feeds.providers import credits_of
 from controller.site.model import GRID, Site
-from controller.store.records import Alarm, OutsideLimit
+from controller.site.outside_limits import OutsideLimit
+from controller.store.records import Alarm
+from controller.tariff.price_book import PriceBook
 from controller.web.messages import Setup, View
 from controller.web.server import documents
 from controller.web.server.chargers import Chargers, local

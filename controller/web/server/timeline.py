@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.control import history
-from controller.forecast.prices import PriceBook
+from controller.metering import trend_log
 from controller.series.series import DAY_S, Floats
 from controller.site.model import Site
 from controller.store.reports import means
 from controller.store.store import Store
+from controller.tariff.price_book import PriceBook
 from controller.web.messages import Ahead
 from controller.web.server import documents
 from controller.web.server.chargers import local
@@ -48,15 +48,15 @@ def past_day(store: Store, site: Site, prices: PriceBook, now: float) -> documen
     edges = (now // _STEP_S + 1) * _STEP_S - np.arange(DAY_S, -1.0, -_STEP_S)
     stored = Means.read(store, edges)
     buy, sell, _ = prices.buy_sell(edges)
-    socs = [(each.capacity_kwh, stored.of(history.SOC_PERCENT.format(each.id))) for each in site.batteries]
+    socs = [(each.capacity_kwh, stored.of(trend_log.SOC_PERCENT.format(each.id))) for each in site.batteries]
     steps = _steps(
         site,
         edges[:-1],
-        grid_kw=stored.of(history.GRID_KW),
-        generation_kw=stored.total(history.GENERATION_KW, (each.id for each in site.generators)),
-        load_kw=stored.of(history.LOAD_KW),
-        chargers_kw=stored.of(history.CHARGERS_KW),
-        batteries_kw=stored.total(history.BATTERY_KW, (each.id for each in site.batteries)),
+        grid_kw=stored.of(trend_log.GRID_KW),
+        generation_kw=stored.total(trend_log.GENERATION_KW, (each.id for each in site.generators)),
+        load_kw=stored.of(trend_log.LOAD_KW),
+        chargers_kw=stored.of(trend_log.CHARGERS_KW),
+        batteries_kw=stored.total(trend_log.BATTERY_KW, (each.id for each in site.batteries)),
         soc_percent=_together(socs, stored.count),
         buy_per_kwh=buy,
         sell_per_kwh=sell,

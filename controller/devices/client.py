@@ -1,0 +1,168 @@
+"""What is known of one device, whichever protocol brings it."""
+
+import asyncio
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from controller.clock import Clock
+from controller.devices.commands import Commands, Writes
+from controller.devices.device import Device
+from controller.devices.field import STALE_AFTER_S, Trouble
+from controller.devices.flash import FlashBudget
+from controller.devices.paced import PacedCommands
+from controller.devices.profiles.schema import Control, Value
+from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
+
+LONGEST_NIGHT_S = 18 * 3600
+_MOST_LOSS = 0.06
+"""Of an inverter's rating. A larger difference comes from readings that were taken at different times."""
+_LOSS_STEP = 0.002
+"""Of its rating. The losses count in such steps, so that noise does not cause a write in every cycle."""
+
+
+class Driver:
+    """The latest reading of one device, its commands, and what is wrong with it."""
+
+    def __init__(self, device: Device, clock: Clock, state_dir: Path) -> None:
+        self.device = device
+        self.commands: Commands | None = None
+        """None for a meter, and until it is known how the device is commanded."""
+        self.values: Values = {}
+        self.reading: Reading | None = None
+        self.read_at = -math.inf
+        self.pace_s = 0.0
+        """How long the device takes to give all its values anew, where it is slower than a cycle."""
+        self.delay_s = 0.0
+        """How old its values can already be at `read_at`."""
+        self.patience_s: float = STALE_AFTER_S
+        """How long past its pace a reading is still used."""
+        self.warning: Trouble | None = None
+        """Something that is worth an alarm, though its reading can be used."""
+        self._clock = clock
+        self._state_dir = state_dir
+        self.echoes: Mapping[int, Value] = {}
+        self._trouble: Trouble | None = None
+        self._asleep_until = -math.inf
+
+    def use(self, control: Control | None) -> None:
+        if control is None:
+            self.commands = None
+        elif self.commands is None or self.commands.control is not control:
+            device, per_day = self.device, control.flash_writes_per_day
+            flash = None
+            if per_day:
+                flash = FlashBudget(per_day, device.rated_kw, self._clock, self._state_dir, device.id)
+            self.commands = (
+                PacedCommands(device, control, self._clock)
+                if control.write_gap_s
+                else Commands(device, control, self._clock, flash)
+            )
+
+    def observe(self, values: Values, echoes: Mapping[int, Value], at: float) -> None:
+        """Take in the device's quantities, and what it shows of each step that we write."""
+        if self.commands:
+            if self._trouble and self._trouble.kind == "unreachable":
+                self.commands.forget()
+            rated_kw = self.device.rated_kw
+            self.commands.base_kw = number(values, "rated_kw", rated_kw / 100, rated_kw * 100) or rated_kw
+        self.values, self.echoes, self.read_at = values, echoes, at
+        try:
+            self.reading, self._trouble = reading_of(self.device, values), None
+        except BadReadingError as error:
+            self.reading, self._trouble = None, Trouble("bad-reading", str(error))
+        self._asleep_until = at + LONGEST_NIGHT_S if values.get("state") == "asleep" else -math.inf
+
+    def lose(self, cause: str) -> None:
+        self.values, self.echoes, self.reading = {}, {}, None
+        self._trouble = Trouble("unreachable", cause)
+
+    def review(self) -> None:
+        """Once a cycle: let an old reading go, and see whether commands are being followed."""
+        stale_after_s = self.patience_s + self.pace_s
+        if self.reading and self._clock.monotonic() - self.read_at > stale_after_s:
+            self.lose(f"no reading for {stale_after_s:g} s")
+        if self.commands:
+            self.commands.pace_s = self.pace_s + self.delay_s
+            self.commands.watch(self.echoes, self.controlled_kw)
+
+    @property
+    def controlled_kw(self) -> float | None:
+        """The power on which its setpoint acts. For a hybrid inverter that is the AC output."""
+        if "pv_kw" in self.values:
+            return number(self.values, "power_kw", -self.device.absurd_kw, self.device.absurd_kw)
+        return self.reading.power_kw if self.reading else None
+
+    def setpoint_kw(self, wanted_kw: Mapping[str, float], battery: Reading | None) -> float:
+        """Its own setpoint out of a cycle's.
+
+        A hybrid inverter's ceiling is for its panels, but its limit acts on the AC output. That is less
+        by what its `battery` takes, and by the conversion losses.
+        """
+        device, power_kw = self.device, wanted_kw[self.device.id]
+        if "pv_kw" not in self.values or (device.may_run_free and power_kw >= device.rated_kw):
+            return power_kw
+        power_kw -= wanted_kw.get(device.battery_id or "", 0.0)
+        if battery and self.reading and (ac_kw := self.controlled_kw) is not None:
+            loss = (self.reading.power_kw - battery.power_kw - ac_kw) / device.rated_kw
+            power_kw -= round(min(max(loss, 0.0), _MOST_LOSS) / _LOSS_STEP) * _LOSS_STEP * device.rated_kw
+        return min(max(power_kw, 0.0), device.rated_kw)
+
+    @property
+    def trouble(self) -> Trouble | None:
+        # Many inverters leave the network once they have said that they are going to sleep.
+        if self._clock.monotonic() < self._asleep_until:
+            return None
+        if self._trouble is None and self.commands is None and self.reading and self.device.profile.control:
+            return Trouble("write-failed", "it has none of the controls that its profile knows")
+        if self._trouble or not self.reading:
+            return self._trouble
+        return (self.commands.trouble if self.commands else None) or self.warning
+
+
+@dataclass(slots=True)
+class Order:
+    """A setpoint on its way to a device."""
+
+    driver: Driver
+    commands: Commands
+    power_kw: float
+    expires_at: float
+    """By the event loop's time. A newer order for the device ends it at once."""
+    is_taken: bool = False
+    """Until its turn has come, a newer setpoint can take its place in the queue."""
+
+    @property
+    def is_current(self) -> bool:
+        return asyncio.get_running_loop().time() < self.expires_at and self.commands.is_due(self.power_kw)
+
+    def take(self) -> Writes | None:
+        """Its turn has come. Gives what to write, unless it is out of date."""
+        self.is_taken = True
+        return self.commands.begin(self.power_kw) if self.is_current else None
+
+
+class Link(Protocol):
+    """The way to one or more devices. No call raises for a device's fault."""
+
+    @property
+    def drivers(self) -> Sequence[Driver]: ...
+
+    def start(self) -> asyncio.Future[None]:
+        """Begin to connect. The result comes once the first try is over, whichever way it went."""
+
+    def poll(self) -> asyncio.Future[None] | None:
+        """Ask for readings, if they are due. Gives what is worth a short wait."""
+
+    def collect(self) -> None:
+        """Bring the drivers up to date with what has arrived."""
+
+    def batches(self, orders: list[Order]) -> list[list[Order]]:
+        """The orders in groups that each go in one call of `write`."""
+
+    async def write(self, orders: list[Order]) -> None:
+        """Send those that are still current when their turn comes, and tell their `Commands` the outcome."""
+
+    async def close(self) -> None: ...

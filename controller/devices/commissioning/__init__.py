@@ -1,0 +1,1 @@
+"""Commissioning: checks of a site's devices for the installer."""

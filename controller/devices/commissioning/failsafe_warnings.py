@@ -1,0 +1,94 @@
+"""What an installer should know about a site's devices before leaving it alone."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from controller.devices.device import Device, by_endpoint
+from controller.devices.opcua.certificates import Keyring
+from controller.devices.profiles.schema import Control
+
+EXPIRY_NOTICE = timedelta(days=60)
+_CORRECTED = {
+    "KEBA KeContact P30 and P40": "which cannot pause a P30: use keba-kecontact",
+    "Victron GX with three-phase ESS, under external control": (
+        "whose power wraps around above 32 kW: copy victron-ess again"
+    ),
+    "SunSpec storage through model 124, as Fronius reads it": (
+        "which misreads a Verto Plus: copy sunspec-storage-124 again"
+    ),
+    "SunSpec inverter (models 701, 101-103 or 111-113; limited through 704 or 123)": (
+        "which writes what SMA forbids, and counts a hybrid's battery twice: copy sunspec-inverter again"
+    ),
+}
+"""By title, the built-in profiles that were wrong before they had variants. Users' copies still are."""
+
+
+def left_alone(device: Device, control: Control) -> str | None:
+    """What is unsafe about the device, commanded in this way, once the controller is gone."""
+    match control.on_silence:
+        case "preset":
+            return (
+                "falls back to a value that is set in the device itself; "
+                f"the limits hold only if that is no more than its failsafe_kw of {device.failsafe_kw:g}"
+            )
+        case "keeps" if not (device.kind == "generator" and device.may_run_free):
+            return "does not fail safe: it has no timer, and keeps its last setpoint if the controller dies"
+        case "release" if device.kind == "generator" and not device.may_run_free:
+            return "does not fail safe: its timer could only lift the limit, so it keeps its last one instead"
+        case "release" if not device.may_run_free:
+            return "does not fail safe: if the controller dies, it goes back to full power"
+    return None
+
+
+def about_failsafes(devices: list[Device]) -> Iterator[str]:
+    for device in {device.place: device for device in devices}.values():
+        controls = device.profile.control
+        # One warning for each variant and model, however many ways there are to use it.
+        for control in {(each.when or each.command[0].models): each for each in reversed(controls)}.values():
+            if caution := left_alone(device, control):
+                models, when = control.command[0].models, "it"
+                if control.when:
+                    when = f'if it is of the variant "{control.when}", it'
+                elif len(controls) > 1 and models:
+                    when = f"if it has only SunSpec model {models[0]}, it"
+                if device.kind == "charger" and control.on_silence != "preset":
+                    caution += "; while it is silent, it is counted at its maximum"
+                yield f'{device.place}: "{device.connection.profile}": {when} {caution}'
+
+
+def about_profiles(devices: list[Device]) -> Iterator[str]:
+    """What a profile cannot do for the device that the site file describes."""
+    for device in {device.place: device for device in devices}.values():
+        profile, start = device.profile, f'{device.place}: "{device.connection.profile}"'
+        if profile.title in _CORRECTED and not profile.variants:
+            yield f"{start} looks like a copy of an older built-in profile, {_CORRECTED[profile.title]}"
+        sources = profile.read.get("power_kw", ())
+        if sources and not any(source.can_hold(device.rated_kw) for source in sources):
+            most_kw = max(sum(point.largest for point in source.points) for source in sources)
+            yield (
+                f"{start}: read.power_kw holds {most_kw:g} kW at most, too little for "
+                f"{device.rated_kw:g} kW; a larger power may read with the wrong sign"
+            )
+        min_a = max((control.min_a for control in profile.control), default=0)
+        if 0 < device.failsafe_kw / device.kw_per_a < min_a - 1e-6:
+            yield (
+                f"{start} cannot charge below {min_a:g} A, so its failsafe_kw of {device.failsafe_kw:g} is a "
+                f"pause; {min_a:g} A is {min_a * device.kw_per_a:g} kW"
+            )
+
+
+def about_security(devices: list[Device], state_dir: Path) -> Iterator[str]:
+    keyring = Keyring(state_dir)
+    soon = datetime.now(UTC) + EXPIRY_NOTICE
+    for device, *_ in by_endpoint([each for each in devices if each.profile.opcua]):
+        server = f"{device.place}: {device.address.url}"
+        if not device.is_encrypted:
+            yield f'{server} has security = "none": anyone on its network can command it, or pose as it'
+        elif (certificate := keyring.trusted(device.address)) is None:
+            yield f"{server} has no trusted certificate in {state_dir}; run `wattyard trust`"
+        elif certificate.not_valid_after_utc < soon:
+            yield (
+                f"{server} has a certificate that ends on {certificate.not_valid_after_utc:%Y-%m-%d}; "
+                "renew it there, then run `wattyard trust`"
+            )

@@ -1,0 +1,1 @@
+"""Device profiles: their format, and loading and checking them."""

@@ -1,0 +1,47 @@
+"""Why a charger has the power that it has."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from controller.devices.readings import ChargerState
+from controller.dispatch.chargers import Load
+
+
+class Why(StrEnum):
+    """The reason for a charger's power."""
+
+    FREE = "free"
+    UNKNOWN = "unknown"
+    FAULT = "fault"
+    FULL = "full"
+    SERVED = "served"
+    PLANNED = "planned"
+    WAITING = "waiting"
+    URGENT = "urgent"
+    UNPLANNED = "unplanned"
+    SURPLUS = "surplus"
+    DISCHARGING = "discharging"
+    RESTING = "resting"
+    IDLE = "idle"
+    DISOBEYING = "disobeying"
+    HELD_BY_GRID = "held-by-grid"
+    HELD_BY_PEAK = "held-by-peak"
+    HELD_BY_CIRCUIT = "held-by-circuit"
+
+
+@dataclass(frozen=True, slots=True)
+class Reason:
+    why: Why
+    conductor: str | None = None
+    """Such as `row-b, L2`."""
+
+
+def why_not(load: Load) -> Why:
+    """For a charger that cannot charge now."""
+    match load.state:
+        case ChargerState.FAULT:
+            return Why.FAULT
+        case ChargerState.FULL:
+            return Why.FULL
+        case _:
+            return Why.SERVED if load.car else Why.FREE

@@ -1,0 +1,91 @@
+"""What one control cycle decides on: the site as it is, and what the plan asks of it now."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from controller.devices.readings import PerLine, Readings
+from controller.need_forecast import Prospect
+
+
+@dataclass(frozen=True, slots=True)
+class Car:
+    """A plugged-in car's wants. Energies are as the charger's meter counts them."""
+
+    session_id: str
+    arrival: float
+    departure: float
+    needed_kwh: float
+    """What it still has to get by its departure, going by what its driver asked."""
+    spare_kwh: float | None = None
+    """What it may give back before it reaches the driver's floor; None without consent."""
+    charge_now: bool = False
+    asked: Hashable = None
+    """Changes whenever the driver asks for something else."""
+    doubted_kwh: float = 0.0
+    """The part of `needed_kwh` that such drivers seldom need. It is served if it can be, but not promised."""
+    prospects: tuple[Prospect, ...] = ()
+    """How the stay is likely to turn out; none where the driver is taken at their word."""
+    is_open_ended: bool = False
+    """Whether it is served for as long as it takes power, beyond `needed_kwh`."""
+
+    @property
+    def promised_kwh(self) -> float:
+        """What it is still to get by its departure, whatever that costs."""
+        return self.needed_kwh - self.doubted_kwh
+
+    @property
+    def wants_more(self) -> bool:
+        return self.needed_kwh > 0 or self.is_open_ended
+
+    def promise_laxity_s(self, time: float, power_kw: float) -> float:
+        """How long it could still wait, and get what it was promised at this power."""
+        if self.prospects and not self.promised_kwh:
+            return math.inf
+        return _laxity_s(self.departure - time, self.promised_kwh, power_kw)
+
+    def laxity_s(self, time: float, power_kw: float) -> float:
+        """The same, or less where waiting that long would leave one such driver in twenty short."""
+        laxity_s = self.promise_laxity_s(time, power_kw)
+        for departure, needed_kwh, _ in self.prospects[1:2]:
+            laxity_s = min(laxity_s, max(0.0, _laxity_s(departure - time, needed_kwh, power_kw)))
+        return laxity_s
+
+
+def _laxity_s(left_s: float, needed_kwh: float, power_kw: float) -> float:
+    return left_s - 3600 * needed_kwh / max(power_kw, 0.1)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    time: float
+    tick: float
+    """Monotonic seconds, for timers."""
+    readings: Readings
+    cars: Mapping[str, Car]
+    """By charger id."""
+    import_limit_kw: float
+    """The connection's limit, or an outside limit where that is lower."""
+    export_limit_kw: float
+    import_margins_kw: Mapping[str, PerLine] = field(default_factory=dict)
+    """By meter id: how much more than its reading each phase may be importing."""
+
+
+@dataclass(frozen=True, slots=True)
+class Targets:
+    """The plan, at one moment."""
+
+    cars_kw: Mapping[str, float] = field(default_factory=dict)
+    """By session id. A car that came after the plan was made is absent."""
+    batteries_kw: Mapping[str, float] = field(default_factory=dict)
+    grid_kw: float = 0.0
+    short: frozenset[str] = frozenset()
+    """The sessions that the plan cannot serve in full."""
+    grid_floor_kw: float | None = None
+    """Generation is curtailed rather than let the grid's power fall below this, as prices are negative."""
+    grid_cap_kw: float | None = None
+    """Importing more for the rest of this quarter-hour would raise the demand charge."""
+    keen: frozenset[str] = frozenset()
+    """The sessions that gain by any power that another car leaves unused."""
+    on_kw: Mapping[str, float] = field(default_factory=dict)
+    """By session id, for cars that are only switched on and off: the power when on. Zero if it is refused."""

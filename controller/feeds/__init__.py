@@ -1,0 +1,1 @@
+"""Feeds: fetching and caching prices and forecasts from files and providers."""

@@ -1,0 +1,142 @@
+"""The peak worth aiming at this month.
+
+A plan sees one day, and the demand charge is paid once for thirty. So the last weeks are played again
+at the coming prices: a kW more is worth having while it would save more, over the rest of the month,
+than it costs. It saves by moving energy into cheaper hours, and by leaving fewer drivers short.
+"""
+
+import math
+
+import numpy as np
+
+from controller.forecast.ev.stays import Stays, spans_days
+from controller.forecast.power.history import BIN_S, History
+from controller.series.series import DAY_S, HOUR_S, Floats, Mask
+from controller.site.model import Site
+from controller.tariff.price_book import PriceBook
+
+MARGIN = 0.2
+"""The weeks are played with hindsight, so the aim is raised by this much of its spread: the root of the
+number of cars that it feeds, in cars."""
+_BATTERY_SHARE = 0.5
+"""Of its energy, what is counted on for the peak: it also trades, and is not always full in time."""
+_DAYS = 28
+_MOST_CARS = 2_500
+"""A site with more than this in four weeks has told enough in fewer."""
+_FEWEST_DAYS = 7
+"""A peak that is too low can be raised tomorrow, but one that is too high is paid for. So there is no aim
+until each day of the week has been seen."""
+_MOST_KW = _MOST_PER_KWH = 1e7
+"""Beyond any real power or price, and small enough that sums of them stay finite."""
+_WEEK_H = 168
+_LONGEST_STAY_H = 24
+_PRICE_BANDS = (0.25, 0.5, 0.75)
+_ROUNDS = 16
+_CANDIDATES = 200
+
+
+def peak_to_aim_at_kw(
+    site: Site,
+    stays: Stays,
+    net_load: History,
+    prices: PriceBook,
+    now: float,
+    rest_of_month: tuple[float, float],
+    shortfall_per_kwh: float,
+    missed_days: float,
+) -> float:
+    """Zero while less than a week is known. `net_load` is other load less generation, in UTC.
+
+    `missed_days` of the month went by before control began. Drivers count as though those were still to
+    come, or a few days of them would have to outweigh a whole month's charge.
+    """
+    end = now // HOUR_S * HOUR_S
+    quarters_kw = net_load.before(int(end // BIN_S), _DAYS * DAY_S // BIN_S).reshape(-1, HOUR_S // BIN_S)
+    days = _days_known(stays, quarters_kw, end)
+    if not (days and site.tariff.demand_charge_per_kw):
+        return 0.0
+    start = end - days * DAY_S
+    load_kw = np.nan_to_num(quarters_kw[-24 * days :]).clip(-_MOST_KW, _MOST_KW).mean(axis=1)
+    cars = _Cars(stays, start, load_kw)
+    peaks_kw = np.linspace(0, site.grid.import_limit_kw, _CANDIDATES + 1)[:, None]
+
+    short = shortfall_per_kwh * _unserved_kwh(site, cars.levelled_kw(np.full(len(load_kw), True)), peaks_kw)
+    cost = short.copy()
+    buy_per_kwh = _coming_prices(prices, start, len(load_kw), rest_of_month)
+    edges = np.unique(np.quantile(buy_per_kwh, _PRICE_BANDS, method="lower"))
+    band = edges.searchsorted(buy_per_kwh)
+    means = np.bincount(band, buy_per_kwh) / np.bincount(band)
+    for dearest, step_per_kwh in enumerate(np.diff(means)):
+        # What does not fit under the peak in the bands up to this one is bought in the next.
+        spilled_kw = cars.levelled_kw(band <= dearest) - np.maximum(peaks_kw, load_kw)
+        cost += step_per_kwh * np.maximum(spilled_kw, 0).sum(axis=1)
+
+    days_left = (rest_of_month[1] - rest_of_month[0]) / DAY_S
+    cost = (cost * days_left + short * missed_days) / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
+    best_kw = float(peaks_kw[cost.argmin(), 0])
+    car_kw = float(np.median(stays.max_kw)) if len(stays) else 0.0
+    return min(best_kw + MARGIN * math.sqrt(best_kw * car_kw), site.grid.import_limit_kw)
+
+
+def _days_known(stays: Stays, quarters_kw: Floats, end: float) -> int:
+    arrivals = np.sort(stays.arrival[(stays.arrival < end) & (stays.arrival >= end - _DAYS * DAY_S)])
+    if len(arrivals) > _MOST_CARS:
+        return max(_FEWEST_DAYS, int((end - arrivals[-_MOST_CARS]) // (7 * DAY_S)) * 7)
+    hours_ago = len(quarters_kw) - np.flatnonzero(~np.isnan(quarters_kw).all(axis=1))
+    # Until cars have come for a week, the measured load may tell enough.
+    for known in (arrivals, end - HOUR_S * hours_ago.astype(np.float64)):
+        # A week's arrivals span only four days where the site is closed at weekends.
+        if spans_days(known, 4) and (days := math.ceil((end - known.min()) / DAY_S - 0.5)) >= _FEWEST_DAYS:
+            return int(days)
+    return 0
+
+
+def _coming_prices(prices: PriceBook, start: float, hours: int, rest_of_month: tuple[float, float]) -> Floats:
+    """For each past hour, the price at that hour of the week in a week of the month."""
+    week_start = min(rest_of_month[0], rest_of_month[1] - _WEEK_H * HOUR_S) // HOUR_S * HOUR_S
+    week = prices.buy_sell(week_start + HOUR_S * np.arange(_WEEK_H + 1.0)).buy
+    week = np.nan_to_num(week).clip(-_MOST_PER_KWH, _MOST_PER_KWH)
+    return week[(np.arange(hours) + int((start - week_start) // HOUR_S)) % _WEEK_H].round(6)
+
+
+def _unserved_kwh(site: Site, drawn_kw: Floats, peaks_kw: Floats) -> Floats:
+    """What lies above each peak, once the batteries have given a charge a day."""
+    above_kw = np.maximum(drawn_kw - peaks_kw, 0).reshape(len(peaks_kw), -1, 24)
+    usable_kwh = sum(
+        each.capacity_kwh * (each.max_soc_percent - each.min_soc_percent) / 100 * each.discharge_efficiency
+        for each in site.batteries
+    )
+    shaved_kwh = np.minimum(above_kw, sum(each.max_discharge_kw for each in site.batteries)).sum(axis=2)
+    unserved_kwh: Floats = (above_kw.sum(axis=2) - np.minimum(shaved_kwh, _BATTERY_SHARE * usable_kwh)).sum(
+        axis=1
+    )
+    return unserved_kwh
+
+
+class _Cars:
+    """A row for each past stay, and a column for each hour of it. The last hour is followed by the first."""
+
+    def __init__(self, stays: Stays, start: float, load_kw: Floats) -> None:
+        arrives_h = (stays.arrival - start) / HOUR_S
+        chosen = (arrives_h >= 0) & (arrives_h < len(load_kw))
+        arrives_h, stay_h = arrives_h[chosen, None], stays.hours[chosen, None]
+        hour = np.floor(arrives_h) + np.arange(min(_LONGEST_STAY_H, math.ceil(stay_h.max(initial=0)) + 1))
+        present_h = (np.minimum(hour + 1, arrives_h + stay_h) - np.maximum(hour, arrives_h)).clip(0, 1)
+        self._hour = hour.astype(np.intp) % len(load_kw)
+        self._most_kwh = present_h * stays.max_kw[chosen, None]
+        self._need_kwh, self._load_kw = stays.need_kwh[chosen, None], load_kw
+
+    def levelled_kw(self, allowed: Mask) -> Floats:
+        """The flattest import that gives the cars all they can get in these hours, by Frank and Wolfe."""
+        most_kwh = self._most_kwh * allowed[self._hour]
+        even_kwh = most_kwh * np.minimum(1, self._need_kwh / (most_kwh.sum(axis=1, keepdims=True) + 1e-9))
+        drawn_kw = self._load_kw + np.bincount(self._hour.ravel(), even_kwh.ravel(), len(allowed))
+        row_starts = np.arange(0, most_kwh.size, most_kwh.shape[1])[:, None]
+        for _ in range(_ROUNDS):
+            order = drawn_kw[self._hour].argsort(axis=1, kind="stable") + row_starts
+            offered_kwh = most_kwh.take(order)
+            taken_kwh = (self._need_kwh - offered_kwh.cumsum(axis=1) + offered_kwh).clip(0, offered_kwh)
+            lowest_first_kw = np.bincount(self._hour.take(order).ravel(), taken_kwh.ravel(), len(allowed))
+            way_kw = self._load_kw + lowest_first_kw - drawn_kw
+            drawn_kw += way_kw * np.clip(-(drawn_kw * way_kw).sum() / ((way_kw**2).sum() + 1e-9), 0, 1)
+        return drawn_kw

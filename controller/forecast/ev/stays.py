@@ -1,0 +1,111 @@
+"""The stays of the last weeks, which all learning about drivers starts from."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.series.series import DAY_S, HOUR_S, Floats
+from controller.series.zones import to_wall
+from controller.site.model import Site
+from controller.tariff.calendar import SUNDAY, Calendar
+
+DAYS_KEPT = 120
+MOST_KEPT = 15_000
+SHORTEST_STAY_S, LONGEST_STAY_S = 60.0, 30 * DAY_S
+"""A stated stay outside these is a device's way of saying nothing, or a slip."""
+LEAST_KWH, MOST_KWH = 0.05, 1e5
+"""A request for less says nothing of a driver's need, and one for more counts as this."""
+LAST_TIME = 32e9
+"""Seconds since 1970, late in the 30th century. No record of a later time is real."""
+_RECENT = 9
+"""The middle one of so many latest stays tells the date, even if a clock was wrong for a few."""
+
+
+@dataclass(frozen=True, slots=True)
+class Word:
+    """What a driver typed on arrival. None is not said."""
+
+    arrival: float
+    energy_kwh: float | None = None
+    departure: float | None = None
+
+    @property
+    def asked_kwh(self) -> float:
+        """NaN where it is not said, or is no real request."""
+        is_real = self.energy_kwh is not None and self.energy_kwh >= LEAST_KWH
+        return min(self.energy_kwh or 0.0, MOST_KWH) if is_real else math.nan
+
+    @property
+    def stated_hours(self) -> float:
+        """NaN where it is not said, or is no real stay."""
+        stay_s = (self.departure or math.nan) - self.arrival
+        return stay_s / HOUR_S if SHORTEST_STAY_S <= stay_s <= LONGEST_STAY_S else math.nan
+
+
+@dataclass(frozen=True, slots=True)
+class Stay:
+    """One that is over."""
+
+    word: Word
+    departure: float
+    need_kwh: float
+    """It is taken to be no more than the charger could have given."""
+    charger_id: str | None = None
+
+
+class Stays:
+    """A column for each trait, in order of departure. NaN is not said."""
+
+    def __init__(self, site: Site, stays: Iterable[Stay] = ()) -> None:
+        self.zone, self._calendar = site.zone, Calendar(site.tariff)
+        self._max_kw: dict[str | None, float] = {id_: each.max_kw for id_, each in site.chargers.items()}
+        self._usual_kw = float(np.median(list(self._max_kw.values())))
+        self._table = np.empty((8, 0))
+        self.add(sorted(stays, key=lambda each: each.departure))
+
+    def __len__(self) -> int:
+        return len(self.arrival)
+
+    def add(self, stays: Iterable[Stay]) -> None:
+        """Those that cannot be real are left out."""
+        rows = [
+            (
+                each.word.arrival,
+                min(each.departure - each.word.arrival, LONGEST_STAY_S) / HOUR_S,
+                each.need_kwh,
+                self._max_kw.get(each.charger_id, self._usual_kw),
+                each.word.asked_kwh,
+                each.word.stated_hours,
+            )
+            for each in stays
+            if 0 <= each.word.arrival <= each.departure - SHORTEST_STAY_S < LAST_TIME and each.need_kwh >= 0
+        ]
+        new = np.array(rows).reshape(-1, 6).T
+        new[2] = np.minimum(new[2], new[1] * new[3])
+        wall = to_wall(self.zone, new[0])
+        table = np.hstack([self._table, np.vstack([new, wall, self.kinds(wall)])])[:, -MOST_KEPT:]
+        if rows:
+            recent = np.sort(table[0, -_RECENT:])
+            age_s = np.minimum(abs(table[0] - table[0, -1]), abs(table[0] - recent[len(recent) // 2]))
+            table = table[:, age_s < DAYS_KEPT * DAY_S]
+        self._table = table
+        self.arrival: Floats = table[0]
+        self.hours: Floats = table[1]
+        self.need_kwh: Floats = table[2]
+        self.max_kw: Floats = table[3]
+        self.asked_kwh: Floats = table[4]
+        self.stated_hours: Floats = table[5]
+        self.wall: Floats = table[6]
+        """The arrival on the wall clock."""
+        self.kind: Floats = table[7]
+
+    def kinds(self, wall: Floats) -> Floats:
+        """0 for Monday to 6 for Sunday, as which a holiday counts."""
+        return np.minimum(self._calendar.kinds(wall), SUNDAY).astype(np.float64)
+
+
+def spans_days(times: Floats, days: float) -> bool:
+    """Whether these times span so many days, and fall on three or more, so that no one day decides."""
+    return len(np.unique(times // DAY_S)) >= 3 and bool(np.ptp(times) >= days * DAY_S)

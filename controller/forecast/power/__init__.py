@@ -1,0 +1,1 @@
+"""Forecasts of power: PV, wind and the site's other load."""

@@ -1,0 +1,220 @@
+"""Charging records: one for each car's stay, kept from the estimated state of the chargers."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import structlog
+
+from controller.clock import as_datetime
+from controller.devices.readings import ChargerReading, ChargerState
+from controller.estimation.charger import ChargerEstimate, Energy
+from controller.estimation.energy import NEGLIGIBLE_KWH, Counter
+from controller.estimation.estimator import SiteState
+from controller.estimation.vehicle import UNWATCHED_S
+from controller.metering.redating import Redating
+from controller.site.model import Site
+from controller.store.batch import Batch
+from controller.store.records import Odometer, Request, Session
+
+log = structlog.get_logger()
+
+_REFRESH_S = 60.0
+"""A free charger's register is saved this often, so that a restart knows how long it was not watched."""
+_COUNTER_DIFFERS = "the charger's counter stood still, jumped or counted other use, so its power was used"
+
+
+@dataclass(slots=True)
+class _Account:
+    """How far one charger's estimate has been written into its records."""
+
+    stay: int = 0
+    credited: Energy = Energy()  # noqa: RUF009 (it is immutable)
+    unverified_gaps: int = 0
+    session: Session | None = None
+    """The record of that stay, open or closed."""
+    estimate: ChargerEstimate | None = None
+    noted_at: float = -math.inf
+
+
+class Sessions:
+    """The open charging records, and the changes to records that wait to be saved."""
+
+    def __init__(self, site: Site, stored: Iterable[Session], registers: Mapping[str, Odometer]) -> None:
+        """`registers` are the stored ones, by the chargers' present ids."""
+        self._site = site
+        self._accounts = {id_: _Account() for id_ in site.chargers}
+        self._changed: dict[str, Session] = {}
+        self._registers: dict[str, Odometer] = {}
+        self._redating = Redating()
+        self.open: dict[str, Session] = {}
+        """By charger id."""
+        self.has_news = False
+        """Something that no counter could tell again after a crash is not drained yet."""
+        new_ids = {id_: id_ for id_ in site.chargers} | {
+            each.charger_id: id_ for id_, each in registers.items()
+        }
+        for session in stored:
+            if session.charger_id not in new_ids:
+                self._close(session, session.seen_at)
+                continue
+            session.charger_id = new_ids[session.charger_id]
+            if earlier := self.open.get(session.charger_id):
+                self._close(earlier, earlier.seen_at)
+            self.open[session.charger_id] = self._accounts[session.charger_id].session = session
+
+    def update(self, state: SiteState, renewable_share: float) -> None:
+        for moved in self._redating.follow_clock(state.time, state.tick, self.open.values()):
+            self._changed[moved.id], self.has_news = moved, True
+        for charger_id in state.readings.chargers:
+            account, estimate = self._accounts[charger_id], state.chargers[charger_id]
+            if estimate is not account.estimate:
+                self._update(charger_id, account, estimate, state.time, renewable_share)
+            elif state.tick - account.noted_at < _REFRESH_S:
+                continue
+            account.estimate, account.noted_at = estimate, state.tick
+            address = self._site.charger_addresses[charger_id]
+            self._registers[charger_id] = Odometer(
+                charger_id, state.time, estimate.power_kw, estimate.imported, estimate.exported, address
+            )
+            if session := self.open.get(charger_id):
+                session.seen_at, self._changed[session.id] = state.time, session
+
+    def choose(self, charger_id: str, request: Request) -> Session:
+        """Set what the driver at this charger asks of us directly. KeyError where no car is there."""
+        session = self.open[charger_id]
+        session.chosen, self.has_news = request, True
+        self._changed[session.id] = session
+        return session
+
+    def drain(self, batch: Batch) -> None:
+        batch.sessions |= {id_: copy.copy(session) for id_, session in self._changed.items()}
+        batch.odometers |= self._registers
+        self._changed, self._registers, self.has_news = {}, {}, False
+
+    def _update(
+        self, charger_id: str, account: _Account, estimate: ChargerEstimate, time: float, renewable: float
+    ) -> None:
+        if estimate.stay != account.stay:
+            self._credit(account, estimate.stay_began, renewable)
+            if last := self.open.get(charger_id):
+                last.estimated = last.estimated or estimate.previous_estimated
+                self._end(last, estimate, _difference(estimate.total, estimate.stay_began), time)
+            account.stay, account.unverified_gaps = estimate.stay, estimate.unverified_gaps
+            account.session = self._begin(charger_id, time, estimate)
+        elif estimate.is_plugged_in and account.session and charger_id not in self.open:
+            self._reopen(account.session)
+        self._credit(account, estimate.total, renewable)
+
+        if (session := self.open.get(charger_id)) is None:
+            return
+        session.estimated = session.estimated or estimate.estimated
+        if estimate.unverified_gaps != account.unverified_gaps:
+            account.unverified_gaps = estimate.unverified_gaps
+            session.chosen, self.has_news = _safe_for_any_driver(session, time), True
+        _note_counters(session, estimate, Energy())
+        if estimate.is_plugged_in and estimate.reading:
+            _note_car(session, estimate.reading, time)
+        else:
+            self._end(session, estimate, Energy(), time)
+
+    def _begin(self, charger_id: str, time: float, estimate: ChargerEstimate) -> Session:
+        stamp = as_datetime(time).strftime("%Y%m%dT%H%M%S.%f")[:-3]
+        session = self.open[charger_id] = Session(f"{charger_id}/{stamp}Z", charger_id, time, seen_at=time)
+        self.has_news = True
+        requested_kwh = estimate.reading.requested_kwh if estimate.reading else None
+        log.info("car arrived", charger=charger_id, requested_kwh=requested_kwh)
+        return session
+
+    def _reopen(self, session: Session) -> None:
+        session.departure, self.open[session.charger_id], self.has_news = None, session, True
+        log.info("the same car is back", charger=session.charger_id)
+
+    def _credit(self, account: _Account, total: Energy, renewable: float) -> None:
+        (in_kwh, out_kwh), account.credited = _difference(total, account.credited), total
+        if (session := account.session) is None or not (in_kwh or out_kwh):
+            return
+        in_kwh, out_kwh = max(in_kwh, -session.delivered_kwh), max(out_kwh, -session.returned_kwh)
+        tariff = self._site.tariff
+        session.delivered_kwh += in_kwh
+        session.returned_kwh += out_kwh
+        session.renewable_kwh = max(0.0, session.renewable_kwh + in_kwh * renewable)
+        # Energy that we take back is refunded, and the reward comes on top.
+        session.price += (in_kwh - out_kwh) * tariff.driver_per_kwh
+        session.compensation += out_kwh * tariff.v2g_reward_per_kwh
+        if session.departure is not None:
+            session.estimated = session.estimated or _COUNTER_DIFFERS
+        self._changed[session.id] = session
+
+    def _end(self, session: Session, estimate: ChargerEstimate, of_next_car: Energy, time: float) -> None:
+        _note_counters(session, estimate, of_next_car)
+        for start_kwh, end_kwh, energy_kwh in (
+            (session.start_import_kwh, session.end_import_kwh, session.delivered_kwh),
+            (session.start_export_kwh, session.end_export_kwh, session.returned_kwh),
+        ):
+            if abs((end_kwh or 0) - (start_kwh or 0) - energy_kwh) > NEGLIGIBLE_KWH:
+                session.estimated = session.estimated or _COUNTER_DIFFERS
+        was_watched = time - session.seen_at < _REFRESH_S + UNWATCHED_S
+        self._close(session, time if was_watched else session.seen_at)
+
+    def _close(self, session: Session, time: float) -> None:
+        session.departure = max(time, session.arrival)
+        self._changed[session.id], self.has_news = session, True
+        if self.open.get(session.charger_id) is session:
+            del self.open[session.charger_id]
+        self._redating.note_closed(session)
+        log.info("car left", charger=session.charger_id, delivered_kwh=round(session.delivered_kwh, 3))
+
+
+def _difference(later: Energy, earlier: Energy) -> Energy:
+    return Energy(later.in_kwh - earlier.in_kwh, later.out_kwh - earlier.out_kwh)
+
+
+def _safe_for_any_driver(session: Session, time: float) -> Request:
+    """The car may be another one by now. Consent ends, and so does a request that would give it nothing."""
+    chosen = session.chosen
+    if session.delivered_kwh >= (chosen.energy_kwh or math.inf) or time >= (chosen.departure or math.inf):
+        return Request()
+    return replace(chosen, discharge_allowed=None)
+
+
+def _note_car(session: Session, reading: ChargerReading, time: float) -> None:
+    """What a charger has once said stands until it says otherwise; consent alone must be said every time."""
+    stated = session.stated
+    session.stated = Request(
+        _latest(stated.departure, reading.departure),
+        _latest(stated.energy_kwh, reading.requested_kwh),
+        _latest(stated.target_soc_percent, reading.target_soc_percent),
+        _latest(stated.min_soc_percent, reading.min_soc_percent),
+        reading.discharge_allowed,
+    )
+    session.device_session_id = reading.session_id or session.device_session_id
+    session.soc_percent, session.capacity_kwh = reading.soc_percent, reading.capacity_kwh
+    session.filled_at = (session.filled_at or time) if reading.state is ChargerState.FULL else None
+
+
+def _note_counters(session: Session, estimate: ChargerEstimate, of_next_car: Energy) -> None:
+    session.start_import_kwh, session.end_import_kwh = _readings(
+        estimate.imported, session.start_import_kwh, session.delivered_kwh, of_next_car.in_kwh
+    )
+    session.start_export_kwh, session.end_export_kwh = _readings(
+        estimate.exported, session.start_export_kwh, session.returned_kwh, of_next_car.out_kwh
+    )
+
+
+def _readings(
+    counter: Counter | None, start_kwh: float | None, energy_kwh: float, of_next_car_kwh: float
+) -> tuple[float | None, float | None]:
+    """A record's first and last reading of one counter."""
+    if counter is None:
+        return None, None
+    end_kwh = counter.reading_kwh - of_next_car_kwh
+    # A start at zero is put right once the counter turns out to have been higher all along.
+    if start_kwh is None or start_kwh < NEGLIGIBLE_KWH:
+        start_kwh = end_kwh - max(0.0, energy_kwh - counter.estimated_kwh)
+    return start_kwh, end_kwh
+
+
+def _latest(old: float | None, new: float | None) -> float | None:
+    return old if new is None else new

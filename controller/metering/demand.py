@@ -1,0 +1,162 @@
+"""The grid meter's quarter-hours, and the month's peak among them."""
+
+import math
+from collections.abc import Iterable
+from datetime import datetime, tzinfo
+
+import structlog
+
+from controller.clock import as_datetime
+from controller.devices.readings import MeterReading
+from controller.site.model import Grid
+from controller.store.batch import Batch
+from controller.store.records import Quarter
+from controller.tariff.price_book import PriceBook
+
+log = structlog.get_logger()
+
+QUARTER_S = 900
+_LONG_CYCLE_S = 10.0
+_SHORTEST_REST_S = 60.0
+"""The quarter's last seconds are not made to carry its whole error."""
+_JITTER_S = 2.0
+"""If a quarter-hour holds this much more time than has passed in it, the clock has stepped back."""
+_QUARTERS_KEPT = 100 * 96
+"""In memory, so that a clock that comes back finds them."""
+
+
+def month_of(time: float, zone: tzinfo) -> tuple[float, float]:
+    """When the calendar month began, and when it ends."""
+    local = as_datetime(time, zone)
+    following = datetime(local.year + local.month // 12, local.month % 12 + 1, 1, tzinfo=zone)
+    return datetime(local.year, local.month, 1, tzinfo=zone).timestamp(), following.timestamp()
+
+
+def mean_kw(before: MeterReading | None, now: MeterReading, seconds: float, grid: Grid) -> float:
+    """Between two readings. Over a long cycle the counters tell it better than the latest power."""
+    if before is None or seconds < _LONG_CYCLE_S or now.import_kwh is None or before.import_kwh is None:
+        return now.power_kw
+    net_kwh = now.import_kwh - before.import_kwh - ((now.export_kwh or 0) - (before.export_kwh or 0))
+    counted_kw = net_kwh * 3600 / seconds
+    # A counter that has wrapped, or that moves only now and then, tells nothing.
+    is_credible = 0 < abs(counted_kw) <= max(grid.import_limit_kw, grid.export_limit_kw)
+    return counted_kw if is_credible else now.power_kw
+
+
+class Demand:
+    """Adds up the running quarter-hour, and knows the month's peak.
+
+    A clock that steps back passes through some quarter-hours twice. To add the two passes would invent a
+    peak, and to replace the first could erase one, so the pass with more imported energy is kept.
+    """
+
+    def __init__(self, zone: tzinfo, prices: PriceBook, time: float, stored: Iterable[Quarter] = ()) -> None:
+        self._zone, self._prices = zone, prices
+        self._month = month_of(time, zone)
+        self._kept: dict[float, Quarter] = {}
+        self._taken_in: set[float] = set()
+        self._changed: dict[float, Quarter] = {}
+        self._buy_sell: tuple[float, float] | None = None
+        self.quarter = Quarter(time // QUARTER_S * QUARTER_S)
+        self.peak_kw = 0.0
+        """Of this month, the running quarter-hour's energy so far included."""
+        self.take_in(stored)
+
+    def take_in(self, stored: Iterable[Quarter], *, is_earlier_run: bool = False) -> None:
+        """Learn stored quarter-hours, of any month.
+
+        With `is_earlier_run` they hold nothing that was measured here, so the two parts of the quarter-hour
+        in which the restart fell are added.
+        """
+        for quarter in stored:
+            own = self._kept.get(quarter.start)
+            is_other_part = is_earlier_run and quarter.start not in self._taken_in
+            if own and is_other_part and own.known_s + quarter.known_s <= QUARTER_S + _JITTER_S:
+                self._kept[own.start] = self._changed[own.start] = _sum(own, quarter)
+            elif own is None or _is_higher(quarter, own):
+                self._kept[quarter.start] = quarter
+            self._taken_in.add(quarter.start)
+        self.quarter = self._kept.get(self.quarter.start, self.quarter)
+        self._find_peak()
+
+    def record(self, time: float, seconds: float, grid_kw: float | None) -> None:
+        """The grid's power in the `seconds` up to `time`."""
+        start = time // QUARTER_S * QUARTER_S
+        if start != self.quarter.start:
+            if start == self.quarter.start + QUARTER_S:
+                self._add(seconds - (time - start), grid_kw)
+            if not self._month[0] <= start < self._month[1]:
+                self._month = month_of(start, self._zone)
+                self._find_peak()
+            self.quarter, self._buy_sell = self._kept.get(start, Quarter(start)), None
+            if len(self._kept) > _QUARTERS_KEPT:
+                del self._kept[next(iter(self._kept))]
+        seconds = min(seconds, time - start)
+        if self.quarter.known_s > (before_s := time - start - seconds) + _JITTER_S:
+            self.quarter = _first_part(self.quarter, before_s)
+        self._add(seconds, grid_kw)
+
+    def imported_kwh(self, time: float, unseen_kw: float) -> float:
+        """In the running quarter-hour, taking any part that we did not see at `unseen_kw`."""
+        unseen_s = max(0.0, time - self.quarter.start - self.quarter.known_s)
+        return self.quarter.imported_kwh + unseen_kw * unseen_s / 3600
+
+    def cap_kw(self, time: float, peak_kw: float) -> float:
+        """The power, from now on, that brings this quarter-hour to `peak_kw`."""
+        elapsed_s = time - self.quarter.start
+        ahead_kws = 3600 * self.imported_kwh(time, peak_kw) - peak_kw * elapsed_s
+        return max(0.0, peak_kw - ahead_kws / max(QUARTER_S - elapsed_s, _SHORTEST_REST_S))
+
+    def drain(self, batch: Batch) -> None:
+        batch.quarters |= self._changed
+        self._changed = {}
+
+    def _add(self, seconds: float, grid_kw: float | None) -> None:
+        if grid_kw is None or not math.isfinite(grid_kw) or seconds <= 0:
+            return
+        start, energy_kwh = self.quarter.start, grid_kw * seconds / 3600
+        cost = energy_kwh * self._prices_per_kwh()[energy_kwh < 0]
+        self.quarter = _sum(
+            self.quarter, Quarter(start, seconds, max(0.0, energy_kwh), max(0.0, -energy_kwh), cost)
+        )
+        if start not in self._kept or _is_higher(self.quarter, self._kept[start]):
+            self._kept[start] = self._changed[start] = self.quarter
+        self.peak_kw = max(self.peak_kw, self.quarter.imported_kwh * 3600 / QUARTER_S)
+
+    def _prices_per_kwh(self) -> tuple[float, float]:
+        """To buy and to sell. While they fail the energy is still counted, at no cost."""
+        if self._buy_sell is None:
+            self._buy_sell = 0.0, 0.0
+            try:
+                buy, sell, _ = self._prices.buy_sell([self.quarter.start, self.quarter.start + QUARTER_S])
+                if math.isfinite(buy[0]) and math.isfinite(sell[0]):
+                    self._buy_sell = float(buy[0]), float(sell[0])
+            except Exception:
+                log.exception("this quarter-hour's energy is recorded without its cost")
+        return self._buy_sell
+
+    def _find_peak(self) -> None:
+        begin, end = self._month
+        energies_kwh = (each.imported_kwh for start, each in self._kept.items() if begin <= start < end)
+        self.peak_kw = max(energies_kwh, default=0.0) * 3600 / QUARTER_S
+
+
+def _is_higher(quarter: Quarter, other: Quarter) -> bool:
+    return (quarter.imported_kwh, quarter.known_s) > (other.imported_kwh, other.known_s)
+
+
+def _sum(quarter: Quarter, other: Quarter) -> Quarter:
+    return Quarter(
+        quarter.start,
+        quarter.known_s + other.known_s,
+        quarter.imported_kwh + other.imported_kwh,
+        quarter.exported_kwh + other.exported_kwh,
+        quarter.energy_cost + other.energy_cost,
+    )
+
+
+def _first_part(quarter: Quarter, seconds: float) -> Quarter:
+    """As if it had run for only `seconds`, at its mean power."""
+    share = seconds / quarter.known_s
+    amounts = quarter.imported_kwh, quarter.exported_kwh, quarter.energy_cost
+    return Quarter(quarter.start, seconds, *(share * each for each in amounts))

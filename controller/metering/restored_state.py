@@ -1,0 +1,77 @@
+"""What a controller starts from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from controller.forecast.ev.stays import DAYS_KEPT, MOST_KEPT, Stay, Word
+from controller.metering.demand import month_of
+from controller.metering.trend_log import AVAILABLE_KW, LOAD_KW
+from controller.series.series import DAY_S, Series
+from controller.site.model import Site
+from controller.site.outside_limits import OutsideLimit
+from controller.store.records import Alarm, Odometer, Quarter, Session
+from controller.store.store import Store
+
+_REMEMBERED_DAYS = 60
+_RECENT_QUARTERS = 70 * 96
+"""Two months, and room for those that a wrong clock has put in the future."""
+_SHORTEST_STAY_S = 60
+_SMALLEST_REQUEST_KWH = 0.01
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    open_sessions: Sequence[Session] = ()
+    odometers: Sequence[Odometer] = ()
+    quarters: Sequence[Quarter] = ()
+    open_alarms: Sequence[Alarm] = ()
+    limits: Sequence[OutsideLimit] = ()
+    load_kw: Series | None = None
+    generation_kw: Mapping[str, Series] = field(default_factory=dict)
+    stays: Sequence[Stay] = ()
+    recent_quarters: Sequence[Quarter] = ()
+    """The newest, whatever the clock says. `quarters` are those of the clock's month."""
+
+
+def recall(store: Store, site: Site, now: float) -> Past:
+    since = now - _REMEMBERED_DAYS * DAY_S
+    sessions = store.sessions(now - DAYS_KEPT * DAY_S, now)[-MOST_KEPT:]
+    return Past(
+        store.open_sessions(),
+        store.odometers(),
+        store.quarters(month_of(now, site.zone)[0]),
+        store.open_alarms(),
+        store.limits(now),
+        store.series(LOAD_KW, since, now),
+        {each.id: store.series(AVAILABLE_KW.format(each.id), since, now) for each in site.generators},
+        [stay for each in sessions if (stay := stay_of(site, each))],
+        store.newest_quarters(_RECENT_QUARTERS),
+    )
+
+
+def net_kwh(site: Site, session: Session) -> float:
+    """What went in, less what it takes to make up for what came out."""
+    return session.delivered_kwh - session.returned_kwh / site.drivers.efficiency**2
+
+
+def word_of(arrival: float, energy_kwh: float | None, departure: float | None) -> Word:
+    # PLCs show zero, or a date long past, for what was left empty.
+    return Word(
+        arrival,
+        energy_kwh if energy_kwh and energy_kwh >= _SMALLEST_REQUEST_KWH else None,
+        departure if departure and departure > arrival else None,
+    )
+
+
+def stay_of(site: Site, session: Session) -> Stay | None:
+    """What a charging record teaches; None while it is open, or where it is of no real stay."""
+    request = session.request
+    if session.departure is None or session.departure - session.arrival < _SHORTEST_STAY_S:
+        return None
+    word = word_of(session.arrival, request.energy_kwh, request.departure)
+    need_kwh = max(0.0, net_kwh(site, session))
+    if session.filled_at is None:
+        # It might have taken more. To learn what it got would teach us to give the next one less.
+        wanted_kwh = word.energy_kwh or (site.drivers.energy_kwh if session.soc_percent is None else 0.0)
+        need_kwh = max(need_kwh, wanted_kwh)
+    return Stay(word, session.departure, need_kwh, session.charger_id)

@@ -1,1 +1,0 @@
-"""The published algorithms that are not parts of the model."""

@@ -1,0 +1,147 @@
+"""What is wanted but may not be possible, and how much each wish weighs against money."""
+
+from typing import Any
+
+import numpy as np
+
+from controller.planning.arrays import Floats, Ints, ranges, sums
+from controller.planning.milp.template import Groups
+from controller.planning.problem_arrays import Stays
+
+FAIR_TRANCHES = 10
+"""A car's need is cut into this many equal parts, each dearer to miss than the one before."""
+TIE = 2e-4
+"""Of the typical price: enough to settle a tie, and too little to overrule a real difference."""
+
+
+def milestone_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+    problem, start = stays.problem, stays.problem.start.timestamp()
+    table = [
+        (number, (each.by.timestamp() - start) / 3600, each.energy_kwh, each.shortfall_per_kwh)
+        for number, owner in enumerate(problem.stores)
+        for each in owner.milestones
+    ]
+    numbers, by_h, energy_kwh, price = np.reshape(table, (-1, 4)).T
+    store = numbers.astype(np.intp)
+    first = stays.first_cell[store]
+    milestone, cell = ranges(first, stays.cell_count[store])
+    gone = np.clip((by_h[milestone] - stays.begins_h[cell]) / stays.hours[cell], 0, 1)
+    whole = np.bincount(milestone[gone == 1], minlength=len(store))
+    part = sums(milestone, gone % 1, len(store))
+    beyond_h = np.maximum(stays.hours_beyond[store], 1e-9)
+    highest_kwh = np.zeros(len(stays.first_cell))
+    np.maximum.at(highest_kwh, store, energy_kwh)
+    return {
+        "milestone_store": store,
+        "highest_milestone_kwh": highest_kwh,
+        "part_later": np.clip((by_h - stays.edges_h[-1]) / beyond_h, 0, 1),
+        "milestones": np.arange(len(store)),
+        "milestone_gain_kwh": energy_kwh - data["initial_kwh"][store],
+        "most_behind_kwh": np.maximum(energy_kwh - data["floor_kwh"][store], 0),
+        "milestone_per_kwh": price,
+        "part_before": part,
+        "cells_before": Groups(first, whole, data["cells"]),
+        "cell_during": Groups(first + whole, (part > 0).astype(np.intp), data["cells"]),
+        "dearest_milestones_per_kwh": sums(store, price, len(stays.first_cell)).max(initial=0),
+    }
+
+
+def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+    problem = stays.problem
+    highest = max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
+    # Never so far below the other prices that the solver could not tell ties beside them.
+    typical = (
+        max(np.abs(data["buy_per_kwh"]).mean(), highest / 100, problem.demand_charge_per_kw / 1000) or 0.1
+    )
+    gain_kwh = stays.per_store(data["most_charge_kw"] * stays.hours) * data["charge_efficiency"]
+    reach_kwh = np.minimum(data["initial_kwh"] + gain_kwh, data["ceiling_kwh"])
+    due_kwh = np.minimum(stays.due_kwh, reach_kwh)
+    offer_store, offer_kwh, offer_per_kwh = _offers(stays)
+    offered_kwh = sums(offer_store, offer_kwh, len(due_kwh))
+    wanted_kwh = np.minimum(
+        np.minimum(stays.of_stores("target_kwh"), data["max_kwh"]), reach_kwh + offered_kwh
+    )
+    need_kwh = np.maximum(due_kwh - data["initial_kwh"], 0)
+    shortfall_per_kwh = stays.of_stores(
+        "shortfall_per_kwh", np.nan if problem.shortfall_per_kwh is None else problem.shortfall_per_kwh
+    )
+    is_priced = stays.is_vehicle & ~np.isnan(shortfall_per_kwh)
+    is_firm = stays.is_vehicle & ~is_priced
+
+    # Each rank outweighs the most that a kWh can cost, or be worth, to the ranks below it.
+    dearest = typical + highest
+    dearest += 2 * problem.buy_rise_per_kwh_per_kw * data["most_bought_kw"].max()
+    dearest += (data["wear_per_kwh"] + data["compensation_per_kwh"] + data["value_per_kwh"]).max(initial=0)
+    dearest += shortfall_per_kwh[is_priced].max(initial=0) + data["dearest_milestones_per_kwh"]
+    dearest += offer_per_kwh.max(initial=0) + problem.transfer_per_kwh
+    worst_efficiency = (data["charge_efficiency"] * data["discharge_efficiency"]).min(initial=1)
+    battery = 4 * (dearest + 4 * problem.demand_charge_per_kw) / worst_efficiency**2
+    vehicle = 4 * battery / worst_efficiency + 5000 * dearest
+
+    # From the top down: what can wait until after the horizon, the need, and what the store came with.
+    parts = np.where(stays.is_vehicle & (need_kwh > 0), FAIR_TRANCHES, 1)
+    store, nth = ranges(np.full_like(parts, -1), parts + 2)
+    spare_kwh = np.maximum(np.minimum(due_kwh, data["initial_kwh"]) - data["floor_kwh"], 0)
+    can_wait = nth < 0
+    size_kwh = np.select(
+        [can_wait, nth < parts[store]],
+        [((wanted_kwh - np.maximum(due_kwh, 0)) * (offered_kwh == 0))[store], (need_kwh / parts)[store]],
+        (spare_kwh * (stays.per_store(data["most_discharge_kw"]) > 0))[store],
+    )
+    kept = size_kwh > 0
+    store, nth, can_wait = store[kept], nth[kept], can_wait[kept]
+    later_per_kwh = max(float(np.median(data["buy_per_kwh"])), 0) / data["charge_efficiency"] * (1 + 4 * TIE)
+    price = np.where(is_priced[store], shortfall_per_kwh[store] + nth * TIE * typical / FAIR_TRANCHES, 0)
+    priority = np.select([is_firm[store], is_priced[store]], [vehicle + nth * dearest, 0], battery)
+    price = np.where(can_wait, np.fmin(later_per_kwh, shortfall_per_kwh)[store], price)
+
+    # Each offer after the horizon is one more tranche that can wait. At an equal price, sooner is better.
+    offer_price = (np.maximum(offer_per_kwh, 0) + 4 * TIE * typical) / data["charge_efficiency"][offer_store]
+    offer_price = np.fmin(offer_price, shortfall_per_kwh[offer_store])
+    offers = Groups.of(offer_store, len(due_kwh), len(store) + np.arange(len(offer_store)))
+    its, no_weight = data["milestone_store"], np.zeros(len(offer_store))
+    cheapest_later = np.full(len(due_kwh), np.inf)
+    np.minimum.at(cheapest_later, offer_store, offer_per_kwh)
+
+    # Waiting weighs most on the car that leaves first, so that cars take turns in one unbroken order.
+    urgency = 1 - np.argsort(np.argsort(stays.departure_h, kind="stable")) / (2 * len(need_kwh) + 1)
+    lateness = (stays.slot + 1) / problem.slots * (urgency * stays.is_vehicle)[stays.store]
+    return {
+        "wanted_kwh": wanted_kwh,
+        "need_kwh": need_kwh,
+        "needy_stores": np.flatnonzero(is_firm & (need_kwh > 1e-3)),
+        "most_wanted_kwh": np.maximum(wanted_kwh, data["highest_milestone_kwh"]),
+        "tranches": np.arange(len(store) + len(offer_store)),
+        "tranches_of": Groups.of(np.append(store, offer_store), len(need_kwh)),
+        "tranche_kwh": np.append(size_kwh[kept], offer_kwh),
+        "is_needed": np.append(~can_wait & (nth < parts[store]), no_weight),
+        "missing_per_kwh": np.append(price, offer_price),
+        "missing_weight": np.append(np.where(can_wait, 0, priority), no_weight),
+        "later_tranches": Groups(offers.starts[its], offers.counts[its], offers.members),
+        "cheapest_later_per_kwh": cheapest_later,
+        "unfairness_weight": dearest * need_kwh[is_firm].sum(),
+        "ramp_weight": 4 * vehicle * problem.slot_minutes / 60,
+        "overload_weight": 20 * vehicle,
+        "typical_per_kwh": typical,
+        "tie_per_kwh": TIE * typical,
+        "lateness": lateness,
+        "least_weight": battery,
+        "total_weight": vehicle * need_kwh[is_firm].sum() + battery * need_kwh[~stays.is_vehicle].sum(),
+    }
+
+
+def _offers(stays: Stays) -> tuple[Ints, Floats, Floats]:
+    """The store, energy and price of every offer after the horizon."""
+    problem = stays.problem
+    table = [
+        (number, each.energy_kwh, each.per_kwh)
+        for number, car in enumerate(problem.vehicles, len(problem.batteries))
+        if stays.hours_beyond[number]
+        for each in car.after_horizon or ()
+        if each.energy_kwh
+    ]
+    numbers, energy_kwh, per_kwh = np.reshape(table, (-1, 3)).T
+    store = numbers.astype(np.intp)
+    # No car gets more than full power would give it, whatever is offered.
+    offered_kwh = sums(store, energy_kwh, len(stays.first_cell))
+    return store, energy_kwh * stays.later_kwh[store] / offered_kwh[store], per_kwh

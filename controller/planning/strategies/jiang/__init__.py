@@ -1,0 +1,1 @@
+"""The strategy `jiang`, after Jiang and Zhen."""

@@ -1,0 +1,1 @@
+"""The strategy `li`, after Li, Zouma, Liao and Yang."""

@@ -1,0 +1,83 @@
+"""Li and others' answer to the grid operator: equations (29) to (31).
+
+The paper's request is for power from the station's PV, battery and cars. It reaches us in two ways: as a
+request to feed in, from the settings, and as an import limit that the site cannot keep by making cars wait.
+"""
+
+import numpy as np
+
+from controller.planning.arrays import Floats, Mask
+from controller.planning.check import TOLERANCE
+from controller.planning.problem_arrays import Stays
+from controller.planning.strategies.shared.cells import before, grid_kw, stored_kwh
+from controller.site.strategy_settings import LiSettings
+
+
+def asked_grid_kw(stays: Stays) -> Floats:
+    """The most that the grid may carry in each slot for which there is a request; elsewhere infinity.
+
+    An import limit that other load alone exceeds is a request too: to make up the difference.
+    """
+    problem = stays.problem
+    limit_kw = stays.per_slot(problem.import_limit_kw)
+    most_kw = np.where(np.subtract(problem.load_kw, problem.generation_kw) > limit_kw, limit_kw, np.inf)
+    edges, export_kw = (
+        problem.start.timestamp() + stays.edges_h * 3600,
+        stays.per_slot(problem.export_limit_kw),
+    )
+    for request in (problem.settings.li or LiSettings()).requests:
+        during = (edges[1:] > request.start.timestamp() + 1e-3) & (
+            edges[:-1] < request.end.timestamp() - 1e-3
+        )
+        most_kw[during] = np.minimum(most_kw, -np.minimum(request.export_kw, export_kw))[during]
+    return most_kw
+
+
+def lowered_limit_kw(stays: Stays) -> Floats:
+    """The import limit where it is below its highest, as under a limit from outside; elsewhere infinity."""
+    limit_kw = stays.per_slot(stays.problem.import_limit_kw)
+    return np.where(limit_kw < limit_kw.max(), limit_kw, np.inf)
+
+
+def exceeded_limit_kw(limit_kw: Floats, drawn_kw: Floats) -> Floats:
+    """`limit_kw` throughout each period of a lowered limit that is ever exceeded; elsewhere infinity."""
+    is_lowered = np.isfinite(limit_kw)
+    period = np.cumsum(~is_lowered)
+    is_exceeded = np.isin(period, period[drawn_kw > limit_kw + TOLERANCE])
+    return np.where(is_exceeded, limit_kw, np.inf)
+
+
+def answer(stays: Stays, most_kw: Floats, cell_kw: Floats, batteries_kw: Floats, is_willing: Mask) -> Floats:
+    """What each cell discharges for the requests, on top of a schedule that has no discharge in them.
+
+    `stays` holds cars only, and `most_kw` is what the grid may carry. No car gives more than it can make good
+    before it leaves.
+    """
+    problem, car, drawn_kw = stays.problem, stays.store, grid_kw(stays, cell_kw)
+    own_kw = np.array(problem.generation_kw) + np.maximum(-batteries_kw, 0)
+    # A limit asks for all that the load and the cars draw above it.
+    request_kw = np.where(most_kw < 0, 0, drawn_kw + problem.generation_kw) - most_kw
+    called = np.heaviside(request_kw - own_kw / 2, 0.5)  # (29, 30)
+    shortage_kw = np.maximum(drawn_kw + batteries_kw - most_kw, 0) * called
+
+    held_kwh = stays.of_stores("energy_kwh")[car] + before(stays, stored_kwh(stays, cell_kw))
+    regain_kwh = stored_kwh(stays, stays.of_stores("max_charge_kw")[car] * np.isinf(most_kw)[stays.slot])
+    later_kwh = stays.per_store(regain_kwh)[car] - before(stays, regain_kwh)
+    least_kwh = stays.of_stores("min_kwh")[car]
+    floor_kwh = np.maximum(least_kwh, stays.due_kwh[car] - later_kwh)
+    kw_per_kwh = stays.of_stores("discharge_efficiency")[car] / stays.hours
+    can_kw = (stays.of_stores("max_discharge_kw") * is_willing)[car] * (cell_kw == 0)
+
+    answer_kw, given_kwh = np.zeros(len(car)), np.zeros(len(is_willing))
+    for slot in np.flatnonzero(shortage_kw):
+        here = np.flatnonzero(stays.slot == slot)
+        left_kwh = held_kwh[here] - given_kwh[car[here]]
+        priority = (left_kwh - least_kwh[here]) * (stays.departure_h[car[here]] - stays.edges_h[slot])  # (31)
+        order = np.argsort(-priority, kind="stable")
+        cells = here[order]
+        spare_kw = np.clip((left_kwh[order] - floor_kwh[cells]) * kw_per_kwh[cells], 0, can_kw[cells])
+        spare_kw *= stays.share[cells]
+        taken_kw = np.clip(shortage_kw[slot] - (np.cumsum(spare_kw) - spare_kw), 0, spare_kw)
+        answer_kw[cells] = taken_kw / stays.share[cells]
+        given_kwh[car[cells]] += answer_kw[cells] / kw_per_kwh[cells]
+    return answer_kw

@@ -1,0 +1,44 @@
+"""Li and others' way of sharing a connection: each car plans alone, on one of three tariffs."""
+
+import numpy as np
+
+from controller.planning.arrays import Floats, Ints
+from controller.planning.problem_arrays import Stays
+from controller.planning.strategies.shared.amend import needed_kwh
+
+PATTERNS = 3
+_TILT = 0.01
+"""Of the mean price, at most."""
+
+
+def priority_order(stays: Stays) -> Ints:
+    """(25, 26): each car's place, from 0, by its time left for each kWh that it needs."""
+    hours = stays.per_store(stays.hours) + stays.hours_beyond
+    need_kwh = needed_kwh(stays)
+    index = np.divide(hours, need_kwh, out=np.full(len(hours), np.inf), where=need_kwh > 0)
+    return np.argsort(np.argsort(index, kind="stable"))
+
+
+def patterns(stays: Stays) -> Ints:
+    """Each car's pattern, from 0: the first for as many as the connection carries, and the rest by halves.
+
+    (27) is used as it stands, since (28) rounds up and so overloads.
+    """
+    place = priority_order(stays)
+    running_kw = np.cumsum(stays.of_stores("max_charge_kw")[np.argsort(place)])
+    first = int((running_kw <= np.max(stays.problem.import_limit_kw) + 1e-9).sum())
+    return np.select([place < first, place - first < (len(place) - first) / 2], [0, 1], 2)
+
+
+def tilts(prices: Floats) -> Floats:
+    """For each pattern and slot, a surcharge that is least at the start, middle or end of each price period.
+
+    It is less than any difference between two prices, so it never changes what a car's energy costs.
+    """
+    starts = np.flatnonzero(np.diff(prices, prepend=np.nan))
+    lengths = np.diff(starts, append=len(prices))
+    position = (np.arange(len(prices)) - np.repeat(starts, lengths) + 0.5) / np.repeat(lengths, lengths)
+    smallest_step = np.diff(np.unique(prices)).min(initial=np.inf)
+    size = min(_TILT * (float(np.abs(prices).mean()) or 1.0), smallest_step / 4)
+    tilt: Floats = size * np.abs(position - np.linspace(0, 1, PATTERNS)[:, None])
+    return tilt

@@ -1,0 +1,1 @@
+"""The strategy `ma`, after Ma, Dai, Jiang, Kotter and Aslam."""

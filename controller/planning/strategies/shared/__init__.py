@@ -1,0 +1,1 @@
+"""Methods that several of the published strategies use."""

@@ -1,0 +1,1 @@
+"""The strategy `yao`, after Yao, Damiran and Lim."""

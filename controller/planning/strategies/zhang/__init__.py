@@ -1,0 +1,1 @@
+"""The strategy `zhang`, after Zhang and Cai."""

@@ -1,0 +1,70 @@
+"""What the site's own past says of the days ahead: the cars to come, and the peak worth aiming at."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from controller.forecast.ev.arrivals import Pool, expected_arrivals
+from controller.forecast.ev.peak import peak_to_aim_at_kw
+from controller.forecast.ev.stays import Stays
+from controller.forecast.power.history import BIN_S, DAYS_KEPT, History
+from controller.metering.demand import month_of
+from controller.metering.restored_state import Past
+from controller.series.series import DAY_S, Floats, Series
+from controller.site.model import Site
+from controller.site.tariff import Tariff
+from controller.tariff.price_book import PriceBook
+
+_TIMES_THE_PRICE = 5
+_HOURS_OF_PEAK = 10
+
+
+def shortfall_per_kwh(tariff: Tariff, buy_per_kwh: Floats) -> float:
+    """What it is worth to spare a driver one missing kWh that was not promised.
+
+    It is several times any price, and enough to raise the peak for where the shortage lasts all day.
+    """
+    dearest = max(tariff.driver_per_kwh, float(np.abs(buy_per_kwh).max()))
+    return min(max(_TIMES_THE_PRICE * dearest, tariff.demand_charge_per_kw / _HOURS_OF_PEAK), 1e7) or 1.0
+
+
+class Foresight:
+    def __init__(self, site: Site, past: Past) -> None:
+        self._site = site
+        self.stays = Stays(site, past.stays)
+        self.net_load = History()
+        """Other load less generation."""
+        self._aims_kw: dict[float, float] = {}
+        self._aimed_on = math.nan
+        self._controls_since = min((each.start for each in past.quarters), default=math.inf)
+        if known := [each for each in (past.load_kw, *past.generation_kw.values()) if each]:
+            end = max(each.starts[-1] for each in known) // BIN_S * BIN_S + BIN_S
+            edges = np.arange(end - DAYS_KEPT * DAY_S, end + 1, BIN_S)
+            net_kw = (past.load_kw or Series.between(edges[[0, -1]], [0])).means(edges)
+            for generation_kw in past.generation_kw.values():
+                net_kw -= np.nan_to_num(generation_kw.means(edges))
+            self.net_load.learn(Series.between(edges, net_kw))
+
+    def arrivals(self, now: float, start: float, end: float, parked_since: Collection[float]) -> list[Pool]:
+        return expected_arrivals(self.stays, now, start, end, parked_since)
+
+    def peak_kw(self, now: float, start: float, prices: PriceBook, per_missing_kwh: float) -> float:
+        """For the month that holds `start`, from then on. It is worked out once a day."""
+        if self._aimed_on != now // DAY_S:
+            self._aimed_on, self._aims_kw = now // DAY_S, {}
+        month_start, month_end = month_of(start, self._site.zone)
+        if month_end not in self._aims_kw:
+            self._controls_since = min(self._controls_since, now)
+            missed_days = max(0.0, (self._controls_since - month_start) // DAY_S)
+            self._aims_kw[month_end] = peak_to_aim_at_kw(
+                self._site,
+                self.stays,
+                self.net_load,
+                prices,
+                now,
+                (start, month_end),
+                per_missing_kwh,
+                missed_days,
+            )
+        return self._aims_kw[month_end]

@@ -1,0 +1,217 @@
+"""Builds the planner's Problem from the site as it is now. Odd values are clamped, never refused."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from controller.clock import as_datetime
+from controller.dispatch.decide import Decision
+from controller.dispatch.headroom import MARGIN
+from controller.dispatch.snapshot import Car, Snapshot
+from controller.forecast.outlook import Forecaster
+from controller.metering.demand import Demand, month_of
+from controller.planning.problem import Battery, Circuit, Problem, Vehicle
+from controller.planning.strategies import TRAITS
+from controller.scheduling.after_horizon import LaterHours, later_edges, offers
+from controller.scheduling.cars import may_leave_at_once
+from controller.scheduling.demand_forecast import Foresight, shortfall_per_kwh
+from controller.scheduling.problem_limits import (
+    LARGEST,
+    clamp,
+    clamped_car,
+    clamped_outlook,
+    within_circuit_limits,
+    within_size,
+)
+from controller.scheduling.problem_stores import batteries_of, expected_vehicle, main_fuse, vehicle_of
+from controller.series.series import HOUR_S, Floats
+from controller.site.model import GRID, Site
+from controller.site.outside_limits import OutsideLimit, grid_limits_kw
+
+START_KWH = 0.2
+"""A start costs as much as this energy at the mean price: it wears contactors, and some cars do not wake."""
+_BUSY_SPREAD = 1.5
+"""How much more than usual a busy day brings, over the root of the number of cars."""
+_LAST_RESORT = 0.9
+"""Of a missing kWh's worth: the price of putting energy off to hours that may have no room for it."""
+_EXPECTED = "expected "
+
+
+def is_expected(vehicle_id: str) -> bool:
+    """Whether it stands for cars still to come. A real car has its session's id, which holds a slash."""
+    return vehicle_id.startswith(_EXPECTED) and "/" not in vehicle_id
+
+
+def cars_to_plan(snapshot: Snapshot, decision: Decision) -> dict[str, Car]:
+    """By charger id: those that can take or give power now."""
+    uptakes = decision.memory.chargers
+    return {
+        id_: car
+        for id_, car in snapshot.cars.items()
+        if id_ in decision.available
+        and (car.wants_more or car.spare_kwh is not None)
+        and not uptakes[id_].is_idle(snapshot.tick)
+    }
+
+
+def build_problem(
+    site: Site,
+    snapshot: Snapshot,
+    decision: Decision,
+    forecaster: Forecaster,
+    demand: Demand,
+    limits: Sequence[OutsideLimit],
+    foresight: Foresight,
+) -> Problem:
+    time, slot_s, traits = snapshot.time, 60 * site.control.slot_minutes, TRAITS[site.control.strategy]
+    start = time // slot_s * slot_s
+    edges = start + slot_s * np.arange(math.ceil(site.control.horizon_hours * 3600 / slot_s) + 1.0)
+    cars = {id_: clamped_car(car, time) for id_, car in cars_to_plan(snapshot, decision).items()}
+    cars, edges = within_size(site, cars, edges)
+    end, month_end = float(edges[-1]), month_of(time, site.zone)[1]
+
+    outlook = clamped_outlook(forecaster.outlook(time, edges))
+    meter = snapshot.readings.meters.get(GRID)
+    load_kw = outlook.load_kw.copy()
+    if meter is None:
+        load_kw[0] = max(load_kw[0], clamp(decision.room.other_kw, -LARGEST))
+    # Generation that we do not read shows as negative load.
+    generation_kw = (outlook.generation_kw + np.maximum(0.0, -load_kw)).clip(0, LARGEST)
+    import_kw, export_kw = _grid_limits_kw(site, limits, np.maximum(edges, time))
+    worth = shortfall_per_kwh(site.tariff, outlook.buy_per_kwh)
+    sizes_per_kwh = np.abs(outlook.buy_per_kwh)
+    peak_kw, (aim_kw, next_aim_kw) = (
+        clamp(demand.peak_kw),
+        (
+            clamp(foresight.peak_kw(time, each, forecaster.prices, worth))
+            if traits.aims_at_month_peak and each < end
+            else 0.0
+            for each in (time, month_end)
+        ),
+    )
+
+    voltage_v = decision.room.voltage_v
+    batteries = batteries_of(site, snapshot, outlook, edges, worth)
+    uptakes, start_cost = decision.memory.chargers, START_KWH * float(sizes_per_kwh.mean())
+    circuits, vehicles = within_circuit_limits(
+        _circuits(site, decision, load_kw - generation_kw),
+        [
+            vehicle_of(site, site.chargers[id_], car, uptakes[id_], time, worth, start_cost)
+            for id_, car in cars.items()
+        ],
+        main_fuse(site),
+        voltage_v,
+    )
+    unknown = {car.session_id for car in cars.values() if may_leave_at_once(car) and car.wants_more}
+    if unknown and site.tariff.demand_charge_per_kw:
+        # Later slots may hold less than a charger's minimum, so waiting would seem to keep the peak lower.
+        least_kw = max(each.min_charge_kw for each in vehicles if each.id in unknown)
+        aim_kw = max(aim_kw, clamp(max(load_kw[0], 0) - generation_kw[0] + least_kw))
+    staying = [each for each in vehicles if each.departure.timestamp() > end]
+    if staying and traits.uses_learned_needs:
+        hours = later_edges(end, max(each.departure.timestamp() for each in staying))
+        later = _later_hours(site, time, hours, forecaster, limits, foresight, max(peak_kw, aim_kw))
+        found = offers(staying, circuits, voltage_v, later, time, _LAST_RESORT * worth)
+        updated = {
+            car.id: car.model_copy(update={"after_horizon": its})
+            for car, its in zip(staying, found, strict=True)
+        }
+        vehicles = [updated.get(each.id, each) for each in vehicles]
+    if traits.expects_cars:
+        vehicles = [*vehicles, *_expected(site, snapshot, foresight, edges, batteries, vehicles, worth)]
+    return Problem(
+        start=as_datetime(start),
+        slot_minutes=site.control.slot_minutes,
+        elapsed_s=time - start,
+        buy_per_kwh=tuple(outlook.buy_per_kwh.tolist()),
+        sell_per_kwh=tuple(outlook.sell_per_kwh.tolist()),
+        generation_kw=tuple(generation_kw.round(4).tolist()),
+        load_kw=tuple(np.maximum(0.0, load_kw).round(4).tolist()),
+        import_limit_kw=_series(import_kw.tolist()),
+        export_limit_kw=_series(export_kw.tolist()),
+        grid_ramp_kw_per_minute=site.grid.ramp_kw_per_minute,
+        grid_now_kw=clamp(meter.power_kw, -LARGEST) if meter else None,
+        demand_charge_per_kw=site.tariff.demand_charge_per_kw,
+        peak_so_far_kw=peak_kw,
+        quarter_imported_kwh=clamp(demand.imported_kwh(time, 0.0)),
+        month_end=as_datetime(month_end) if month_end < end else None,
+        expected_peak_kw=aim_kw,
+        next_expected_peak_kw=next_aim_kw,
+        # No more can be gained by wasting a kWh, so batteries feed each other only to spare a shortage.
+        transfer_per_kwh=float(sizes_per_kwh.max()),
+        phase_voltage_v=voltage_v,
+        circuits=tuple(circuits),
+        batteries=batteries,
+        vehicles=tuple(vehicles),
+        settings=site.control,
+    )
+
+
+def _grid_limits_kw(site: Site, limits: Sequence[OutsideLimit], edges: Floats) -> Floats:
+    """A row for import and a row for export, less dispatch's margin."""
+    bounds = [grid_limits_kw(site.grid, limits, *span) for span in itertools.pairwise(edges.tolist())]
+    limits_kw: Floats = np.array(bounds).T.clip(0, LARGEST) * (1 - MARGIN)
+    return limits_kw
+
+
+def _later_hours(
+    site: Site,
+    time: float,
+    edges: Floats,
+    forecaster: Forecaster,
+    limits: Sequence[OutsideLimit],
+    foresight: Foresight,
+    peak_kw: float,
+) -> LaterHours:
+    """Generation is not counted on: its forecast is poor so far ahead."""
+    outlook = clamped_outlook(forecaster.outlook(time, edges))
+    used_kw = np.maximum(outlook.load_kw, 0)
+    for pool in foresight.arrivals(time, float(edges[0]), float(edges[-1]), ()):
+        charged_kwh = np.interp(edges, [pool.arrival, pool.departure], [0, pool.energy_kwh])
+        used_kw += np.diff(charged_kwh) / np.diff(edges) * HOUR_S
+    limit_kw = _grid_limits_kw(site, limits, edges)[0]
+    if site.grid.limit_a:
+        limit_kw = np.minimum(limit_kw, 3 * site.grid.limit_a * site.grid.phase_voltage_v / 1000)
+    peak_room_kw = peak_kw - used_kw if site.tariff.demand_charge_per_kw else None
+    return LaterHours(edges, outlook.buy_per_kwh, outlook.estimated, limit_kw - used_kw, peak_room_kw)
+
+
+def _expected(
+    site: Site,
+    snapshot: Snapshot,
+    foresight: Foresight,
+    edges: Floats,
+    batteries: Sequence[Battery],
+    vehicles: Sequence[Vehicle],
+    per_missing_kwh: float,
+) -> list[Vehicle]:
+    """The cars that are likely to come within the horizon, in pools."""
+    # Without a battery, cars that come after all of these have left change nothing that is decided now.
+    last = math.inf if batteries else max((each.departure.timestamp() for each in vehicles), default=0)
+    parked_since = [car.arrival for car in snapshot.cars.values()]
+    pools = foresight.arrivals(snapshot.time, float(edges[1]), min(last, float(edges[-1])), parked_since)
+    # A battery that is sold down to what the usual day needs has nothing left for a busy one.
+    spread = _BUSY_SPREAD / math.sqrt(1 + sum(each.cars for each in pools)) if batteries else 0.0
+    taken = {each.id for each in batteries}
+    ids = (id_ for number in itertools.count(1) if (id_ := f"{_EXPECTED}{number}") not in taken)
+    return [expected_vehicle(site, next(ids), pool, per_missing_kwh, spread) for pool in pools]
+
+
+def _series(values: Sequence[float]) -> float | tuple[float, ...]:
+    return values[0] if len(set(values)) == 1 else tuple(values)
+
+
+def _circuits(site: Site, decision: Decision, net_load_kw: np.ndarray) -> tuple[Circuit, ...]:
+    """Other load on a circuit is taken to stay as it is now."""
+    room_a: Mapping[str, float] = decision.room.circuits_a
+    circuits = [
+        Circuit(id=each.id, parent=each.parent or main_fuse(site), limit_a=clamp(room_a[each.id]))
+        for each in site.circuits
+    ]
+    if site.grid.limit_a:
+        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / decision.room.voltage_v
+        limits_a = np.clip(clamp(room_a[GRID], -LARGEST) - change_a, 0.0, LARGEST).round(3).tolist()
+        circuits.append(Circuit(id=GRID, limit_a=_series(limits_a)))
+    return tuple(circuits)

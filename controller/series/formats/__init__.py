@@ -1,0 +1,1 @@
+"""The formats of particular providers, which need more than a plain table."""

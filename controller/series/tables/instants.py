@@ -1,0 +1,98 @@
+"""From the times that a file shows to UTC, across both clock changes."""
+
+import re
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.series.series import DAY_S, HOUR_S, Floats, Mask
+from controller.series.tables.table import Table
+from controller.series.tables.timestamps import Stamps
+from controller.series.tables.units import squashed, words
+from controller.series.zones import find_zone, from_wall
+
+_ZONES_BY_LABEL = {
+    **dict.fromkeys(["cet", "cest", "mez", "mesz"], "Europe/Brussels"),
+    **dict.fromkeys(["eet", "eest"], "Europe/Athens"),
+    "wet": "Europe/Lisbon",
+    "bst": "Europe/London",
+    **dict.fromkeys(["utc", "gmt"], "UTC"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Instants:
+    """Each time by the offset before, and by the offset after, a clock change that it falls in."""
+
+    stamps: Stamps
+    old: Floats
+    new: Floats
+    zone: ZoneInfo | None
+    """The zone by which times without an offset were read."""
+    is_assumed: bool
+    """Whether that is the site's zone, for want of any other."""
+
+    @property
+    def repeated(self) -> Mask:
+        return self.old < self.new
+
+    @property
+    def skipped(self) -> Mask:
+        return self.old > self.new
+
+    def first_after(self, times: Floats) -> Floats:
+        """In the repeated hour, the first reading that is later than `times`."""
+        return np.where(self.repeated & (self.old <= times), self.new, self.old)
+
+    def in_row_order(self) -> Floats:
+        """In the repeated hour, the first reading until the rows step back, and the second from then on."""
+        times = self.old.copy()
+        steps = np.sign(np.diff(self.stamps.wall))
+        direction = -1 if np.nansum(steps) < 0 else 1
+        seen: dict[float, set[float]] = {}
+        stepped_back: set[float] = set()
+        for row in np.flatnonzero(self.repeated)[::direction]:
+            wall = self.stamps.wall[row]
+            night = (wall + DAY_S / 2) // DAY_S
+            earlier = seen.setdefault(night, set())
+            if earlier and wall < max(earlier):
+                stepped_back.add(night)
+            if wall in earlier or night in stepped_back:
+                times[row] = self.new[row]
+            earlier.add(wall)
+        return times
+
+
+def zone_in_name(name: str) -> ZoneInfo | float | None:
+    """The zone, or the fixed offset in seconds, that a column's name gives."""
+    if fixed := re.search(r"(?i)(?:utc|gmt) ?([-+])(\d\d?)(?::?(\d\d))?", name):
+        return int(fixed[1] + "1") * (int(fixed[2]) * HOUR_S + int(fixed[3] or 0) * 60.0)
+    for key in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_]+)+", name[:300]):
+        try:
+            return find_zone(key)
+        except ValueError:
+            continue
+    parts = {*words(name), *(["utc"] if re.search("^utc|utc$", squashed(name)) else [])}
+    return next((ZoneInfo(key) for label, key in _ZONES_BY_LABEL.items() if label in parts), None)
+
+
+def locate(stamps: Stamps, table: Table, beside: str = "") -> Instants:
+    """A cell's own offset counts first, then its column's name or the one `beside` it, then the options."""
+    source, column = table.source, stamps.column
+    old = stamps.wall - stamps.offsets_s
+    new = old.copy()
+    local = np.isnan(old) & ~np.isnan(stamps.wall)
+    if not local.any():
+        return Instants(stamps, old, new, None, False)
+    named = zone_in_name(column.name)
+    named = zone_in_name(beside) if named is None else named
+    if isinstance(named, float):
+        old[local] = new[local] = stamps.wall[local] - named
+        return Instants(stamps, old, new, None, False)
+    stated = named or (ZoneInfo(source.options.timezone) if source.options.timezone else table.zone)
+    zone = stated or source.site_zone
+    if zone is None:
+        raise column.ask(local.argmax(), "has no time zone", "timezone", "UTC", "Europe/Amsterdam")
+    old[local], new[local] = from_wall(zone, stamps.wall[local])
+    return Instants(stamps, old, new, zone, stated is None)

@@ -1,0 +1,80 @@
+"""What the published strategies leave to the operator: the tables `[control.li]` and so on of a site file."""
+
+from typing import Annotated, Self
+
+from pydantic import AwareDatetime, Field, model_validator
+
+from controller.inputs.schema import Model
+
+STRATEGIES = ("cost", "least-laxity", "yao", "li", "ma", "zhang", "jiang")
+"""The names that `[control] strategy` takes. Each is a package in `controller/planning/strategies`."""
+
+_Percent = Annotated[float, Field(ge=0, le=100, strict=True)]
+_Power = Annotated[float, Field(gt=0, le=1e7, strict=True)]
+
+
+class GridRequest(Model):
+    """The grid operator asks the site to feed in."""
+
+    start: AwareDatetime
+    end: AwareDatetime
+    export_kw: _Power
+
+    @model_validator(mode="after")
+    def _lasts(self) -> Self:
+        if self.end.timestamp() <= self.start.timestamp():
+            raise ValueError(f"end ({self.end.isoformat()}) is not after start ({self.start.isoformat()})")
+        return self
+
+
+class DayEndSettings(Model):
+    """For `yao` and `ma`: how full each battery must be when the working day ends, as in the papers."""
+
+    battery_target_percent: _Percent = 80
+    """Of the most that the battery may hold. 0 sets no target."""
+    day_end_hour: Annotated[int, Field(ge=0, le=23, strict=True)] = 6
+
+
+class LiSettings(Model):
+    """For `li`: the shares β and γ that are sold, and the grid operator's requests to feed in."""
+
+    pv_sold_percent: _Percent = 50
+    """Of generation: the share that is never put into a battery."""
+    battery_sold_percent: _Percent = 50
+    """Of a battery's power: the share that it gives in dear hours whether or not the site can use it."""
+    requests: Annotated[tuple[GridRequest, ...], Field(max_length=1000)] = ()
+
+
+class ZhangSettings(Model):
+    """For `zhang`: how steeply the price rises with the power drawn."""
+
+    price_rise_percent: Annotated[float, Field(gt=0, le=10_000, strict=True)] = 100
+    """Of the mean price: how much dearer a kWh is made to look at the import limit. More is flatter."""
+
+
+class JiangSettings(Model):
+    """For `jiang`: the powers of the two modes, as far as a charger can give them."""
+
+    slow_kw: _Power = 7
+    fast_kw: _Power = 19.2
+
+    @model_validator(mode="after")
+    def _fast_is_faster(self) -> Self:
+        if self.fast_kw < self.slow_kw:
+            raise ValueError(f"fast_kw ({self.fast_kw:g}) is below slow_kw ({self.slow_kw:g})")
+        return self
+
+
+class Settings(Model):
+    """Each is read by the strategy of its name, and by no other."""
+
+    yao: DayEndSettings | None = None
+    li: LiSettings | None = None
+    ma: DayEndSettings | None = None
+    zhang: ZhangSettings | None = None
+    jiang: JiangSettings | None = None
+
+    def refuse_unread(self, strategy: str) -> None:
+        for name in Settings.model_fields:
+            if name != strategy and getattr(self, name) is not None:
+                raise ValueError(f'{name}: is for strategy = "{name}", but the strategy is "{strategy}"')

@@ -1,0 +1,1 @@
+"""The tariff: what energy and power cost."""

@@ -1,0 +1,151 @@
+"""Several strategies, or sites, on one replay, side by side."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from controller.site.model import Site
+from controller.site.strategy_settings import STRATEGIES
+from simulators.backtest.figures import Figures, Service, figures, share_of_saving_percent
+from simulators.backtest.hindsight import hindsight
+from simulators.backtest.run import PlannerAsOnSite, backtest
+from simulators.backtest.setting import on_arrival
+from simulators.plant.plant import Plant
+from simulators.scenarios.scenario import Scenario
+
+UNCONTROLLED, HINDSIGHT = "uncontrolled", "hindsight"
+NAMES = (*STRATEGIES, UNCONTROLLED, HINDSIGHT)
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    name: str
+    """Its strategy's, or the other site's file."""
+    strategy: str
+    plant: Plant
+    figures: Figures
+
+
+def run(
+    name: str,
+    strategy: str,
+    site: Site,
+    scenario: Scenario,
+    progress: Callable[[Plant], object] = lambda plant: None,
+) -> Run:
+    if strategy == UNCONTROLLED:
+        plant = on_arrival(site, scenario, scenario.end)
+    elif strategy == HINDSIGHT:
+        plant = hindsight(site, scenario, progress)
+    else:
+        site = site.model_copy(update={"control": site.control.model_copy(update={"strategy": strategy})})
+        plant = backtest(
+            site,
+            scenario,
+            planner=PlannerAsOnSite(site.control),
+            after_cycle=lambda plant, _: progress(plant),
+        )
+    progress(plant)
+    return Run(name, strategy, plant, figures(plant))
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    runs: Sequence[Run]
+    """On the site itself: those that were asked for, and charging on arrival in any case."""
+    other_sites: Sequence[Run] = ()
+    """Each with the first run's strategy."""
+
+    @property
+    def all(self) -> list[Run]:
+        return [*self.runs, *self.other_sites]
+
+    @property
+    def on_arrival(self) -> Run:
+        return next(each for each in self.runs if each.strategy == UNCONTROLLED)
+
+    def share_percent(self, run: Run) -> float | None:
+        """Of what hindsight saves over charging on arrival; None without hindsight on the same site."""
+        best = next((each for each in self.runs if each.strategy == HINDSIGHT), None)
+        if best is None or not any(each is run for each in self.runs):
+            return None
+        return share_of_saving_percent(run.figures, self.on_arrival.figures, best.figures)
+
+    def as_json(self) -> dict[str, Any]:
+        def entry(run: Run) -> dict[str, Any]:
+            share = {"share_of_saving_percent": self.share_percent(run)}
+            return {"strategy": run.strategy, **run.figures.as_json(), **share}
+
+        site, scenario = self.runs[0].plant.site, self.runs[0].plant.scenario
+        return entry(self.runs[0]) | {
+            "currency": site.tariff.currency,
+            "turned_away": scenario.turned_away,
+            "strategies": {each.name: entry(each) for each in self.runs},
+            "other_sites": {each.name: entry(each) for each in self.other_sites},
+        }
+
+    def money_rows(self) -> list[list[str]]:
+        """As for each table: a heading, then a cell for each run."""
+        money, base = self.runs[0].plant.site.tariff.currency, self.on_arrival.figures.value
+        rows = self._rows(
+            (f"Drivers' payments, {money}", 2, lambda each: each.driver_payments),
+            (f"Energy cost, {money}", 2, lambda each: each.results.energy_cost),
+            (f"Demand charge, {money}", 2, lambda each: each.results.demand_cost),
+            (f"Battery wear, {money}", 2, lambda each: each.battery_wear or None),
+            (f"V2G rewards, {money}", 2, lambda each: each.v2g_rewards or None),
+            (f"Value, {money}", 2, lambda each: each.value),
+            (f"Saving over charging on arrival, {money}", 2, lambda each: each.value - base),
+        )
+        return rows + _row(
+            "Share of hindsight's saving, %", 1, [self.share_percent(each) for each in self.all]
+        )
+
+    def site_rows(self) -> list[list[str]]:
+        return self._rows(
+            ("Highest quarter-hour, kW", 1, lambda each: each.results.peak_kw),
+            ("Limit violations", 0, lambda each: each.results.limit_violations),
+            ("Imported, kWh", 0, lambda each: each.results.imported_kwh),
+            ("Exported, kWh", 0, lambda each: round(each.results.exported_kwh) or None),
+            ("Curtailed, kWh", 0, lambda each: round(each.curtailed_kwh) or None),
+            ("Renewable share, %", 1, lambda each: each.renewable_percent or None),
+            ("Battery cycles", 1, lambda each: each.battery_cycles or None),
+            ("Batteries end fuller by, kWh", 0, lambda each: round(each.battery_gain_kwh) or None),
+            ("Given back by cars, kWh", 0, lambda each: each.v2g_kwh or None),
+        )
+
+    def driver_rows(self) -> list[list[str]]:
+        def of(who: str, group: Callable[[Figures], Service]) -> list[list[str]]:
+            return self._rows(
+                (f"{who}: mean share of need, %", 1, lambda each: group(each).mean_percent),
+                (f"{who}: worst share, %", 1, lambda each: group(each).worst_percent),
+                (
+                    f"{who}: got under 95 %",
+                    0,
+                    lambda each: group(each).short if group(each).drivers else None,
+                ),
+            )
+
+        return [
+            *self._rows(
+                ("Cars", 0, lambda each: each.results.sessions),
+                ("Delivered, kWh", 0, lambda each: each.results.delivered_kwh),
+                ("Delivered, % of need", 2, lambda each: each.energy_percent),
+            ),
+            *of("All drivers", lambda each: each.all_drivers),
+            *self._rows(("Drivers who did as they said", 0, lambda each: each.as_they_said.drivers or None)),
+            *of("Those drivers", lambda each: each.as_they_said),
+        ]
+
+    def _rows(self, *lines: tuple[str, int, Callable[[Figures], float | None]]) -> list[list[str]]:
+        return [
+            row
+            for heading, digits, of in lines
+            for row in _row(heading, digits, [of(each.figures) for each in self.all])
+        ]
+
+
+def _row(heading: str, digits: int, values: Sequence[float | None]) -> list[list[str]]:
+    """Nothing, where no run has such a figure."""
+    if all(each is None for each in values):
+        return []
+    return [[heading, *("–" if each is None else f"{each:z,.{digits}f}" for each in values)]]

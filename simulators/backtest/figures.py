@@ -1,0 +1,122 @@
+"""What a back-test is judged by."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from simulators.plant.plant import Mark, Outcome, Plant
+from simulators.plant.results import Results, results
+from simulators.scenarios.scenario import Visit
+
+_SERVED = 0.95
+_SMALLEST_KWH = 1.0
+"""A share of less than this says more about rounding than about service."""
+
+
+@dataclass(frozen=True, slots=True)
+class Service:
+    """How some drivers fared, each by the share of their need that they got. None without any drivers."""
+
+    drivers: int
+    mean_percent: float | None
+    worst_percent: float | None
+    short: int
+    """Those who got less than 95 %."""
+    worst_missing_kwh: float
+
+
+@dataclass(frozen=True, slots=True)
+class Figures:
+    results: Results
+    driver_payments: float
+    v2g_rewards: float
+    battery_wear: float
+    renewable_percent: float
+    """Of what cars, batteries and other load took from the grid or from the site's generation."""
+    curtailed_kwh: float
+    battery_cycles: float
+    battery_gain_kwh: float
+    """How much fuller the batteries end than they began. It is not in the value."""
+    v2g_kwh: float
+    all_drivers: Service
+    as_they_said: Service
+    """Those who stayed as long as they said, and needed all that they asked."""
+
+    @property
+    def value(self) -> float:
+        costs = self.results.energy_cost + self.results.demand_cost + self.v2g_rewards + self.battery_wear
+        return self.driver_payments - costs
+
+    @property
+    def energy_percent(self) -> float:
+        return (
+            100 * self.results.delivered_kwh / self.results.needed_kwh if self.results.needed_kwh else 100.0
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        table = asdict(self)
+        return {**table.pop("results"), "value": self.value, **table}
+
+
+def figures(plant: Plant) -> Figures:
+    site, totals, outcomes, last = plant.site, results(plant), plant.outcomes(), plant.marks()[-1]
+    v2g_kwh = sum(each.export_kwh for each in outcomes)
+    capacity_kwh = sum(each.capacity_kwh for each in site.batteries)
+    return Figures(
+        totals,
+        driver_payments=site.tariff.driver_per_kwh * totals.delivered_kwh,
+        v2g_rewards=site.tariff.v2g_reward_per_kwh * v2g_kwh,
+        battery_wear=sum(each.battery.wear_per_kwh * each.discharged_kwh for each in plant.batteries),
+        renewable_percent=_renewable_percent(plant.marks()),
+        curtailed_kwh=last.curtailed_kwh,
+        battery_cycles=last.battery_out_kwh / capacity_kwh if capacity_kwh else 0.0,
+        battery_gain_kwh=sum(
+            each.capacity_kwh * (end - begin) / 100
+            for each, begin, end in zip(
+                site.batteries, plant.marks()[0].soc_percent, last.soc_percent, strict=True
+            )
+        ),
+        v2g_kwh=v2g_kwh,
+        all_drivers=service(outcomes),
+        as_they_said=service([each for each in outcomes if _does_as_said(each.visit)]),
+    )
+
+
+def share_of_saving_percent(ours: Figures, on_arrival: Figures, hindsight: Figures) -> float | None:
+    """None where hindsight saves nothing, as on a flat tariff."""
+    possible = hindsight.value - on_arrival.value
+    return 100 * (ours.value - on_arrival.value) / possible if possible >= 0.01 else None
+
+
+def shares_percent(outcomes: Sequence[Outcome]) -> list[float]:
+    """Of each driver's need, the worst first."""
+    return sorted(
+        min(100.0, 100 * each.delivered_kwh / each.visit.need_kwh)
+        for each in outcomes
+        if each.visit.need_kwh >= _SMALLEST_KWH
+    )
+
+
+def service(outcomes: Sequence[Outcome]) -> Service:
+    shares = shares_percent(outcomes)
+    return Service(
+        len(shares),
+        sum(shares) / len(shares) if shares else None,
+        shares[0] if shares else None,
+        sum(each < 100 * _SERVED for each in shares),
+        max([0.0, *(each.visit.need_kwh - each.delivered_kwh for each in outcomes)]),
+    )
+
+
+def _does_as_said(visit: Visit) -> bool:
+    if not (visit.requested_kwh and visit.stated_departure) or visit.departure < visit.stated_departure:
+        return False
+    return abs(visit.need_kwh - visit.requested_kwh) <= (1 - _SERVED) * visit.requested_kwh
+
+
+def _renewable_percent(marks: Sequence[Mark]) -> float:
+    generated_kwh = np.diff([each.generated_kwh for each in marks])
+    kept_kwh = float((generated_kwh - np.diff([each.exported_kwh for each in marks])).clip(0).sum())
+    return 100 * kept_kwh / (kept_kwh + marks[-1].imported_kwh) if kept_kwh else 0.0

@@ -1,0 +1,72 @@
+"""The controller's own code on the plant, without sockets or a second process."""
+
+import asyncio
+from collections.abc import Callable
+
+import structlog
+
+from controller.control.controller import Controller
+from controller.control.service import Service
+from controller.planning.check import UnsafePlanError
+from controller.planning.plan import Plan
+from controller.planning.problem import Problem
+from controller.planning.solver import solve
+from controller.scheduling.planner_process import Planner, PlannerError
+from controller.site.model import Control, Site
+from simulators.backtest.direct import DirectField
+from simulators.backtest.lockstep import lockstep
+from simulators.backtest.setting import known_past
+from simulators.plant.plant import Plant
+from simulators.scenarios.scenario import Scenario
+
+log = structlog.get_logger()
+
+STEP_S, LONG_STEP_S = 60.0, 180.0
+"""The longest wait for a cycle, where nothing calls for one."""
+_MANY_CHARGERS = 25
+
+
+class InlinePlanner:
+    def __init__(self, control: Control) -> None:
+        self._control = control
+
+    async def solve(self, problem: Problem) -> Plan:
+        return solve(problem, self._control.strategy, self._control.solve_limit_s)
+
+
+class PlannerAsOnSite(InlinePlanner):
+    """A plan that fails its check is done without, as it would be on site, and the run goes on."""
+
+    async def solve(self, problem: Problem) -> Plan:
+        try:
+            return await super().solve(problem)
+        except UnsafePlanError as error:
+            log.error("a plan failed its check", start=problem.start.isoformat(), cause=str(error))
+            raise PlannerError(str(error)) from error
+
+
+def backtest(
+    site: Site,
+    scenario: Scenario,
+    *,
+    step_s: float | None = None,
+    planner: Planner | None = None,
+    after_cycle: Callable[[Plant, Controller], object] = lambda plant, controller: None,
+) -> Plant:
+    """Run the whole scenario, and give the plant with its counters."""
+    plant, step_s = Plant(site, scenario), step_s or _step_s(site)
+    controller = Controller(site, plant.pc_clock, known_past(scenario), is_stored=False)
+    service = Service(controller, DirectField(plant, step_s), planner or InlinePlanner(site.control))
+
+    async def run() -> None:
+        async for _ in lockstep(plant, service, scenario.end, step_s):
+            after_cycle(plant, controller)
+
+    asyncio.run(run())
+    return plant
+
+
+def _step_s(site: Site) -> float:
+    """Among many cars one minute matters little, but only dispatch keeps a store above its floor."""
+    discharges = site.batteries or any(each.max_discharge_kw for each in site.chargers.values())
+    return STEP_S if discharges or len(site.chargers) < _MANY_CHARGERS else LONG_STEP_S

@@ -1,0 +1,48 @@
+"""What surrounds a simulated controller: its prices, its memories, and the baseline beside it."""
+
+from dataclasses import replace
+
+from controller.feeds.polling import Feeds
+from controller.forecast.ev.stays import Stay
+from controller.forecast.outlook import Forecaster
+from controller.metering.restored_state import Past, word_of
+from controller.site.model import Site
+from simulators.plant.plant import Plant
+from simulators.scenarios.scenario import Scenario
+
+
+def with_site_prices(site: Site, scenario: Scenario) -> Scenario:
+    """A site's own price file is the market, unless the scenario brings one."""
+    if scenario.market is not None or site.tariff.dynamic is None:
+        return scenario
+    forecaster = Forecaster(site)
+    Feeds(site, forecaster, Plant(site, scenario), None)
+    return replace(scenario, market=forecaster.prices.market or None)
+
+
+def known_past(scenario: Scenario) -> Past:
+    """What a controller that had been running before the scenario's start would remember."""
+    return Past(
+        limits=scenario.limits,
+        load_kw=scenario.loads[0].power_kw.before(scenario.start) if scenario.loads else None,
+        generation_kw={id_: each.before(scenario.start) for id_, each in scenario.generation_kw.items()},
+        stays=[
+            Stay(
+                word_of(each.arrival, each.requested_kwh, each.stated_departure),
+                each.departure,
+                each.delivered_kwh,
+                each.charger_id,
+            )
+            for each in scenario.past_sessions
+            # How a stay ends is not known until it has.
+            if each.arrival < each.departure <= scenario.start
+        ],
+    )
+
+
+def on_arrival(site: Site, scenario: Scenario, end: float) -> Plant:
+    """The same scenario with no controller at all."""
+    plant = Plant(site, scenario)
+    plant.release_all()
+    plant.advance_to(end)
+    return plant

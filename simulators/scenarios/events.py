@@ -1,0 +1,80 @@
+"""The scenario file: faults and upsets, laid over the built-in scenario or a replay."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from controller.inputs.errors import InputError
+from controller.inputs.files import read_toml
+from controller.inputs.schema import Model, suggestion, validate
+from controller.series.series import Series
+from controller.site.model import Site
+from controller.wiring import Wiring
+from simulators.scenarios.faults import Fault, FaultKind, misplaced
+from simulators.scenarios.scenario import OtherLoad, Scenario
+
+
+class Spell(Model):
+    after_s: Annotated[float, Field(ge=0, le=1e9)] = 0
+    lasts_s: Annotated[float, Field(ge=0.001)] | None = None
+
+    def series(self, start: float, value: float) -> Series:
+        return Series([start + self.after_s], [start + self.after_s + (self.lasts_s or math.inf)], [value])
+
+
+class ExtraLoad(Spell):
+    power_kw: float
+    circuit: str | None = None
+    wiring: Annotated[str, AfterValidator(lambda text: Wiring.parse(text) and text)] = "L1-L2-L3"
+
+
+class Derating(Spell):
+    battery: str
+    percent: Annotated[float, Field(ge=0, le=100)]
+    """Of its rating, that the BMS allows; zero is a trip."""
+
+
+class Events(Model):
+    faults: tuple[Fault, ...] = ()
+    loads: tuple[ExtraLoad, ...] = ()
+    deratings: tuple[Derating, ...] = ()
+
+
+def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
+    events = validate(Events, read_toml(path), path)
+    batteries = [each.id for each in site.batteries]
+    circuits = [each.id for each in site.circuits]
+    named = [(f"deratings[{n}].battery", each.battery, batteries) for n, each in enumerate(events.deratings)]
+    named += [
+        (f"loads[{n}].circuit", each.circuit, circuits) for n, each in enumerate(events.loads) if each.circuit
+    ]
+    problems = [
+        f"faults[{n}].device: {why}" for n, each in enumerate(events.faults) if (why := misplaced(each, site))
+    ]
+    problems += [
+        f'{place}: the site has no "{id_}"{suggestion(id_, ids)}'
+        for place, id_, ids in named
+        if id_ not in ids
+    ]
+    problems += [
+        f'faults[{n}].delay_s: goes with the kinds "delay" and "lag"'
+        for n, each in enumerate(events.faults)
+        if "delay_s" in each.model_fields_set and each.kind not in (FaultKind.DELAY, FaultKind.LAG)
+    ]
+    if problems:
+        raise InputError(path, *problems)
+
+    bms_share = dict(scenario.bms_share)
+    for each in events.deratings:
+        share = each.series(scenario.start, each.percent / 100)
+        bms_share[each.battery] = bms_share.get(each.battery, Series()).updated(share)
+    loads = [
+        OtherLoad(each.series(scenario.start, each.power_kw), each.circuit, each.wiring)
+        for each in events.loads
+    ]
+    return replace(
+        scenario, loads=(*scenario.loads, *loads), bms_share=bms_share, faults=scenario.faults + events.faults
+    )

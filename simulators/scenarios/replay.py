@@ -1,0 +1,191 @@
+"""Scenarios from recorded charging, prices, generation and load."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Literal
+
+import structlog
+
+from controller.clock import as_datetime
+from controller.inputs.errors import InputError
+from controller.series.power import load_power
+from controller.series.prices import load_prices
+from controller.series.series import HOUR_S, Series
+from controller.series.sessions import RecordedSession, load_sessions
+from controller.site.model import Site
+from simulators.scenarios.invented import weather
+from simulators.scenarios.scenario import OtherLoad, Pack, Scenario, Visit
+
+log = structlog.get_logger()
+
+_PACK_KWH, _FULL_PERCENT = 60.0, 80.0
+_ABOVE_RATING = 1.25
+
+
+class Drivers(StrEnum):
+    STATED = "stated"
+    """The controller sees what each driver typed, and nothing where they typed nothing."""
+    TRUTHFUL = "truthful"
+    """It sees each car's real need and departure when the car arrives."""
+
+
+@dataclass(frozen=True, slots=True)
+class SeriesFiles:
+    """Each as it was typed: a path, perhaps with `#option=value` after it."""
+
+    prices: str | None = None
+    pv: str | None = None
+    wind: str | None = None
+    load: str | None = None
+
+
+def replay(
+    site: Site, files: Sequence[str], start: float, end: float, drivers: Drivers, seed: int
+) -> Scenario:
+    """The cars that arrive from `start` until `end`, each followed until it leaves."""
+    # Files that overlap name a stay twice.
+    unique = {
+        (each.session_id, each.arrival): each for file in files for each in load_sessions(file, site.zone)
+    }
+    records = sorted(unique.values(), key=lambda each: each.arrival)
+    chosen = [each for each in records if start <= each.arrival < end and each.departure > each.arrival]
+    if not chosen:
+        span = " to ".join(
+            f"{as_datetime(each.arrival, site.zone):%Y-%m-%d}" for each in records[:1] + records[-1:]
+        )
+        raise InputError(
+            ", ".join(files), f"--from, --to: no car arrives in this range; the records span {span}"
+        )
+    visits = park(site, chosen, drivers)
+    if turned_away := len(chosen) - len(visits):
+        log.warning("cars found no free charger, and are left out", cars=turned_away)
+    end = max(end, *(visit.departure for visit in visits))
+    past = tuple(each for each in records if each.arrival < start)
+    if drivers is Drivers.TRUTHFUL:
+        past = tuple(
+            replace(each, requested_kwh=each.delivered_kwh, stated_departure=each.departure) for each in past
+        )
+    return Scenario(
+        start, end, visits, weather(site, start, end, seed), past_sessions=past, turned_away=turned_away
+    )
+
+
+def park(site: Site, records: Sequence[RecordedSession], drivers: Drivers) -> tuple[Visit, ...]:
+    """Each car takes its recorded charger where the site has it free, or else the one free for longest."""
+    free_from = dict.fromkeys(site.chargers, -float("inf"))
+    visits = []
+    for record in records:
+        charger_id = record.charger_id
+        if charger_id not in free_from or free_from[charger_id] > record.arrival:
+            charger_id = min(free_from, key=free_from.__getitem__)
+        if free_from[charger_id] <= record.arrival:
+            free_from[charger_id] = record.departure
+            visits.append(_visit(site, record, charger_id, drivers))
+    return tuple(visits)
+
+
+def with_v2g(site: Site, scenario: Scenario, percent: float, seed: int) -> Scenario:
+    """This share of the drivers at two-way chargers consent, and their cars report a battery."""
+
+    def consenting(visit: Visit) -> Visit:
+        is_two_way = site.chargers[visit.charger_id].max_discharge_kw > 0
+        if not is_two_way or 100 * random.Random(f"{seed} {visit.session_id}").random() >= percent:
+            return visit
+        if visit.pack:
+            return replace(visit, discharge_allowed=True)
+        # The battery is made to fit what was typed, so that it tells nothing that the driver did not.
+        room_kwh = (visit.requested_kwh or visit.need_kwh) * site.drivers.efficiency
+        capacity_kwh = max(_PACK_KWH, 1.5 * room_kwh)
+        soc_percent = _FULL_PERCENT - 100 * room_kwh / capacity_kwh
+        return replace(
+            visit,
+            pack=Pack(capacity_kwh, soc_percent, site.drivers.efficiency, tapers=False),
+            target_soc_percent=None if visit.requested_kwh else _FULL_PERCENT,
+            discharge_allowed=True,
+        )
+
+    return replace(scenario, visits=tuple(map(consenting, scenario.visits)))
+
+
+def with_series(site: Site, scenario: Scenario, files: SeriesFiles) -> Scenario:
+    """Put recorded prices, generation and load in place of the scenario's own."""
+    if files.prices:
+        market = load_prices(files.prices, site.zone, site.tariff.currency)
+        scenario = replace(scenario, market=_covering(site, scenario, files.prices, market))
+    if files.load:
+        load = _covering(site, scenario, files.load, load_power(files.load, "load", site.zone))
+        scenario = replace(scenario, loads=(OtherLoad(load),))
+    sources: dict[Literal["pv", "wind"], str | None] = {"pv": files.pv, "wind": files.wind}
+    for kind, file in sources.items():
+        generators = [each for each in site.generators if each.kind == kind]
+        if file is None:
+            continue
+        if not generators:
+            raise InputError(file, f'--{kind}: the site has no generator of kind "{kind}"')
+        rated_kw = sum(each.rated_kw for each in generators)
+        power = _covering(site, scenario, file, load_power(file, kind, site.zone, rated_kw=rated_kw))
+        if (highest_kw := float(power.values.max())) > _ABOVE_RATING * rated_kw:
+            hint = f"to fit it to the site, add #scale={rated_kw / highest_kw:.3g} to its name"
+            log.warning(f"the --{kind} file goes above the site's rating, and is cut off there; {hint}")
+        shares = {each.id: power.scaled(each.rated_kw / rated_kw) for each in generators}
+        scenario = replace(scenario, generation_kw={**scenario.generation_kw, **shares})
+    return scenario
+
+
+def shifted(scenario: Scenario, seconds: float) -> Scenario:
+    """The same cars, weather and prices, this much later."""
+
+    def later(series: Series) -> Series:
+        return Series(series.starts + seconds, series.ends + seconds, series.values)
+
+    visits = tuple(
+        replace(
+            each,
+            arrival=each.arrival + seconds,
+            departure=each.departure + seconds,
+            stated_departure=each.stated_departure and each.stated_departure + seconds,
+        )
+        for each in scenario.visits
+    )
+    return replace(
+        scenario,
+        start=scenario.start + seconds,
+        end=scenario.end + seconds,
+        visits=visits,
+        generation_kw={id_: later(each) for id_, each in scenario.generation_kw.items()},
+        loads=tuple(replace(each, power_kw=later(each.power_kw)) for each in scenario.loads),
+        market=scenario.market and later(scenario.market),
+    )
+
+
+def _visit(site: Site, record: RecordedSession, charger_id: str, drivers: Drivers) -> Visit:
+    possible_kwh = site.chargers[charger_id].max_kw * (record.departure - record.arrival) / HOUR_S
+    need_kwh = min(record.delivered_kwh, possible_kwh)
+    pack = None
+    if record.soc_percent is not None and record.capacity_kwh:
+        # What the car really took already shows its taper.
+        pack = Pack(record.capacity_kwh, record.soc_percent, tapers=False)
+    truthful = drivers is Drivers.TRUTHFUL
+    return Visit(
+        record.session_id,
+        charger_id,
+        record.arrival,
+        record.departure,
+        need_kwh,
+        pack,
+        requested_kwh=need_kwh if truthful else record.requested_kwh,
+        stated_departure=record.departure if truthful else record.stated_departure,
+    )
+
+
+def _covering(site: Site, scenario: Scenario, file: str, series: Series) -> Series:
+    known = series.during(scenario.start, scenario.end)
+    if not len(known):
+        span = " to ".join(f"{as_datetime(each, site.zone):%Y-%m-%d}" for each in series.starts[[0, -1]])
+        raise InputError(file, f"has no values for the days that are replayed; it spans {span}")
+    missing_h = (scenario.end - scenario.start - float((known.ends - known.starts).sum())) / HOUR_S
+    if missing_h > 1:
+        log.warning("a file does not cover the whole replay", file=file, missing_hours=round(missing_h, 1))
+    return series

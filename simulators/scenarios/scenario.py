@@ -1,0 +1,80 @@
+"""All that happens to a site from outside: cars, weather, other load, prices and faults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from controller.series.series import Series
+from controller.series.sessions import RecordedSession
+from controller.site.outside_limits import OutsideLimit
+from simulators.scenarios.faults import Fault
+
+CAR_DELAY_S = 2.0
+
+
+@dataclass(frozen=True, slots=True)
+class Pack:
+    """A car's battery, where the scenario knows it."""
+
+    capacity_kwh: float
+    soc_percent: float
+    efficiency: float = 0.93
+    tapers: bool = True
+    is_reported: bool = True
+    """Whether the charger learns its state of charge."""
+
+
+@dataclass(frozen=True, slots=True)
+class Visit:
+    """One car's stay."""
+
+    session_id: str
+    charger_id: str
+    arrival: float
+    departure: float
+    need_kwh: float
+    """At the charger's meter. The car takes no more, unless it has given some back."""
+    pack: Pack | None = None
+
+    # What the driver tells the charger.
+    requested_kwh: float | None = None
+    stated_departure: float | None = None
+    target_soc_percent: float | None = None
+    min_soc_percent: float | None = None
+    discharge_allowed: bool | None = None
+
+    # How the car behaves.
+    start_delay_s: float = 4
+    follow_delay_s: float = CAR_DELAY_S
+    phases: int = 3
+    uptake: float = 1.0
+    """The part of any offer that it takes."""
+    sleeps_for: int = 0
+    """After a pause, it sleeps through this many offers."""
+
+
+@dataclass(frozen=True, slots=True)
+class OtherLoad:
+    power_kw: Series
+    circuit: str | None = None
+    wiring: str = "L1-L2-L3"
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    start: float
+    end: float
+    visits: tuple[Visit, ...] = ()
+    """In order of arrival, and never two at once on one charger."""
+    generation_kw: Mapping[str, Series] = field(default_factory=dict)
+    """What each generator could give. Before `start`, this and the loads are history."""
+    loads: tuple[OtherLoad, ...] = ()
+    market: Series | None = None
+    past_sessions: tuple[RecordedSession, ...] = ()
+    """Those that arrived before `start`."""
+    turned_away: int = 0
+    """Cars that found no free charger."""
+    soc_percent: float = 50
+    bms_share: Mapping[str, Series] = field(default_factory=dict)
+    """The part of its rating that each battery's BMS allows; zero is a trip, and a gap is all of it."""
+    limits: tuple[OutsideLimit, ...] = ()
+    faults: tuple[Fault, ...] = ()
