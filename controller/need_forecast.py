@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Prospect(NamedTuple):
+class NeedForecast(NamedTuple):
     """One way in which a car's stay may turn out."""
 
     departure: float

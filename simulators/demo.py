@@ -10,7 +10,7 @@ from controller.control.service import CYCLE_S, Service
 from controller.control.startup import service_for
 from controller.devices.device import Profiles
 from controller.devices.field import FAILSAFE_TIMEOUT_S
-from controller.web.supervisor import Portal, serving
+from controller.web.supervisor import WebSupervisor, serving
 from simulators.backtest.lockstep import lockstep
 from simulators.backtest.setting import known_past
 from simulators.plant.plant import Plant
@@ -27,7 +27,7 @@ async def run_demo(
     speed: float | None,
     stop: asyncio.Event,
     after_cycle: Callable[[Service], object] = lambda service: None,
-    on_start: Callable[[Portal, DeviceServers], object] = lambda portal, servers: None,
+    on_start: Callable[[WebSupervisor, DeviceServers], object] = lambda supervisor, servers: None,
 ) -> None:
     """Until `end` or `stop`, at most `speed` times as fast as real time."""
     site, scenario, loop = on_free_ports(plant.site), plant.scenario, asyncio.get_running_loop()

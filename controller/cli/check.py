@@ -26,11 +26,11 @@ from controller.forecast.outlook import Forecaster
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 from controller.site.model import Site
-from controller.site.plausibility import doubts
+from controller.site.plausibility import plausibility_warnings
 from controller.site.secrets import read_secret
 
 if TYPE_CHECKING:
-    from controller.devices.commissioning.read_once import Finding
+    pass
 
 _STATE_NAMES = {state: name for name, state in CHARGER_STATES.items()}
 
@@ -52,7 +52,7 @@ def check(
     folder = state_dir_for(site_file, state_dir)
     every = devices_of(site, profiles)
     warnings = [
-        *doubts(site),
+        *plausibility_warnings(site),
         # With --devices it is known how each device is commanded, and that is said beside its reading.
         *(() if devices else about_failsafes(every)),
         *about_profiles(every),
@@ -113,7 +113,7 @@ def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
     return good == len(findings)
 
 
-def _lines(finding: "Finding", site: Site) -> Iterator[str]:
+def _lines(finding: "DeviceReport", site: Site) -> Iterator[str]:
     if finding.reading:
         yield ", ".join(_shown(finding.reading, site))
     if finding.trouble:

@@ -10,7 +10,7 @@ from controller.clock import as_datetime
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 from controller.site.outside_limits import OutsideLimit
-from controller.store.store import Store
+from controller.store.store import Database
 
 _MOST_KW, _LONGEST_SOURCE = 1e6, 100
 """The same limits as in the API."""
@@ -52,7 +52,7 @@ def limit(
         if new.end <= max(start, now):
             raise InputError("--to", "must be in the future, and after --from")
 
-    with Store(state_dir_for(site_file, state_dir)) as store:
+    with Database(state_dir_for(site_file, state_dir)) as store:
         if cancel is not None and not (0 < cancel < 2**63 and store.end_limit(cancel, now)):
             raise InputError("--cancel", f"no limit {cancel} applies now or later")
         if new:

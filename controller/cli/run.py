@@ -16,7 +16,7 @@ from controller.control.service import Service
 from controller.control.startup import service_for, stop_on_signals
 from controller.devices.profiles.loading import load_profiles
 from controller.site.loading import load_site
-from controller.site.plausibility import doubts
+from controller.site.plausibility import plausibility_warnings
 from controller.web.supervisor import serving
 
 log = structlog.get_logger()
@@ -37,7 +37,7 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
     stop = stop_on_signals()
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
-    for doubt in doubts(site):
+    for doubt in plausibility_warnings(site):
         log.warning("check the site file", file=str(site_file), detail=doubt)
     while not stop.is_set():
         async with (

@@ -8,17 +8,17 @@ from pathlib import Path
 from controller.inputs.errors import InputError
 from controller.store.database import FILE_NAME, is_damage
 from controller.store.rehearsal import FOLDER
-from controller.store.store import Store
+from controller.store.store import Database
 
 
 @contextmanager
-def reading(state_dir: Path, *, rehearsal: bool = False) -> Iterator[Store]:
+def reading(state_dir: Path, *, rehearsal: bool = False) -> Iterator[Database]:
     """Raises InputError for a database that fails, and at the end if some rows made no sense."""
     folder = state_dir / FOLDER if rehearsal else state_dir
     if rehearsal and not (folder / FILE_NAME).exists():
         raise InputError(state_dir, "--rehearsal: there has been no dry run or simulated run here")
     try:
-        with Store(folder) as store:
+        with Database(folder) as store:
             yield store
     except sqlite3.Error as error:
         cause = "is damaged" if is_damage(error) else "cannot be read"

@@ -14,10 +14,10 @@ from controller.estimation.vehicle import LONGEST_RETURN_S
 from controller.forecast.outlook import Forecaster
 from controller.scheduling.cars import Cars
 from controller.scheduling.needs import Learned, with_safe_discharge
-from controller.scheduling.scheduler import Order, Schedule
+from controller.scheduling.scheduler import PlanRequest, Scheduler
 from controller.site.model import Site
 from controller.site.outside_limits import OutsideLimit
-from controller.store.records import Session
+from controller.store.records import ChargingRecord
 
 _OBSERVATIONS_KEPT = 3600
 """While the work is stuck, an hour of cycles waits for it."""
@@ -32,18 +32,18 @@ class Observation(NamedTuple):
     curtailed: frozenset[str]
 
 
-class Background:
+class BackgroundWork:
     """The control loop hands it copies and reads only whole results, so a job may run on another thread."""
 
     def __init__(
-        self, site: Site, boundary: Boundary, forecaster: Forecaster, cars: Cars, schedule: Schedule
+        self, site: Site, boundary: Boundary, forecaster: Forecaster, cars: Cars, scheduler: Scheduler
     ) -> None:
         self._site, self._boundary = site, boundary
-        self._forecaster, self._cars, self._schedule = forecaster, cars, schedule
+        self._forecaster, self._cars, self._scheduler = forecaster, cars, scheduler
         self.observations: deque[Observation] = deque(maxlen=_OBSERVATIONS_KEPT)
         self.learned: Mapping[str, Learned] = {}
         """By session id."""
-        self._followed: dict[str, Session] = {}
+        self._followed: dict[str, ChargingRecord] = {}
         """By id, the records that are open or may yet be opened again."""
 
     def job(
@@ -51,9 +51,9 @@ class Background:
         state: SiteState,
         snapshot: Snapshot,
         decision: Decision,
-        sessions: Mapping[str, Session],
+        sessions: Mapping[str, ChargingRecord],
         limits: Sequence[OutsideLimit] | None,
-    ) -> Callable[[], Order | None]:
+    ) -> Callable[[], PlanRequest | None]:
         """The work for this cycle. It never raises. Given `limits`, it gives a problem if one is due."""
         copies = {id_: copy.copy(each) for id_, each in sessions.items()}
         self._followed |= {each.id: each for each in sessions.values()}
@@ -69,10 +69,10 @@ class Background:
         state: SiteState,
         snapshot: Snapshot,
         decision: Decision,
-        sessions: Mapping[str, Session],
-        ended: Sequence[Session],
+        sessions: Mapping[str, ChargingRecord],
+        ended: Sequence[ChargingRecord],
         limits: Sequence[OutsideLimit] | None,
-    ) -> Order | None:
+    ) -> PlanRequest | None:
         with self._boundary.guard(Part.FORECASTS):
             while self.observations:
                 self._forecaster.observe(*self.observations.popleft())
@@ -89,9 +89,9 @@ class Background:
         if limits is None:
             return None
         with self._boundary.guard(Part.REPLANNING):
-            if not self._schedule.is_due(snapshot, decision, limits):
+            if not self._scheduler.is_due(snapshot, decision, limits):
                 return None
             with self._boundary.guard(Part.PROBLEM):
-                return self._schedule.order(snapshot, decision, limits)
-        self._schedule.note_failure()
+                return self._scheduler.order(snapshot, decision, limits)
+        self._scheduler.note_failure()
         return None

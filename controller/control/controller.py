@@ -9,7 +9,7 @@ from dataclasses import replace
 from controller.clock import Clock
 from controller.control import conditions
 from controller.control.alarms import Alarms
-from controller.control.background import Background, Observation
+from controller.control.background import BackgroundWork, Observation
 from controller.control.boundary import Boundary, Part
 from controller.devices.field import Trouble
 from controller.devices.readings import Readings, Setpoints
@@ -18,14 +18,14 @@ from controller.dispatch.line_currents import Network
 from controller.dispatch.snapshot import Car, Snapshot, Targets
 from controller.estimation.estimator import SiteState, estimate
 from controller.forecast.outlook import Forecaster
-from controller.metering.charging_records import Sessions
+from controller.metering.charging_records import ChargingRecords
 from controller.metering.demand import Demand, mean_kw
-from controller.metering.restored_state import Past
+from controller.metering.restored_state import RestoredState
 from controller.metering.resume import first_state, registers_by_charger
-from controller.metering.trend_log import History
+from controller.metering.trend_log import TrendLog
 from controller.scheduling.cars import Cars
 from controller.scheduling.needs import cars_from_records, cars_without_records
-from controller.scheduling.scheduler import Order, Schedule
+from controller.scheduling.scheduler import PlanRequest, Scheduler
 from controller.site.model import GRID, Site
 from controller.site.outside_limits import LEAD_S, OutsideLimit, grid_limits_kw
 from controller.store.batch import Batch
@@ -38,7 +38,7 @@ class Controller:
         self,
         site: Site,
         clock: Clock,
-        past: Past,
+        past: RestoredState,
         *,
         without_timer: frozenset[str] = frozenset(),
         dry_run: bool = False,
@@ -46,17 +46,17 @@ class Controller:
     ) -> None:
         self.site, self.clock = site, clock
         self.boundary = Boundary()
-        registers = registers_by_charger(site, past.odometers)
-        self.sessions = Sessions(site, past.open_sessions, registers)
+        registers = registers_by_charger(site, past.registers)
+        self.sessions = ChargingRecords(site, past.open_sessions, registers)
         self.state = first_state(site, registers, self.sessions.open, clock.now(), clock.monotonic())
         """What was taken to be true in the latest cycle."""
-        self.forecaster, self.cars = Forecaster(site), Cars(site, Past())
+        self.forecaster, self.cars = Forecaster(site), Cars(site, RestoredState())
         with self.boundary.guard(Part.RESTORING):
             self.forecaster.learn(past.load_kw, past.generation_kw)
             self.cars = Cars(site, past)
         self.demand = Demand(site.zone, self.forecaster.prices, clock.now(), past.quarters)
         self.alarms = Alarms(past.open_alarms)
-        self.schedule = Schedule(site, self.forecaster, self.demand, self.cars, is_stored=is_stored)
+        self.scheduler = Scheduler(site, self.forecaster, self.demand, self.cars, is_stored=is_stored)
         self.limits: Sequence[OutsideLimit] = past.limits
         self.network = Network(site, without_timer)
         self.last: tuple[Snapshot, Decision] | None = None
@@ -65,8 +65,8 @@ class Controller:
         """While paused it reads and records, and gives every device its failsafe."""
         self._was_written = False
         self._dry_run = dry_run
-        self._background = Background(site, self.boundary, self.forecaster, self.cars, self.schedule)
-        self._history = History()
+        self._background = BackgroundWork(site, self.boundary, self.forecaster, self.cars, self.scheduler)
+        self._history = TrendLog()
         self._overloads = conditions.Overloads(site)
 
     def step(
@@ -104,12 +104,12 @@ class Controller:
         wrong.update(conditions.of_decision(snapshot, decision, is_grid_down=state.grid.is_down))
         if self.paused:
             wrong["paused", "controller"] = "control is paused, and every device is at its failsafe"
-        if self.schedule.trouble:
-            wrong["planner", "planner"] = self.schedule.trouble
+        if self.scheduler.trouble:
+            wrong["planner", "planner"] = self.scheduler.trouble
         self.alarms.update(time, wrong)
         return decision.setpoints
 
-    def background_job(self, *, may_plan: bool) -> Callable[[], Order | None]:
+    def background_job(self, *, may_plan: bool) -> Callable[[], PlanRequest | None]:
         """The work that follows the latest cycle. Run one job at a time, on any thread."""
         assert self.last is not None
         sessions = {} if self.boundary.has_failed(Part.RECORDS) else self.sessions.open
@@ -127,7 +127,7 @@ class Controller:
     def drain(self) -> Batch:
         """All that has changed since the last call."""
         batch = Batch()
-        for part in (self.sessions, self.demand, self.alarms, self._history, self.schedule):
+        for part in (self.sessions, self.demand, self.alarms, self._history, self.scheduler):
             part.drain(batch)
         return batch
 
@@ -141,7 +141,7 @@ class Controller:
 
     def _targets(self, time: float) -> Targets | None:
         with self.boundary.guard(Part.TARGETS):
-            return self.schedule.targets(time)
+            return self.scheduler.targets(time)
         return None
 
     def _record_demand(self, before: SiteState, state: SiteState) -> None:

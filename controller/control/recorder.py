@@ -19,7 +19,7 @@ from controller.store.batch import Batch
 from controller.store.database import is_damage
 from controller.store.recovery import open_checked
 from controller.store.rehearsal import FOLDER, Rehearsal, copy_changes, open_rehearsal
-from controller.store.store import Store
+from controller.store.store import Database
 from controller.store.thinning import proven_time
 
 T = TypeVar("T")
@@ -60,8 +60,8 @@ class Recorder:
         """Asked before each save. Records are dropped while it says so."""
         self._watch = watch
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
-        self._store: Store | None = None
-        self._rehearsed: Store | None = None
+        self._store: Database | None = None
+        self._rehearsed: Database | None = None
         self._damage: str | None = None
         self._copied: object = None
         self._thinned_at = 0.0
@@ -69,11 +69,11 @@ class Recorder:
         """Until when the database is left alone after it failed to open, and why it failed."""
         self._opened_at = self._rebuilt_at = -math.inf
 
-    async def call(self, job: Callable[[Store], T]) -> T:
+    async def call(self, job: Callable[[Database], T]) -> T:
         """Run `job` on the site's store, on the store's thread. Raises `sqlite3.Error`."""
         return await self.call_with_records(lambda store, _: job(store))
 
-    async def call_with_records(self, job: Callable[[Store, Store], T]) -> T:
+    async def call_with_records(self, job: Callable[[Database, Database], T]) -> T:
         """Like `call`. The second store holds this run's records; outside a rehearsal the two are one."""
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._run, job)
 
@@ -105,7 +105,7 @@ class Recorder:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._close)
         self._thread.shutdown()
 
-    def _run(self, job: Callable[[Store, Store], T]) -> T:
+    def _run(self, job: Callable[[Database, Database], T]) -> T:
         """A job that meets damage is run once more, on the rebuilt database."""
         try:
             try:
@@ -119,7 +119,7 @@ class Recorder:
         except (OSError, InputError, UnicodeError) as error:
             raise sqlite3.OperationalError(str(error)) from error
 
-    def _attempt(self, job: Callable[[Store, Store], T]) -> T:
+    def _attempt(self, job: Callable[[Database, Database], T]) -> T:
         store, records = self._open()
         store.unreadable = 0
         try:
@@ -136,7 +136,7 @@ class Recorder:
         self._copy_safety(store)
         return result
 
-    def _open(self) -> tuple[Store, Store]:
+    def _open(self) -> tuple[Database, Database]:
         if time.monotonic() - self._opened_at > _CHECK_EVERY_S:
             self._close()
         if self._store is None:
@@ -145,7 +145,7 @@ class Recorder:
             self._rehearsed = open_rehearsal(self._store, self.rehearsal)
         return self._store, self._rehearsed or self._store
 
-    def _open_checked(self) -> Store:
+    def _open_checked(self) -> Database:
         began = time.monotonic()
         if began < self._failure[0]:
             raise sqlite3.OperationalError(self._failure[1])
@@ -171,7 +171,7 @@ class Recorder:
             store.db.close()
         self._store = self._rehearsed = None
 
-    def _copy_safety(self, store: Store) -> None:
+    def _copy_safety(self, store: Database) -> None:
         """Read the limits, pause and peak again if the database has changed, and keep their second copy."""
         version = store.db.total_changes, store.db.execute("PRAGMA data_version").fetchone()[0]
         if version == self._copied:
@@ -180,7 +180,7 @@ class Recorder:
         is_same = self._copied is not None and replace(before, latest=self.safety.latest) == self.safety
         self._copied = version if is_same or safety.write(self.state_dir, self.safety) else None
 
-    def _save(self, store: Store, batch: Batch, now: float, latest: float | None) -> None:
+    def _save(self, store: Database, batch: Batch, now: float, latest: float | None) -> None:
         store.save(batch, latest)
         # They have no key, so a second attempt would store them twice.
         batch.plans.clear()

@@ -11,15 +11,15 @@ import structlog
 from controller.control.clock_watch import ClockWatch
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.metering.charging_records import Sessions
-from controller.metering.restored_state import Past, recall
+from controller.metering.charging_records import ChargingRecords
+from controller.metering.restored_state import RestoredState, restore_state
 from controller.metering.resume import first_state, registers_by_charger
-from controller.scheduling.demand_forecast import Foresight
+from controller.scheduling.demand_forecast import DemandForecast
 from controller.site.model import Site
 from controller.store import aside, changes
 from controller.store.batch import Batch
-from controller.store.records import Odometer, Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest, EnergyRegister
+from controller.store.store import Database
 
 log = structlog.get_logger()
 
@@ -35,12 +35,12 @@ class Restorer:
 
     def __init__(self, site: Site, recorder: Recorder, watch: ClockWatch) -> None:
         self._site, self._recorder, self._watch = site, recorder, watch
-        self._reading: asyncio.Task[Past | None] | None = None
+        self._reading: asyncio.Task[RestoredState | None] | None = None
         self._was_paused = False
         self._was_clock_wrong = False
         watch.take_in(recorder.safety.latest)
 
-    async def past(self) -> Past:
+    async def past(self) -> RestoredState:
         """What is stored, or else what the safety copy holds of it."""
         recorder = self._recorder
         self._reading = asyncio.create_task(self._read())
@@ -51,9 +51,9 @@ class Restorer:
             return past
         recorder.lacks_past = True
         log.error("starting without the database", detail=recorder.trouble)
-        return Past(limits=self._watch.limits(recorder.safety.limits))
+        return RestoredState(limits=self._watch.limits(recorder.safety.limits))
 
-    async def begin(self, service: Service, past: Past) -> None:
+    async def begin(self, service: Service, past: RestoredState) -> None:
         """Call it before the first cycle."""
         controller = service.controller
         controller.demand.take_in(past.recent_quarters or self._recorder.safety.peaks)
@@ -86,12 +86,12 @@ class Restorer:
                 recorder.lacks_past, recorder.trouble = False, None
                 await self._take_in_settings(service)
             controller.forecaster.learn(past.load_kw, past.generation_kw)
-            learned, foresight = (
-                await asyncio.to_thread(Foresight, self._site, past),
-                controller.cars.foresight,
+            learned, demand_forecast = (
+                await asyncio.to_thread(DemandForecast, self._site, past),
+                controller.cars.demand_forecast,
             )
-            foresight.stays, foresight.net_load = learned.stays, learned.net_load
-            controller.schedule.outdate()
+            demand_forecast.stays, demand_forecast.net_load = learned.stays, learned.net_load
+            controller.scheduler.outdate()
             log.info("took in the stored state", peak_kw=round(controller.demand.peak_kw, 3))
         await self._check_folders(service)
 
@@ -102,25 +102,25 @@ class Restorer:
                 await asyncio.wait_for(self.catch_up(service), START_WAITS_S)
             await self._recorder.save(service.controller.drain(), service.controller.clock.now())
 
-    async def _result(self) -> Past | None:
+    async def _result(self) -> RestoredState | None:
         """Of the read that is under way, or of a new one."""
         self._reading = self._reading or asyncio.create_task(self._read())
         past = await asyncio.shield(self._reading)
         self._reading = None
         return past
 
-    async def _read(self) -> Past | None:
+    async def _read(self) -> RestoredState | None:
         recorder = self._recorder
         try:
             await recorder.call(changes.given_series)
             self._watch.take_in(recorder.safety.latest)
             now = self._watch.best_time()
 
-            def read(store: Store, records: Store) -> Past:
-                past = recall(records, self._site, now)
+            def read(store: Database, records: Database) -> RestoredState:
+                past = restore_state(records, self._site, now)
                 if records is store:
                     return past
-                return replace(past, stays=[*recall(store, self._site, now).stays, *past.stays])
+                return replace(past, stays=[*restore_state(store, self._site, now).stays, *past.stays])
 
             past = await recorder.call_with_records(read)
         except Exception as error:
@@ -140,13 +140,13 @@ class Restorer:
             f"cannot read the database ({cause}). {known} until it answers; charging records wait in memory"
         )
 
-    def _take_in_records(self, service: Service, past: Past) -> None:
+    def _take_in_records(self, service: Service, past: RestoredState) -> None:
         controller, waiting = service.controller, self._recorder.waiting
         waiting.take_in(controller.drain())
-        sessions, odometers = join(self._site, past.open_sessions, past.odometers, waiting)
+        sessions, joined = join(self._site, past.open_sessions, past.registers, waiting)
         site, state = self._site, controller.state
-        registers = registers_by_charger(site, odometers)
-        controller.sessions = Sessions(site, sessions, registers)
+        registers = registers_by_charger(site, joined)
+        controller.sessions = ChargingRecords(site, sessions, registers)
         # The chargers are followed on from their stored counters, as after a restart.
         restarted = first_state(site, registers, controller.sessions.open, state.time, state.tick)
         controller.state = replace(
@@ -185,36 +185,36 @@ class Restorer:
 
 
 def join(
-    site: Site, stored: Sequence[Session], counters: Iterable[Odometer], since: Batch
-) -> tuple[list[Session], list[Odometer]]:
+    site: Site, stored: Sequence[ChargingRecord], counters: Iterable[EnergyRegister], since: Batch
+) -> tuple[list[ChargingRecord], list[EnergyRegister]]:
     """Join the stored records with those made `since` a start without them. Gives what to go on from.
 
     Where no car has left since the start, the stored record goes on, and the charger's counter credits it
     with all that has flowed. Elsewhere the new records stand, and the stored one is closed. `since` is
     changed to hold only what may be saved.
     """
-    odometers = {each.charger_id: each for each in counters}
+    registers = {each.charger_id: each for each in counters}
     open_sessions = []
-    for charger_id in {each.charger_id for each in (*stored, *since.sessions.values())} | odometers.keys():
+    for charger_id in {each.charger_id for each in (*stored, *since.sessions.values())} | registers.keys():
         old = [each for each in stored if each.charger_id == charger_id]
         new = [each for each in since.sessions.values() if each.charger_id == charger_id]
-        has_counter = charger_id in odometers and odometers[charger_id].imported is not None
+        has_counter = charger_id in registers and registers[charger_id].imported is not None
         if not new or (old and has_counter and all(each.departure is None for each in new)):
             for each in new:
                 del since.sessions[each.id]
-                if each.chosen != Request() and each.device_session_id == old[-1].device_session_id:
+                if each.chosen != DriverRequest() and each.device_session_id == old[-1].device_session_id:
                     old[-1].chosen = each.chosen
-            if charger_id in odometers:
-                since.odometers.pop(charger_id, None)
+            if charger_id in registers:
+                since.registers.pop(charger_id, None)
             open_sessions += old
             continue
         for each in old:
             since.sessions[each.id] = _closed(site, each, new[0])
         open_sessions += [replace(each) for each in new if each.departure is None]
-    return open_sessions, list((odometers | since.odometers).values())
+    return open_sessions, list((registers | since.registers).values())
 
 
-def _closed(site: Site, old: Session, following: Session) -> Session:
+def _closed(site: Site, old: ChargingRecord, following: ChargingRecord) -> ChargingRecord:
     """With the energy that its charger counted before the following record began."""
     gap_kwh = 0.0
     if old.end_import_kwh is not None and following.start_import_kwh is not None:

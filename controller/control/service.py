@@ -12,7 +12,7 @@ from controller.control.recorder import Recorder
 from controller.devices.field import Field
 from controller.feeds.polling import Feeds
 from controller.scheduling.planner_process import Planner, PlannerError
-from controller.scheduling.scheduler import Order
+from controller.scheduling.scheduler import PlanRequest
 from controller.store.batch import Batch
 
 CYCLE_S = 1.0
@@ -113,22 +113,22 @@ class Service:
             alarms["internal-fault", "background"] = "learning and planning are stuck; restart the service"
         return alarms
 
-    async def _prepare(self, job: Callable[[], Order | None]) -> None:
+    async def _prepare(self, job: Callable[[], PlanRequest | None]) -> None:
         self._start_planning(await in_thread(job))
 
-    def _start_planning(self, order: Order | None) -> None:
+    def _start_planning(self, order: PlanRequest | None) -> None:
         if order is not None:
             self._planning = asyncio.create_task(self._plan(order))
 
-    async def _plan(self, order: Order) -> None:
-        schedule, boundary = self.controller.schedule, self.controller.boundary
+    async def _plan(self, order: PlanRequest) -> None:
+        scheduler, boundary = self.controller.scheduler, self.controller.boundary
         with boundary.guard(Part.PLAN):
             try:
-                schedule.adopt(order, await self._planner.solve(order.problem))
+                scheduler.adopt(order, await self._planner.solve(order.problem))
             except PlannerError as error:
-                schedule.fail(order, str(error))
+                scheduler.fail(order, str(error))
         if boundary.has_failed(Part.PLAN):
-            schedule.note_failure()
+            scheduler.note_failure()
 
     async def _save(self, *, with_changes: bool) -> None:
         controller = self.controller

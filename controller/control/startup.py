@@ -14,10 +14,10 @@ from controller.control.restoring import Restorer
 from controller.control.service import Service
 from controller.devices.device import Profiles
 from controller.devices.fleet import Fleet
-from controller.devices.instance_lock import claim
+from controller.devices.instance_lock import instance_lock
 from controller.devices.simulated import is_simulated
 from controller.feeds.polling import Feeds
-from controller.metering.restored_state import Past
+from controller.metering.restored_state import RestoredState
 from controller.scheduling.planner_process import PlannerProcess
 from controller.site.model import Site
 from controller.store.lock import exclusive
@@ -35,14 +35,14 @@ async def service_for(
     state_dir: Path,
     *,
     dry_run: bool = False,
-    simulated_past: Past | None = None,
+    simulated_past: RestoredState | None = None,
 ) -> AsyncIterator[Service]:
     """With `simulated_past`, the service runs in lockstep with simulators, and polls no feed."""
     lockstep = simulated_past is not None
     async with AsyncExitStack() as exits:
         exits.enter_context(exclusive(state_dir))
         if not dry_run:
-            exits.enter_context(claim(site))
+            exits.enter_context(instance_lock(site))
         rehearsal: Rehearsal | None = None
         if not lockstep:
             rehearsal = "simulated" if is_simulated(site) else "dry-run" if dry_run else None
@@ -60,8 +60,8 @@ async def service_for(
         fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
         without_timer = frozenset(
             id_
-            for id_, driver in fleet.drivers.items()
-            if any(way.on_silence in ("release", "keeps") for way in driver.device.profile.control)
+            for id_, client in fleet.clients.items()
+            if any(way.on_silence in ("release", "keeps") for way in client.device.profile.control)
         )
         controller = Controller(site, clock, past, without_timer=without_timer, dry_run=dry_run)
         feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)

@@ -13,7 +13,7 @@ from controller.devices.device import Device
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.flash import FlashBudget
 from controller.devices.paced import PacedCommands
-from controller.devices.profiles.schema import Control, Value
+from controller.devices.profiles.schema import ProfileControl, Value
 from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
 
 LONGEST_NIGHT_S = 18 * 3600
@@ -23,7 +23,7 @@ _LOSS_STEP = 0.002
 """Of its rating. The losses count in such steps, so that noise does not cause a write in every cycle."""
 
 
-class Driver:
+class DeviceClient:
     """The latest reading of one device, its commands, and what is wrong with it."""
 
     def __init__(self, device: Device, clock: Clock, state_dir: Path) -> None:
@@ -47,7 +47,7 @@ class Driver:
         self._trouble: Trouble | None = None
         self._asleep_until = -math.inf
 
-    def use(self, control: Control | None) -> None:
+    def use(self, control: ProfileControl | None) -> None:
         if control is None:
             self.commands = None
         elif self.commands is None or self.commands.control is not control:
@@ -123,10 +123,10 @@ class Driver:
 
 
 @dataclass(slots=True)
-class Order:
+class SetpointWrite:
     """A setpoint on its way to a device."""
 
-    driver: Driver
+    client: DeviceClient
     commands: Commands
     power_kw: float
     expires_at: float
@@ -148,7 +148,7 @@ class Link(Protocol):
     """The way to one or more devices. No call raises for a device's fault."""
 
     @property
-    def drivers(self) -> Sequence[Driver]: ...
+    def clients(self) -> Sequence[DeviceClient]: ...
 
     def start(self) -> asyncio.Future[None]:
         """Begin to connect. The result comes once the first try is over, whichever way it went."""
@@ -159,10 +159,10 @@ class Link(Protocol):
     def collect(self) -> None:
         """Bring the drivers up to date with what has arrived."""
 
-    def batches(self, orders: list[Order]) -> list[list[Order]]:
+    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
         """The orders in groups that each go in one call of `write`."""
 
-    async def write(self, orders: list[Order]) -> None:
+    async def write(self, orders: list[SetpointWrite]) -> None:
         """Send those that are still current when their turn comes, and tell their `Commands` the outcome."""
 
     async def close(self) -> None: ...

@@ -9,7 +9,7 @@ from controller.clock import Clock
 from controller.devices.device import Device
 from controller.devices.field import FAILSAFE_TIMEOUT_S, Trouble
 from controller.devices.flash import FlashBudget
-from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, Control, Value
+from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, ProfileControl, Value
 
 ECHO_S = 3
 """How long a device may take to show what was written to it."""
@@ -29,7 +29,7 @@ def same(first: Value, second: float) -> bool:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class WriteResult:
     """What became of some writes."""
 
     written: Writes
@@ -41,7 +41,9 @@ class Outcome:
 class Commands:
     """The writes to one device: which are due, and what became of those that were sent."""
 
-    def __init__(self, device: Device, control: Control, clock: Clock, flash: FlashBudget | None) -> None:
+    def __init__(
+        self, device: Device, control: ProfileControl, clock: Clock, flash: FlashBudget | None
+    ) -> None:
         self.control = control
         self.confirmed_kw: float | None = None
         """The last setpoint that the device acknowledged."""
@@ -135,7 +137,7 @@ class Commands:
         self._sending = writes
         return writes
 
-    def finish(self, power_kw: float, outcome: Outcome) -> None:
+    def finish(self, power_kw: float, outcome: WriteResult) -> None:
         self._record(outcome)
         if not self._command_failure:
             self.confirmed_kw, self.unconfirmed_kw = power_kw, ()
@@ -145,7 +147,7 @@ class Commands:
         sent_kw = (power_kw, *self.unconfirmed_kw)
         self.unconfirmed_kw = (min(sent_kw), max(sent_kw))
 
-    def _record(self, outcome: Outcome) -> None:
+    def _record(self, outcome: WriteResult) -> None:
         now, first_command = self._clock.monotonic(), len(self.control.arm)
         for index, value in outcome.written.items():
             if (before := self._expected.get(index)) != value:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from controller.clock import Clock
-from controller.devices.client import Driver, Link, Order
+from controller.devices.client import DeviceClient, Link, SetpointWrite
 
 ORDER_LIFE_S = 2
 """A setpoint that could not be sent within this time is dropped."""
@@ -17,11 +17,11 @@ HOLD_BACK_S = 10
 
 class Delivery:
     def __init__(self, links: Sequence[Link], clock: Clock, *, lockstep: bool) -> None:
-        self._links = {driver.device.id: link for link in links for driver in link.drivers}
-        self._drivers = {driver.device.id: driver for link in links for driver in link.drivers}
+        self._links = {client.device.id: link for link in links for client in link.clients}
+        self._clients = {client.device.id: client for link in links for client in link.clients}
         self._clock = clock
         self._lockstep = lockstep
-        self._latest: dict[str, tuple[Order, asyncio.Task[None]]] = {}
+        self._latest: dict[str, tuple[SetpointWrite, asyncio.Task[None]]] = {}
         self._owed_since: dict[str, float] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         """The writes under way."""
@@ -60,22 +60,22 @@ class Delivery:
 
     def _sort(
         self, wanted_kw: Mapping[str, float], expires_at: float, *, hurry: bool
-    ) -> tuple[list[Order], list[Order], list[Order]]:
-        reductions: list[Order] = []
-        steady: list[Order] = []
-        increases: list[Order] = []
+    ) -> tuple[list[SetpointWrite], list[SetpointWrite], list[SetpointWrite]]:
+        reductions: list[SetpointWrite] = []
+        steady: list[SetpointWrite] = []
+        increases: list[SetpointWrite] = []
         for id_, power_kw in wanted_kw.items():
-            driver = self._drivers[id_]
+            client = self._clients[id_]
             if id_ in self._latest:
                 self._latest[id_][0].expires_at = -math.inf
-            if (commands := driver.commands) is None:
+            if (commands := client.commands) is None:
                 continue
             power_kw = commands.allow(power_kw, hurry=hurry)
             if not commands.is_due(power_kw):
                 continue
-            order = Order(driver, commands, power_kw, expires_at)
+            order = SetpointWrite(client, commands, power_kw, expires_at)
             present_kw = _present_kw(order)
-            sign = _load_sign(driver)
+            sign = _load_sign(client)
             if present_kw is None:
                 (steady if sign * power_kw <= 0 else increases).append(order)
             elif any(sign * power_kw < sign * each for each in (present_kw, *commands.unconfirmed_kw)):
@@ -84,9 +84,9 @@ class Delivery:
                 (steady if power_kw == present_kw else increases).append(order)
         return reductions, steady, increases
 
-    def _post(self, orders: list[Order]) -> set[asyncio.Task[None]]:
+    def _post(self, orders: list[SetpointWrite]) -> set[asyncio.Task[None]]:
         """A device has one write under way at most, so that an older one never overtakes a newer."""
-        queues: dict[tuple[Link, asyncio.Task[None] | None], list[Order]] = {}
+        queues: dict[tuple[Link, asyncio.Task[None] | None], list[SetpointWrite]] = {}
         tasks = set()
         for order in orders:
             earlier, before = self._latest.get(_id(order), (None, None))
@@ -107,35 +107,35 @@ class Delivery:
         return tasks
 
 
-async def _send(link: Link, orders: list[Order], before: asyncio.Task[None] | None) -> None:
+async def _send(link: Link, orders: list[SetpointWrite], before: asyncio.Task[None] | None) -> None:
     if before:
         await asyncio.wait([before])
     await link.write(orders)
 
 
-def _id(order: Order) -> str:
-    return order.driver.device.id
+def _id(order: SetpointWrite) -> str:
+    return order.client.device.id
 
 
-def _load_sign(driver: Driver) -> int:
-    return -1 if driver.device.kind == "generator" else 1
+def _load_sign(client: DeviceClient) -> int:
+    return -1 if client.device.kind == "generator" else 1
 
 
-def _present_kw(order: Order) -> float | None:
+def _present_kw(order: SetpointWrite) -> float | None:
     """Until a device has acknowledged a setpoint, what it does is all that is known."""
     if order.commands.confirmed_kw is not None:
         return order.commands.confirmed_kw
-    return order.driver.controlled_kw
+    return order.client.controlled_kw
 
 
-def _is_acknowledged(order: Order) -> bool:
+def _is_acknowledged(order: SetpointWrite) -> bool:
     return order.commands.is_confirmed(order.power_kw)
 
 
-def _held_back(order: Order, importing: bool) -> Order | None:
+def _held_back(order: SetpointWrite, importing: bool) -> SetpointWrite | None:
     """What is left of an increase when the room for it may not have been made."""
     present_kw = order.commands.confirmed_kw
-    sign = _load_sign(order.driver)
+    sign = _load_sign(order.client)
     feeds = sign * (_present_kw(order) or 0) < 0
     if feeds and not importing:
         # This may be what holds the export limit.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from controller.devices.profiles.schema import SETPOINTS, Control, Kind, Profile
+from controller.devices.profiles.schema import SETPOINTS, Kind, Profile, ProfileControl
 from controller.site.connection import Address, Connection
 from controller.site.model import GRID, Site
 
@@ -62,7 +62,7 @@ class Device:
         """Whether the site's limits hold if it is left to itself."""
         return self.kind == "battery" or self.failsafe_kw >= self.rated_kw - 1e-6
 
-    def overflows(self, control: Control) -> Iterator[tuple[int, str, float]]:
+    def overflows(self, control: ProfileControl) -> Iterator[tuple[int, str, float]]:
         """The steps of a command that cannot hold its largest setpoint, each with that setpoint."""
         largest = dict(zip(SETPOINTS, (self.rated_kw, self.rated_kw / self.kw_per_a, 100), strict=True))
         for index, step in enumerate(control.command):

@@ -11,7 +11,7 @@ from typing import Self
 import structlog
 
 from controller.clock import Clock
-from controller.devices.client import Driver, Link
+from controller.devices.client import DeviceClient, Link
 from controller.devices.delivery import ORDER_LIFE_S, Delivery
 from controller.devices.device import Profiles, by_endpoint, devices_of
 from controller.devices.field import Trouble
@@ -62,17 +62,17 @@ class Fleet:
         self._dry_run = dry_run
         self._lockstep = lockstep
         self._links: list[Link] = []
-        self.drivers: dict[str, Driver] = {}
+        self.clients: dict[str, DeviceClient] = {}
         for devices in by_endpoint(devices_of(site, profiles)):
-            drivers = [Driver(device, clock, state_dir) for device in devices]
-            self.drivers |= {driver.device.id: driver for driver in drivers}
+            clients = [DeviceClient(device, clock, state_dir) for device in devices]
+            self.clients |= {client.device.id: client for client in clients}
             if devices[0].address.protocol == "modbus":
                 connection = ModbusConnection(devices, paced=not lockstep)
-                self._links += (ModbusLink(each, connection, clock, lockstep=lockstep) for each in drivers)
+                self._links += (ModbusLink(each, connection, clock, lockstep=lockstep) for each in clients)
             else:
                 from controller.devices.opcua.link import OpcUaLink
 
-                self._links.append(OpcUaLink(drivers, clock, state_dir, lockstep=lockstep))
+                self._links.append(OpcUaLink(clients, clock, state_dir, lockstep=lockstep))
         self._delivery = Delivery(self._links, clock, lockstep=lockstep)
         self._first_tries: list[asyncio.Future[None]] = []
         self._delivering: asyncio.Task[None] | None = None
@@ -104,7 +104,7 @@ class Fleet:
         if self._lockstep:
             await _wait([poll for _, poll in polls], None)
         else:
-            meters = [poll for link, poll in polls if link.drivers[0].device.kind == "meter"]
+            meters = [poll for link, poll in polls if link.clients[0].device.kind == "meter"]
             await asyncio.gather(
                 self._wait_for_meters(meters), _wait([poll for _, poll in polls], READ_WAIT_S)
             )
@@ -116,10 +116,10 @@ class Fleet:
         """What has arrived and is fresh, without asking for more."""
         for link in self._links:
             link.collect()
-        meters, generators, batteries, chargers, held_s = {}, {}, {}, {}, {}
-        for id_, driver in self.drivers.items():
-            driver.review()
-            match reading := driver.reading:
+        meters, generators, batteries, chargers, ages_s = {}, {}, {}, {}, {}
+        for id_, client in self.clients.items():
+            client.review()
+            match reading := client.reading:
                 case ChargerReading():
                     chargers[id_] = reading
                 case MeterReading():
@@ -128,10 +128,10 @@ class Fleet:
                     generators[id_] = reading
                 case BatteryReading():
                     batteries[id_] = reading
-            polled_s = max(0.0, held_before - driver.read_at) if driver.device.profile.modbus else 0.0
-            if reading and (age_s := polled_s + driver.delay_s):
-                held_s[id_] = age_s
-        return Readings(meters, generators, batteries, chargers, held_s)
+            polled_s = max(0.0, held_before - client.read_at) if client.device.profile.modbus else 0.0
+            if reading and (age_s := polled_s + client.delay_s):
+                ages_s[id_] = age_s
+        return Readings(meters, generators, batteries, chargers, ages_s)
 
     async def write(self, setpoints: Setpoints) -> None:
         if self._dry_run:
@@ -139,20 +139,20 @@ class Fleet:
         wanted_kw = {**setpoints.generators_kw, **setpoints.batteries_kw, **setpoints.chargers_kw}
         if not all(map(math.isfinite, wanted_kw.values())):
             raise ValueError(f"a setpoint is not a number: {setpoints}")
-        wanted_kw = {id_: self._setpoint_kw(self.drivers[id_], wanted_kw) for id_ in wanted_kw}
-        for id_ in self.drivers.keys() - wanted_kw.keys():
-            driver = self.drivers[id_]
-            if driver.commands and driver.commands.is_abandoned:
-                wanted_kw[id_] = driver.device.failsafe_kw
+        wanted_kw = {id_: self._setpoint_kw(self.clients[id_], wanted_kw) for id_ in wanted_kw}
+        for id_ in self.clients.keys() - wanted_kw.keys():
+            client = self.clients[id_]
+            if client.commands and client.commands.is_abandoned:
+                wanted_kw[id_] = client.device.failsafe_kw
         self._wanted_kw, self._wanted_at = wanted_kw, asyncio.get_running_loop().time()
         await _wait([self._deliver(wanted_kw)], None if self._lockstep else WRITE_WAIT_S)
 
     def troubles(self) -> Mapping[str, Trouble]:
-        return {id_: trouble for id_, driver in self.drivers.items() if (trouble := driver.trouble)}
+        return {id_: trouble for id_, client in self.clients.items() if (trouble := client.trouble)}
 
-    def _setpoint_kw(self, driver: Driver, wanted_kw: Mapping[str, float]) -> float:
-        battery_id = driver.device.battery_id
-        return driver.setpoint_kw(wanted_kw, self.drivers[battery_id].reading if battery_id else None)
+    def _setpoint_kw(self, client: DeviceClient, wanted_kw: Mapping[str, float]) -> float:
+        battery_id = client.device.battery_id
+        return client.setpoint_kw(wanted_kw, self.clients[battery_id].reading if battery_id else None)
 
     async def _flush(self) -> None:
         """Deliver the last setpoints. A device with a gap between writes may need several tries."""
@@ -164,10 +164,10 @@ class Fleet:
             await _wait([self._deliver(self._wanted_kw, last=True)], _FLUSH_EVERY_S)
 
     def _awaits_its_turn(self, id_: str) -> bool:
-        driver = self.drivers[id_]
-        if not (driver.commands and driver.commands.control.write_gap_s) or driver.trouble:
+        client = self.clients[id_]
+        if not (client.commands and client.commands.control.write_gap_s) or client.trouble:
             return False
-        return not driver.commands.is_confirmed(driver.commands.allow(self._wanted_kw[id_], hurry=True))
+        return not client.commands.is_confirmed(client.commands.allow(self._wanted_kw[id_], hurry=True))
 
     async def _wait_for_meters(self, polls: list[asyncio.Future[None]]) -> None:
         loop = asyncio.get_running_loop()
@@ -182,7 +182,7 @@ class Fleet:
             # Writes under way carry on; increases that still wait are out of date.
             self._delivering.cancel()
         self._delivery.settle()
-        grid = self.drivers[GRID].reading
+        grid = self.clients[GRID].reading
         importing = grid is not None and grid.power_kw > 0
         self._delivering = asyncio.create_task(
             self._delivery.deliver(wanted_kw, importing=importing, last=last)

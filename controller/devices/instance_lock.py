@@ -11,7 +11,7 @@ from controller.site.model import Site
 
 
 @contextmanager
-def claim(site: Site) -> Iterator[None]:
+def instance_lock(site: Site) -> Iterator[None]:
     """Two that share a grid meter would each hand out the whole connection, whatever their state directories.
 
     The lock is a name in Linux's abstract sockets: it needs no file, is seen across a service's private

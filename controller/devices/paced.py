@@ -7,15 +7,15 @@ it. So one step is written at a time, only if its value must change, and the mos
 import math
 
 from controller.clock import Clock
-from controller.devices.commands import Commands, Outcome, Writes, same
+from controller.devices.commands import Commands, WriteResult, Writes, same
 from controller.devices.device import Device
-from controller.devices.profiles.schema import Control
+from controller.devices.profiles.schema import ProfileControl
 
 
 class PacedCommands(Commands):
     """Commands that go out one step at a time, over several control cycles."""
 
-    def __init__(self, device: Device, control: Control, clock: Clock) -> None:
+    def __init__(self, device: Device, control: ProfileControl, clock: Clock) -> None:
         super().__init__(device, control, clock, None)
         self._tried_at = -math.inf
         """When the last write ended, whichever way it went."""
@@ -58,7 +58,7 @@ class PacedCommands(Commands):
         self._sending = {queue[0]: self._writes_for(power_kw)[queue[0]]}
         return self._sending
 
-    def finish(self, power_kw: float, outcome: Outcome) -> None:
+    def finish(self, power_kw: float, outcome: WriteResult) -> None:
         is_arming, earlier_failure = min(self._sending) < len(self.control.arm), self._command_failure
         self._record(outcome)
         if is_arming:

@@ -73,7 +73,7 @@ class Readings:
     generators: Mapping[str, GeneratorReading] = field(default_factory=dict)
     batteries: Mapping[str, BatteryReading] = field(default_factory=dict)
     chargers: Mapping[str, ChargerReading] = field(default_factory=dict)
-    held_s: Mapping[str, float] = field(default_factory=dict)
+    ages_s: Mapping[str, float] = field(default_factory=dict)
     """The age of each reading that is older than this cycle.
 
     Its device is slow or paced, or its OPC UA server samples more slowly than usual.

@@ -35,7 +35,7 @@ def share(
     urgent: dict[Load, float] = {}
     ordinary: dict[Load, float] = {}
     behind: dict[Load, float] = {}
-    keen: dict[Load, float] = {}
+    can_take_more: dict[Load, float] = {}
     eager: dict[Load, float] = {}
     idle: dict[Load, float] = {}
     switched: dict[Load, float] = {}
@@ -60,8 +60,8 @@ def share(
         (urgent if car.charge_now or laxity_s < URGENT_S else ordinary)[load] = wish_kw
         if targets is not None and car.session_id in targets.cars_kw:
             (behind if laxity_s < 0 or car.session_id in targets.short else eager)[load] = load.max_kw
-            if car.session_id in targets.keen:
-                keen[load] = load.max_kw
+            if car.session_id in targets.can_take_more:
+                can_take_more[load] = load.max_kw
 
     peak = Why.HELD_BY_PEAK if budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
     shares.serve(unbroken, budgets.limit_kw)
@@ -72,10 +72,10 @@ def share(
         minimums = {load: min(kw, load.min_kw) for load, kw in ordinary.items() if kw}
         shares.serve(minimums, min(budgets.peak_kw + _NOISE_KW, budgets.limit_kw), peak)
     shares.serve(ordinary, budgets.peak_kw, peak)
-    planned_kw = sum(kw for kw in targets.cars_kw.values() if kw > 0) if targets and keen else 0.0
+    planned_kw = sum(kw for kw in targets.cars_kw.values() if kw > 0) if targets and can_take_more else 0.0
     for wishes, budget_kw, why in (
         (behind, budgets.peak_kw, Why.URGENT),
-        (keen, min(budgets.peak_kw, planned_kw + 1e-3), Why.PLANNED),
+        (can_take_more, min(budgets.peak_kw, planned_kw + 1e-3), Why.PLANNED),
         (eager, budgets.surplus_kw, Why.SURPLUS),
     ):
         if shares.ledger.total_kw >= budget_kw:

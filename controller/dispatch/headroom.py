@@ -167,7 +167,7 @@ def _lines(
 
 
 def _lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
-    return network.site.meters[meter_id].lag_s + snapshot.readings.held_s.get(meter_id, 0.0)
+    return network.site.meters[meter_id].lag_s + snapshot.readings.ages_s.get(meter_id, 0.0)
 
 
 def _split(meter: MeterReading, line: int, own_sideways_a: float, volts: float) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 
 from controller.devices.readings import PerLine, Readings
-from controller.need_forecast import Prospect
+from controller.need_forecast import NeedForecast
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,11 +20,11 @@ class Car:
     spare_kwh: float | None = None
     """What it may give back before it reaches the driver's floor; None without consent."""
     charge_now: bool = False
-    asked: Hashable = None
+    request_key: Hashable = None
     """Changes whenever the driver asks for something else."""
-    doubted_kwh: float = 0.0
+    unconfirmed_kwh: float = 0.0
     """The part of `needed_kwh` that such drivers seldom need. It is served if it can be, but not promised."""
-    prospects: tuple[Prospect, ...] = ()
+    forecasts: tuple[NeedForecast, ...] = ()
     """How the stay is likely to turn out; none where the driver is taken at their word."""
     is_open_ended: bool = False
     """Whether it is served for as long as it takes power, beyond `needed_kwh`."""
@@ -32,7 +32,7 @@ class Car:
     @property
     def promised_kwh(self) -> float:
         """What it is still to get by its departure, whatever that costs."""
-        return self.needed_kwh - self.doubted_kwh
+        return self.needed_kwh - self.unconfirmed_kwh
 
     @property
     def wants_more(self) -> bool:
@@ -40,14 +40,14 @@ class Car:
 
     def promise_laxity_s(self, time: float, power_kw: float) -> float:
         """How long it could still wait, and get what it was promised at this power."""
-        if self.prospects and not self.promised_kwh:
+        if self.forecasts and not self.promised_kwh:
             return math.inf
         return _laxity_s(self.departure - time, self.promised_kwh, power_kw)
 
     def laxity_s(self, time: float, power_kw: float) -> float:
         """The same, or less where waiting that long would leave one such driver in twenty short."""
         laxity_s = self.promise_laxity_s(time, power_kw)
-        for departure, needed_kwh, _ in self.prospects[1:2]:
+        for departure, needed_kwh, _ in self.forecasts[1:2]:
             laxity_s = min(laxity_s, max(0.0, _laxity_s(departure - time, needed_kwh, power_kw)))
         return laxity_s
 
@@ -85,7 +85,7 @@ class Targets:
     """Generation is curtailed rather than let the grid's power fall below this, as prices are negative."""
     grid_cap_kw: float | None = None
     """Importing more for the rest of this quarter-hour would raise the demand charge."""
-    keen: frozenset[str] = frozenset()
+    can_take_more: frozenset[str] = frozenset()
     """The sessions that gain by any power that another car leaves unused."""
     on_kw: Mapping[str, float] = field(default_factory=dict)
     """By session id, for cars that are only switched on and off: the power when on. Zero if it is refused."""

@@ -22,7 +22,7 @@ from controller.estimation.vehicle import (
     SHORTEST_SWAP_S,
     UNWATCHED_S,
     Match,
-    Vehicle,
+    PluggedCar,
     follow,
     match,
 )
@@ -51,7 +51,7 @@ class Energy(NamedTuple):
     out_kwh: float = 0.0
 
 
-class Interval(NamedTuple):
+class SinceLastReading(NamedTuple):
     """The time since a charger's last reading."""
 
     tick: float
@@ -84,7 +84,7 @@ class ChargerEstimate:
     """The number of the present stay, or of the last one. It rises with each new car."""
     stay_began: Energy = Energy()  # noqa: RUF009
     """The totals when that stay began."""
-    vehicle: Vehicle | None = None
+    vehicle: PluggedCar | None = None
     is_plugged_in: bool = False
     seen_plugged_in_at: float = 0.0
     """The tick of the last reading with a car, before one that says there is none."""
@@ -102,7 +102,7 @@ def check_charger(
     charger: Charger,
     before: ChargerEstimate,
     raw: ChargerReading,
-    interval: Interval,
+    interval: SinceLastReading,
     efficiency: float,
     voltage_ratio: float,
 ) -> ChargerEstimate:
@@ -128,7 +128,7 @@ def check_charger(
     return after
 
 
-def _is_at_rest(before: ChargerEstimate, interval: Interval) -> bool:
+def _is_at_rest(before: ChargerEstimate, interval: SinceLastReading) -> bool:
     """Whether the same reading again can change nothing."""
     if before.power_kw or before.power_check.counter_kw or before.findings:
         return False
@@ -139,7 +139,7 @@ def _is_at_rest(before: ChargerEstimate, interval: Interval) -> bool:
     return interval.seconds <= UNWATCHED_S or before.vehicle.session_id is not None
 
 
-def _is_plugged_in(before: ChargerEstimate, raw: ChargerReading, interval: Interval) -> bool:
+def _is_plugged_in(before: ChargerEstimate, raw: ChargerReading, interval: SinceLastReading) -> bool:
     if raw.state is ChargerState.FAULT:
         return before.is_plugged_in
     if raw.state is not ChargerState.FREE:
@@ -153,7 +153,7 @@ def _count_energy(
     charger: Charger,
     after: ChargerEstimate,
     raw: ChargerReading,
-    interval: Interval,
+    interval: SinceLastReading,
     is_plugged_in: bool,
     voltage_ratio: float,
 ) -> Energy:
@@ -193,7 +193,7 @@ def _identify(
     raw: ChargerReading,
     energy: Energy,
     stored_kwh: float,
-    interval: Interval,
+    interval: SinceLastReading,
 ) -> None:
     """A car is plugged in. Decide whose stay it is, and add the energy to that."""
     found = Match.OTHER
@@ -221,7 +221,7 @@ def _identify(
             _add(after, own)
         was_unseen = after.estimated == LEFT_UNSEEN and before.is_plugged_in
         _begin_stay(after, CAME_UNSEEN if was_unseen or _is_unwatched(before, interval) else None)
-        after.vehicle = follow(Vehicle(interval.tick), raw, 0.0, interval.tick)
+        after.vehicle = follow(PluggedCar(interval.tick), raw, 0.0, interval.tick)
         energy = Energy(energy.in_kwh - own.in_kwh, energy.out_kwh - own.out_kwh)
     else:
         assert before.vehicle is not None
@@ -236,7 +236,11 @@ def _identify(
 
 
 def _note_absence(
-    before: ChargerEstimate, after: ChargerEstimate, raw: ChargerReading, energy: Energy, interval: Interval
+    before: ChargerEstimate,
+    after: ChargerEstimate,
+    raw: ChargerReading,
+    energy: Energy,
+    interval: SinceLastReading,
 ) -> None:
     """No car is plugged in. Energy belongs to the car that has just left, or to one that we did not see."""
     if before.is_plugged_in:
@@ -274,7 +278,7 @@ def _add(after: ChargerEstimate, energy: Energy) -> None:
     after.total = Energy(after.total.in_kwh + energy.in_kwh, after.total.out_kwh + energy.out_kwh)
 
 
-def _is_unwatched(before: ChargerEstimate, interval: Interval) -> bool:
+def _is_unwatched(before: ChargerEstimate, interval: SinceLastReading) -> bool:
     return interval.seconds > UNWATCHED_S and (before.raw is not None or before.imported is not None)
 
 
@@ -315,8 +319,10 @@ def _best_reading(
 def _findings(after: ChargerEstimate) -> tuple[Finding, ...]:
     findings = []
     for counter in (after.imported, after.exported):
-        if counter and (counter.doubted_kwh is not None or counter.estimated_kwh > 1.25 * COARSEST_STEP_KWH):
-            what = "stands still" if counter.doubted_kwh is None else "has jumped"
+        if counter and (
+            counter.unconfirmed_kwh is not None or counter.estimated_kwh > 1.25 * COARSEST_STEP_KWH
+        ):
+            what = "stands still" if counter.unconfirmed_kwh is None else "has jumped"
             why = f"its energy counter {what}; energy is worked out from its power"
             findings.append(Finding("counter-implausible", Trust.ESTIMATED, why, _COUNTER_ALARM_S))
     if after.power_check.counter_kw is not None:

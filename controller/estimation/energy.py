@@ -26,7 +26,7 @@ class Counter:
     changed_at: float
     estimated_kwh: float = 0.0
     """Credited since then from its power, while it gave no reading that could be believed."""
-    doubted_kwh: float | None = None
+    unconfirmed_kwh: float | None = None
     """A reading that did not follow on. If the counter runs on from there, it has wrapped or been reset."""
     unseen_kwh: float = 0.0
     """The most that may have flowed since then while the charger was not watched."""
@@ -63,21 +63,23 @@ def count(counter: Counter | None, reading_kwh: float | None, flow: Flow, time: 
     if reading_kwh is not None and reading_kwh != counter.reading_kwh:
         if (result := _step(counter, reading_kwh, expected_kwh, unseen_kwh, time)) is not None:
             return result
-        if _runs_on(counter.doubted_kwh, reading_kwh, flow):
+        if _runs_on(counter.unconfirmed_kwh, reading_kwh, flow):
             # The counter was reset or replaced, or has wrapped.
             skipped_kwh = reading_kwh - counter.reading_kwh - expected_kwh
             return Count(Counter(reading_kwh, time, skipped_kwh=skipped_kwh), flow.energy_kwh)
 
-    doubted_kwh = None if reading_kwh == counter.reading_kwh else reading_kwh
+    unconfirmed_kwh = None if reading_kwh == counter.reading_kwh else reading_kwh
     if reading_kwh == counter.reading_kwh and expected_kwh <= NEGLIGIBLE_KWH:
         # Counter and power agree that nothing has flowed.
         unseen_kwh = 0.0
-    if (expected_kwh, doubted_kwh, unseen_kwh) != (
+    if (expected_kwh, unconfirmed_kwh, unseen_kwh) != (
         counter.estimated_kwh,
-        counter.doubted_kwh,
+        counter.unconfirmed_kwh,
         counter.unseen_kwh,
     ):
-        counter = replace(counter, estimated_kwh=expected_kwh, doubted_kwh=doubted_kwh, unseen_kwh=unseen_kwh)
+        counter = replace(
+            counter, estimated_kwh=expected_kwh, unconfirmed_kwh=unconfirmed_kwh, unseen_kwh=unseen_kwh
+        )
     return Count(counter, flow.energy_kwh)
 
 
@@ -126,6 +128,6 @@ def _step(
     )
 
 
-def _runs_on(doubted_kwh: float | None, reading_kwh: float, flow: Flow) -> bool:
+def _runs_on(unconfirmed_kwh: float | None, reading_kwh: float, flow: Flow) -> bool:
     most_kwh = _POWER_ERROR * flow.energy_kwh + COARSEST_STEP_KWH
-    return doubted_kwh is not None and 0 < reading_kwh - doubted_kwh <= most_kwh
+    return unconfirmed_kwh is not None and 0 < reading_kwh - unconfirmed_kwh <= most_kwh

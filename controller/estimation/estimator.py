@@ -9,17 +9,17 @@ from dataclasses import dataclass, field
 
 from controller.devices.readings import PerLine, Readings, Setpoints
 from controller.estimation.battery import BatteryEstimate, check_battery
-from controller.estimation.charger import ChargerEstimate, Interval, check_charger
+from controller.estimation.charger import ChargerEstimate, SinceLastReading, check_charger
 from controller.estimation.findings import Finding, Trust
 from controller.estimation.generator import Curtailment, check_curtailment
 from controller.estimation.grid import FALSE_ZERO, OUTAGE, GridState, check_grid
-from controller.estimation.meter import NO_MARGIN, MeterMemory, check_meter, own_power
+from controller.estimation.meter import NO_MARGIN, MeterCheck, check_meter, own_power
 from controller.site.model import GRID, Site
 
 _SAME_READING_S = 0.5
 """A reading that is held over from an earlier cycle has the same time, give or take this much."""
 _NO_READING = Finding("meter-unknown", Trust.UNKNOWN, "no reading; running on the reserve")
-_NEW_CHARGER, _NEW_METER = ChargerEstimate(), MeterMemory()
+_NEW_CHARGER, _NEW_METER = ChargerEstimate(), MeterCheck()
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +39,7 @@ class SiteState:
     """By id, the generators whose power may be less than the weather allows."""
     chargers: Mapping[str, ChargerEstimate] = field(default_factory=dict)
     batteries: Mapping[str, BatteryEstimate] = field(default_factory=dict)
-    meters: Mapping[str, MeterMemory] = field(default_factory=dict)
+    meters: Mapping[str, MeterCheck] = field(default_factory=dict)
     chargers_read_at: Mapping[str, float] = field(default_factory=dict)
     """The tick of each charger's latest reading."""
 
@@ -114,7 +114,7 @@ def estimate(
         (finding.kind, id_): (finding, before.findings.get((finding.kind, id_), (finding, tick))[1])
         for id_, finding in found
     }
-    best = Readings(meter_readings, devices.generators, devices.batteries, devices.chargers, readings.held_s)
+    best = Readings(meter_readings, devices.generators, devices.batteries, devices.chargers, readings.ages_s)
     return SiteState(
         time, tick, grid, best, findings, margins_kw, curtailments, chargers, batteries, meters, read_at
     )
@@ -128,11 +128,11 @@ def _check_chargers(
     # The monotonic clock stands still while a PC is suspended, and only the date shows that time has passed.
     suspended_s = max(0.0, (time - before.time) - (tick - before.tick) - 1)
     for id_, raw in readings.chargers.items():
-        old, now = chargers.get(id_, _NEW_CHARGER), tick - readings.held_s.get(id_, 0.0)
+        old, now = chargers.get(id_, _NEW_CHARGER), tick - readings.ages_s.get(id_, 0.0)
         seconds = max(0.0, now - read_at.get(id_, now))
         if seconds < _SAME_READING_S and raw == old.raw:
             continue
-        interval = Interval(now, time, seconds, suspended_s)
+        interval = SinceLastReading(now, time, seconds, suspended_s)
         chargers[id_] = check_charger(
             site.chargers[id_], old, raw, interval, site.drivers.efficiency, voltage_ratio
         )

@@ -31,7 +31,7 @@ class OwnPower(NamedTuple):
     """The most that the devices that give no reading could be feeding in."""
 
 
-class MeterMemory(NamedTuple):
+class MeterCheck(NamedTuple):
     """What is remembered of one meter."""
 
     freeze: FreezeCheck = FreezeCheck()
@@ -42,7 +42,7 @@ class MeterMemory(NamedTuple):
 class MeterEstimate(NamedTuple):
     """The result for one meter."""
 
-    memory: MeterMemory
+    memory: MeterCheck
     reading: MeterReading | None
     findings: list[Finding]
     margin_kw: PerLine = NO_MARGIN
@@ -75,7 +75,7 @@ def own_power(site: Site, meter_id: str, readings: Readings, setpoints: Setpoint
 def check_meter(
     site: Site,
     meter_id: str,
-    before: MeterMemory,
+    before: MeterCheck,
     reading: MeterReading,
     own: OwnPower,
     tick: float,
@@ -101,7 +101,7 @@ def check_meter(
         where = _phases([each.is_in_doubt for each in polarities])
         why = f"{where} shows export that no known device explains; limits are held as if it were import"
         findings.append(Finding("meter-unexplained-export", Trust.ESTIMATED, why, _DOUBT_ALARM_S))
-    return MeterEstimate(MeterMemory(freeze, polarities), reading, findings, margin_kw)
+    return MeterEstimate(MeterCheck(freeze, polarities), reading, findings, margin_kw)
 
 
 def live_voltages_v(reading: MeterReading, nominal_v: float) -> list[float]:

@@ -31,7 +31,7 @@ class Match(Enum):
     UNKNOWN = auto()
 
 
-class Vehicle(NamedTuple):
+class PluggedCar(NamedTuple):
     """What is known of one car."""
 
     plugged_in_at: float
@@ -41,7 +41,7 @@ class Vehicle(NamedTuple):
     soc: SocEstimate | None = None
 
 
-def match(vehicle: Vehicle, reading: ChargerReading, stored_kwh: float, away_s: float) -> Match:
+def match(vehicle: PluggedCar, reading: ChargerReading, stored_kwh: float, away_s: float) -> Match:
     """`away_s` is how long the car was not seen, and `stored_kwh` what it has gained in that time."""
     is_quick = away_s < SHORTEST_SWAP_S
     by_battery = _match_battery(vehicle, reading, stored_kwh)
@@ -56,7 +56,7 @@ def match(vehicle: Vehicle, reading: ChargerReading, stored_kwh: float, away_s: 
     return Match.SAME if is_quick else by_battery
 
 
-def follow(vehicle: Vehicle, reading: ChargerReading, stored_kwh: float, tick: float) -> Vehicle:
+def follow(vehicle: PluggedCar, reading: ChargerReading, stored_kwh: float, tick: float) -> PluggedCar:
     """The same car, after this reading and this gain of energy."""
     # Zero means that the charger has no value: no car arrives with nothing.
     report, soc = reading.soc_percent or None, vehicle.soc
@@ -69,15 +69,15 @@ def follow(vehicle: Vehicle, reading: ChargerReading, stored_kwh: float, tick: f
         else:
             believe_after_s = 0.0 if tick - vehicle.plugged_in_at < _FIRST_REPORTS_S else _UNCONFIRMED_JUMP_S
         soc = update_soc(soc, report, 100 * stored_kwh / capacity_kwh, tick, believe_after_s=believe_after_s)
-    return Vehicle(vehicle.plugged_in_at, reading.session_id or vehicle.session_id, capacity_kwh, soc)
+    return PluggedCar(vehicle.plugged_in_at, reading.session_id or vehicle.session_id, capacity_kwh, soc)
 
 
-def _has_other_capacity(vehicle: Vehicle, reading: ChargerReading) -> bool:
+def _has_other_capacity(vehicle: PluggedCar, reading: ChargerReading) -> bool:
     old, new = vehicle.capacity_kwh, reading.capacity_kwh
     return bool(old and new and abs(new / old - 1) > _OTHER_CAPACITY)
 
 
-def _match_battery(vehicle: Vehicle, reading: ChargerReading, stored_kwh: float) -> Match:
+def _match_battery(vehicle: PluggedCar, reading: ChargerReading, stored_kwh: float) -> Match:
     if _has_other_capacity(vehicle, reading):
         return Match.OTHER
     soc, report = vehicle.soc, reading.soc_percent

@@ -17,7 +17,7 @@ _YEAR_3000 = 32_503_680_000
 
 
 @dataclass(frozen=True, slots=True)
-class Delivery:
+class FeedData:
     """Prices or power from one reading of a feed."""
 
     series: Series = field(default_factory=Series)
@@ -38,7 +38,7 @@ class Postponement:
 class FeedState:
     """All that is known from one feed."""
 
-    known: Delivery = Delivery()
+    known: FeedData = FeedData()
     time: float = 0.0
     """When it last delivered."""
     postponement: Postponement | None = None
@@ -63,7 +63,7 @@ class Cache:
                 raise ValueError
             wait = kept.get("postponement")
             return FeedState(
-                Delivery(series, bool(kept["from_weather"])),
+                FeedData(series, bool(kept["from_weather"])),
                 float(kept["time"]),
                 Postponement(float(wait["until"]), str(wait["cause"])) if wait else None,
             )

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from controller.feeds.cache import Delivery
-from controller.feeds.providers import Request, generator_request, plain_request, price_request
+from controller.feeds.cache import FeedData
+from controller.feeds.providers import HttpRequest, generator_request, plain_request, price_request
 from controller.forecast.outlook import Forecaster
 from controller.forecast.power.wind import turbine_kw
 from controller.series.currencies import first_beyond
@@ -35,10 +35,10 @@ class Channel:
     feed: Feed
     settings: str
     """Everything that its values depend on."""
-    request: Callable[[str | None, Series, float], Request]
+    request: Callable[[str | None, Series, float], HttpRequest]
     """From the token, what is known already, and the time."""
-    parse: Callable[[bytes, Source], Delivery]
-    deliver: Callable[[Delivery], None]
+    parse: Callable[[bytes, Source], FeedData]
+    deliver: Callable[[FeedData], None]
 
 
 def channels(site: Site, forecaster: Forecaster) -> Iterator[Channel]:
@@ -51,7 +51,7 @@ def channels(site: Site, forecaster: Forecaster) -> Iterator[Channel]:
             feed,
             feed.model_dump_json(),
             lambda token, _known, _now: plain_request(feed, token),
-            lambda data, source: Delivery(
+            lambda data, source: FeedData(
                 _power(site, LOAD, parse_forecast(data, source, "load").series, source)
             ),
             lambda delivery: forecaster.set_forecast(LOAD, delivery.series),
@@ -68,13 +68,13 @@ def _power(site: Site, forecast_id: str, series: Series, source: Source) -> Seri
 def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
     currency = site.tariff.currency
 
-    def request(token: str | None, known: Series, now: float) -> Request:
+    def request(token: str | None, known: Series, now: float) -> HttpRequest:
         # Estimates need history, so ask from where the known prices end.
         earliest = now - _FIRST_DAYS_OF_PRICES * DAY_S
         since = max(earliest, min(known.ends[-1], now - DAY_S)) if len(known) else earliest
         return price_request(feed, token, since, now)
 
-    def parse(data: bytes, source: Source) -> Delivery:
+    def parse(data: bytes, source: Source) -> FeedData:
         prices = parse_prices(data, source, "EUR" if feed.exchange_rate else currency)
         if prices.currency not in (None, currency) and not feed.exchange_rate:
             raise source.error(
@@ -92,7 +92,7 @@ def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
             )
         if problem := first_beyond(prices.series, site.tariff.market_limit_per_kwh, "per kWh"):
             raise source.error(problem)
-        return Delivery(prices.series, licence=prices.licence)
+        return FeedData(prices.series, licence=prices.licence)
 
     settings = feed.model_dump_json(exclude={"buy", "sell", "poll_minutes"}) + currency
     return Channel(
@@ -109,17 +109,17 @@ def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
 def _generation(site: Site, generator: Generator, forecaster: Forecaster) -> Channel:
     feed = generator.forecast
 
-    def parse(data: bytes, source: Source) -> Delivery:
+    def parse(data: bytes, source: Source) -> FeedData:
         forecast = parse_forecast(data, source, generator.kind, generator.rated_kw, feed.hub_height_m)
         if forecast.quantity == "power_kw":
-            return Delivery(_power(site, generator.id, forecast.series, source))
+            return FeedData(_power(site, generator.id, forecast.series, source))
         if problem := first_beyond(forecast.series, *_WEATHER_LIMITS[forecast.quantity]):
             raise source.error(problem)
         if forecast.quantity == "wind_m_s":
-            return Delivery(turbine_kw(generator, forecast.series, forecast.height_m), from_weather=True)
+            return FeedData(turbine_kw(generator, forecast.series, forecast.height_m), from_weather=True)
         from controller.forecast.power.sky import Sky
 
-        return Delivery(Sky(site, generator).under(forecast.series), from_weather=True)
+        return FeedData(Sky(site, generator).under(forecast.series), from_weather=True)
 
     return Channel(
         f"forecast:{generator.id}",

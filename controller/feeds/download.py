@@ -13,7 +13,7 @@ from ssl import SSLContext, SSLError
 import httpx
 
 from controller.feeds.error_bodies import cause_in
-from controller.feeds.providers import Request
+from controller.feeds.providers import HttpRequest
 from controller.series.series import DAY_S
 
 TIMEOUT_S = 30.0
@@ -43,7 +43,7 @@ def _certificates() -> SSLContext:
     return httpx.create_ssl_context()
 
 
-async def download(request: Request, now: float) -> bytes:
+async def download(request: HttpRequest, now: float) -> bytes:
     """The body as it was sent: perhaps gzip, which the reader unpacks within its own limit."""
     try:
         async with asyncio.timeout(TIMEOUT_S):
@@ -56,7 +56,7 @@ async def download(request: Request, now: float) -> bytes:
         raise DownloadError(f"the exchange failed ({type(error).__name__})") from None
 
 
-async def _get(request: Request, now: float) -> bytes:
+async def _get(request: HttpRequest, now: float) -> bytes:
     headers = {"Accept-Encoding": "gzip", "User-Agent": "wattyard"}
     if request.bearer:
         headers["Authorization"] = f"Bearer {request.bearer}"
@@ -80,7 +80,7 @@ async def _get(request: Request, now: float) -> bytes:
     raise DownloadError(f"redirects more than {_MAX_REDIRECTS} times")
 
 
-async def _body(response: httpx.Response, request: Request, now: float) -> bytes:
+async def _body(response: httpx.Response, request: HttpRequest, now: float) -> bytes:
     if response.status_code != HTTPStatus.OK:
         raise _refusal(response, cause_in(await _start_of_body(response), request), now)
     body = bytearray()

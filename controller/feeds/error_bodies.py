@@ -5,7 +5,7 @@ import json
 import re
 from urllib.parse import quote, unquote, urlsplit
 
-from controller.feeds.providers import Request
+from controller.feeds.providers import HttpRequest
 
 _CAUSE_KEYS = ("response_status", "errors", "error", "reason", "detail", "message", "msg", "text")
 """Where providers' JSON has the cause, from the outermost key to the innermost."""
@@ -14,7 +14,7 @@ _SHORTEST_KEY = 8
 """A part of the address with this many characters could be a key."""
 
 
-def cause_in(body: bytes, request: Request) -> str:
+def cause_in(body: bytes, request: HttpRequest) -> str:
     """One short line of the server's own words. It is empty where the body has none."""
     text = body.decode(errors="replace").strip()
     if text.startswith("<"):
@@ -40,7 +40,7 @@ def _message(value: object) -> str:
     return value if isinstance(value, str) else ""
 
 
-def _secrets(request: Request) -> set[str]:
+def _secrets(request: HttpRequest) -> set[str]:
     """An error may repeat the request, and a user may have written a key straight into the address."""
     url = urlsplit(request.url)
     parts = [*url.path.split("/"), *(pair.partition("=")[2] for pair in url.query.split("&"))]

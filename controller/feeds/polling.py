@@ -13,7 +13,7 @@ from urllib.parse import quote, urlsplit
 import structlog
 
 from controller.clock import Clock, as_datetime
-from controller.feeds.cache import Cache, Delivery, FeedState, Postponement
+from controller.feeds.cache import Cache, FeedData, FeedState, Postponement
 from controller.feeds.channels import PRICES, Channel, channels
 from controller.feeds.providers import poll_s
 from controller.forecast.outlook import Forecaster
@@ -106,10 +106,10 @@ class _Watch(ABC):
             self._failure = None
 
     @abstractmethod
-    async def _fetch(self) -> Delivery | None:
+    async def _fetch(self) -> FeedData | None:
         """None where nothing is due."""
 
-    def _keep(self, delivery: Delivery) -> Delivery:
+    def _keep(self, delivery: FeedData) -> FeedData:
         """Add to the cache, and give the part that is recent enough to matter."""
         now, known = self._clock.now(), self._state.known
         if delivery.licence and delivery.licence != known.licence:
@@ -152,7 +152,7 @@ class _FileWatch(_Watch):
                 raise
             self._fail(error)
 
-    async def _fetch(self) -> Delivery | None:
+    async def _fetch(self) -> FeedData | None:
         before, self._seen = self._seen, await asyncio.to_thread(self._signature)
         is_retry = self._failure is not None and self._clock.monotonic() - self._read_at >= _READ_AGAIN_S
         # A file that is still being written is left until it has stood still for a tick.
@@ -161,7 +161,7 @@ class _FileWatch(_Watch):
         self._read_as, self._read_at = self._seen, self._clock.monotonic()
         return await asyncio.to_thread(self._read)
 
-    def _read(self) -> Delivery:
+    def _read(self) -> FeedData:
         if self._seen and stat.S_ISFIFO(self._seen[0]):
             raise self._source.error("is a pipe, which could keep us waiting for ever; give a file")
         return self._channel.parse(load(self._source), self._source)
@@ -197,7 +197,7 @@ class _Poll(_Watch):
         except InputError as error:
             self._fail(error)
 
-    async def _fetch(self) -> Delivery | None:
+    async def _fetch(self) -> FeedData | None:
         from controller.feeds.download import DownloadError, download
 
         if self._clock.monotonic() < self._due:
@@ -227,7 +227,7 @@ class _Poll(_Watch):
         name = self._channel.feed.token_secret
         return read_secret(name).strip() if name else None
 
-    def _parse(self, data: bytes, token: str | None) -> Delivery:
+    def _parse(self, data: bytes, token: str | None) -> FeedData:
         from controller.feeds.download import MAX_BYTES
 
         data = gunzip(data, self._source.name, MAX_BYTES)

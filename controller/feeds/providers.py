@@ -21,7 +21,7 @@ _SOLCAST_REQUESTS_A_DAY = 8
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class HttpRequest:
     """One GET."""
 
     url: str = field(repr=False)
@@ -47,7 +47,7 @@ def credits_of(site: Site) -> list[str]:
     return [credit for provider, credit in _CREDITS.items() if provider in providers]
 
 
-def price_request(feed: PriceFeed, token: str | None, since: float, now: float) -> Request:
+def price_request(feed: PriceFeed, token: str | None, since: float, now: float) -> HttpRequest:
     # Two days ahead is past the end of tomorrow, in any zone.
     start, end = (int(time // HOUR_S * HOUR_S) for time in (since, now + 2 * DAY_S + 2 * HOUR_S))
     area = feed.area or ""
@@ -78,7 +78,7 @@ def price_request(feed: PriceFeed, token: str | None, since: float, now: float) 
     return plain_request(feed, token)
 
 
-def generator_request(site: Site, generator: Generator, token: str | None) -> Request:
+def generator_request(site: Site, generator: Generator, token: str | None) -> HttpRequest:
     feed = generator.forecast
     latitude, longitude = (f"{each or 0:.4f}" for each in (site.forecast.latitude, site.forecast.longitude))
     match feed.provider:
@@ -108,17 +108,19 @@ def generator_request(site: Site, generator: Generator, token: str | None) -> Re
     return plain_request(feed, token)
 
 
-def plain_request(feed: Feed, token: str | None) -> Request:
+def plain_request(feed: Feed, token: str | None) -> HttpRequest:
     return _request(feed, "", {}, token)
 
 
 def _request(
     feed: Feed, address: str, query: dict[str, str], token: str | None, path: str = "", bearer: bool = True
-) -> Request:
+) -> HttpRequest:
     """The token goes where `{token}` stands, or else in a header."""
     base, _, own_query = (feed.url or address).partition("?")
     url = base.rstrip("/") + path if path else base
     if whole_query := "&".join(filter(None, [own_query, urlencode(query)])):
         url += "?" + whole_query
     in_header = bearer and "{token}" not in url
-    return Request(url.replace("{token}", quote(token or "", safe="")), token if in_header else None, token)
+    return HttpRequest(
+        url.replace("{token}", quote(token or "", safe="")), token if in_header else None, token
+    )

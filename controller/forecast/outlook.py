@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.forecast.power.history import BIN_S
-from controller.forecast.power.load import Load
-from controller.forecast.power.model import Model
+from controller.forecast.power.load import LoadForecast
+from controller.forecast.power.model import PowerForecast
 from controller.forecast.power.wind import Wind
 from controller.series.series import Floats, Mask, Series, regroup
 from controller.site.equipment import Generator
@@ -35,7 +35,7 @@ class Forecaster:
 
     def __init__(self, site: Site) -> None:
         self.prices = PriceBook(site)
-        self._load = Load(site)
+        self._load = LoadForecast(site)
         self._generators = {each.id: _model_of(site, each) for each in site.generators}
 
     def observe(
@@ -81,7 +81,7 @@ class Forecaster:
         )
 
 
-def _model_of(site: Site, generator: Generator) -> Model:
+def _model_of(site: Site, generator: Generator) -> PowerForecast:
     if generator.kind == "wind":
         return Wind(generator.rated_kw)
     # pvlib is slow to import and large, so only a site with PV pays for it.

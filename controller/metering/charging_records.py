@@ -16,7 +16,7 @@ from controller.estimation.vehicle import UNWATCHED_S
 from controller.metering.redating import Redating
 from controller.site.model import Site
 from controller.store.batch import Batch
-from controller.store.records import Odometer, Request, Session
+from controller.store.records import ChargingRecord, DriverRequest, EnergyRegister
 
 log = structlog.get_logger()
 
@@ -32,23 +32,25 @@ class _Account:
     stay: int = 0
     credited: Energy = Energy()  # noqa: RUF009 (it is immutable)
     unverified_gaps: int = 0
-    session: Session | None = None
+    session: ChargingRecord | None = None
     """The record of that stay, open or closed."""
     estimate: ChargerEstimate | None = None
     noted_at: float = -math.inf
 
 
-class Sessions:
+class ChargingRecords:
     """The open charging records, and the changes to records that wait to be saved."""
 
-    def __init__(self, site: Site, stored: Iterable[Session], registers: Mapping[str, Odometer]) -> None:
+    def __init__(
+        self, site: Site, stored: Iterable[ChargingRecord], registers: Mapping[str, EnergyRegister]
+    ) -> None:
         """`registers` are the stored ones, by the chargers' present ids."""
         self._site = site
         self._accounts = {id_: _Account() for id_ in site.chargers}
-        self._changed: dict[str, Session] = {}
-        self._registers: dict[str, Odometer] = {}
+        self._changed: dict[str, ChargingRecord] = {}
+        self._registers: dict[str, EnergyRegister] = {}
         self._redating = Redating()
-        self.open: dict[str, Session] = {}
+        self.open: dict[str, ChargingRecord] = {}
         """By charger id."""
         self.has_news = False
         """Something that no counter could tell again after a crash is not drained yet."""
@@ -75,13 +77,13 @@ class Sessions:
                 continue
             account.estimate, account.noted_at = estimate, state.tick
             address = self._site.charger_addresses[charger_id]
-            self._registers[charger_id] = Odometer(
+            self._registers[charger_id] = EnergyRegister(
                 charger_id, state.time, estimate.power_kw, estimate.imported, estimate.exported, address
             )
             if session := self.open.get(charger_id):
                 session.seen_at, self._changed[session.id] = state.time, session
 
-    def choose(self, charger_id: str, request: Request) -> Session:
+    def choose(self, charger_id: str, request: DriverRequest) -> ChargingRecord:
         """Set what the driver at this charger asks of us directly. KeyError where no car is there."""
         session = self.open[charger_id]
         session.chosen, self.has_news = request, True
@@ -90,7 +92,7 @@ class Sessions:
 
     def drain(self, batch: Batch) -> None:
         batch.sessions |= {id_: copy.copy(session) for id_, session in self._changed.items()}
-        batch.odometers |= self._registers
+        batch.registers |= self._registers
         self._changed, self._registers, self.has_news = {}, {}, False
 
     def _update(
@@ -119,15 +121,17 @@ class Sessions:
         else:
             self._end(session, estimate, Energy(), time)
 
-    def _begin(self, charger_id: str, time: float, estimate: ChargerEstimate) -> Session:
+    def _begin(self, charger_id: str, time: float, estimate: ChargerEstimate) -> ChargingRecord:
         stamp = as_datetime(time).strftime("%Y%m%dT%H%M%S.%f")[:-3]
-        session = self.open[charger_id] = Session(f"{charger_id}/{stamp}Z", charger_id, time, seen_at=time)
+        session = self.open[charger_id] = ChargingRecord(
+            f"{charger_id}/{stamp}Z", charger_id, time, seen_at=time
+        )
         self.has_news = True
         requested_kwh = estimate.reading.requested_kwh if estimate.reading else None
         log.info("car arrived", charger=charger_id, requested_kwh=requested_kwh)
         return session
 
-    def _reopen(self, session: Session) -> None:
+    def _reopen(self, session: ChargingRecord) -> None:
         session.departure, self.open[session.charger_id], self.has_news = None, session, True
         log.info("the same car is back", charger=session.charger_id)
 
@@ -147,7 +151,9 @@ class Sessions:
             session.estimated = session.estimated or _COUNTER_DIFFERS
         self._changed[session.id] = session
 
-    def _end(self, session: Session, estimate: ChargerEstimate, of_next_car: Energy, time: float) -> None:
+    def _end(
+        self, session: ChargingRecord, estimate: ChargerEstimate, of_next_car: Energy, time: float
+    ) -> None:
         _note_counters(session, estimate, of_next_car)
         for start_kwh, end_kwh, energy_kwh in (
             (session.start_import_kwh, session.end_import_kwh, session.delivered_kwh),
@@ -158,7 +164,7 @@ class Sessions:
         was_watched = time - session.seen_at < _REFRESH_S + UNWATCHED_S
         self._close(session, time if was_watched else session.seen_at)
 
-    def _close(self, session: Session, time: float) -> None:
+    def _close(self, session: ChargingRecord, time: float) -> None:
         session.departure = max(time, session.arrival)
         self._changed[session.id], self.has_news = session, True
         if self.open.get(session.charger_id) is session:
@@ -171,18 +177,18 @@ def _difference(later: Energy, earlier: Energy) -> Energy:
     return Energy(later.in_kwh - earlier.in_kwh, later.out_kwh - earlier.out_kwh)
 
 
-def _safe_for_any_driver(session: Session, time: float) -> Request:
+def _safe_for_any_driver(session: ChargingRecord, time: float) -> DriverRequest:
     """The car may be another one by now. Consent ends, and so does a request that would give it nothing."""
     chosen = session.chosen
     if session.delivered_kwh >= (chosen.energy_kwh or math.inf) or time >= (chosen.departure or math.inf):
-        return Request()
+        return DriverRequest()
     return replace(chosen, discharge_allowed=None)
 
 
-def _note_car(session: Session, reading: ChargerReading, time: float) -> None:
+def _note_car(session: ChargingRecord, reading: ChargerReading, time: float) -> None:
     """What a charger has once said stands until it says otherwise; consent alone must be said every time."""
     stated = session.stated
-    session.stated = Request(
+    session.stated = DriverRequest(
         _latest(stated.departure, reading.departure),
         _latest(stated.energy_kwh, reading.requested_kwh),
         _latest(stated.target_soc_percent, reading.target_soc_percent),
@@ -194,7 +200,7 @@ def _note_car(session: Session, reading: ChargerReading, time: float) -> None:
     session.filled_at = (session.filled_at or time) if reading.state is ChargerState.FULL else None
 
 
-def _note_counters(session: Session, estimate: ChargerEstimate, of_next_car: Energy) -> None:
+def _note_counters(session: ChargingRecord, estimate: ChargerEstimate, of_next_car: Energy) -> None:
     session.start_import_kwh, session.end_import_kwh = _readings(
         estimate.imported, session.start_import_kwh, session.delivered_kwh, of_next_car.in_kwh
     )

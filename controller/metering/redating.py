@@ -6,7 +6,7 @@ A record belongs to the bill of the day on which it began. One that began under 
 
 from collections.abc import Collection
 
-from controller.store.records import Session
+from controller.store.records import ChargingRecord
 
 _STEP_S = 120.0
 """A smaller step of the clock changes no bill, and is left alone."""
@@ -28,16 +28,18 @@ class Redating:
         self._stepped_at = 0.0
         self._restored: set[str] = set()
         """The records from before the start. Their times are not by this run's clock."""
-        self._closed: dict[str, Session] = {}
+        self._closed: dict[str, ChargingRecord] = {}
         """The records that were closed since the clock left the right time."""
 
-    def note_closed(self, session: Session) -> None:
+    def note_closed(self, session: ChargingRecord) -> None:
         if not self._is_right() and session.id not in self._restored:
             self._closed[session.id] = session
         if session.arrival < _YEAR_2001:
             session.estimated = session.estimated or _WRONG_CLOCK
 
-    def follow_clock(self, time: float, tick: float, open_sessions: Collection[Session]) -> list[Session]:
+    def follow_clock(
+        self, time: float, tick: float, open_sessions: Collection[ChargingRecord]
+    ) -> list[ChargingRecord]:
         """Gives the records that it has changed."""
         last_offset_s, self._offset_s = self._offset_s, time - tick
         changed = []
@@ -58,7 +60,7 @@ class Redating:
         now_s, right_s = self._offset_s, self._right_offset_s
         return now_s is not None and right_s is not None and abs(now_s - right_s) < _STEP_S
 
-    def _date_restored(self, time: float, open_sessions: Collection[Session]) -> list[Session]:
+    def _date_restored(self, time: float, open_sessions: Collection[ChargingRecord]) -> list[ChargingRecord]:
         """A stay that began under a wrong clock before a restart is dated now."""
         wrong = [each for each in open_sessions if each.arrival < _YEAR_2001 <= time]
         for session in wrong:
@@ -66,7 +68,7 @@ class Redating:
         return wrong
 
 
-def _shift(session: Session, seconds: float) -> None:
+def _shift(session: ChargingRecord, seconds: float) -> None:
     session.arrival += seconds
     session.seen_at += seconds
     if session.departure is not None:

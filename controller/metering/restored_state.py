@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from controller.forecast.ev.stays import DAYS_KEPT, MOST_KEPT, Stay, Word
+from controller.forecast.ev.stays import DAYS_KEPT, MOST_KEPT, PastStay, StatedRequest
 from controller.metering.demand import month_of
 from controller.metering.trend_log import AVAILABLE_KW, LOAD_KW
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
 from controller.site.outside_limits import OutsideLimit
-from controller.store.records import Alarm, Odometer, Quarter, Session
-from controller.store.store import Store
+from controller.store.records import Alarm, ChargingRecord, EnergyRegister, Quarter
+from controller.store.store import Database
 
 _REMEMBERED_DAYS = 60
 _RECENT_QUARTERS = 70 * 96
@@ -20,25 +20,25 @@ _SMALLEST_REQUEST_KWH = 0.01
 
 
 @dataclass(frozen=True, slots=True)
-class Past:
-    open_sessions: Sequence[Session] = ()
-    odometers: Sequence[Odometer] = ()
+class RestoredState:
+    open_sessions: Sequence[ChargingRecord] = ()
+    registers: Sequence[EnergyRegister] = ()
     quarters: Sequence[Quarter] = ()
     open_alarms: Sequence[Alarm] = ()
     limits: Sequence[OutsideLimit] = ()
     load_kw: Series | None = None
     generation_kw: Mapping[str, Series] = field(default_factory=dict)
-    stays: Sequence[Stay] = ()
+    stays: Sequence[PastStay] = ()
     recent_quarters: Sequence[Quarter] = ()
     """The newest, whatever the clock says. `quarters` are those of the clock's month."""
 
 
-def recall(store: Store, site: Site, now: float) -> Past:
+def restore_state(store: Database, site: Site, now: float) -> RestoredState:
     since = now - _REMEMBERED_DAYS * DAY_S
     sessions = store.sessions(now - DAYS_KEPT * DAY_S, now)[-MOST_KEPT:]
-    return Past(
+    return RestoredState(
         store.open_sessions(),
-        store.odometers(),
+        store.registers(),
         store.quarters(month_of(now, site.zone)[0]),
         store.open_alarms(),
         store.limits(now),
@@ -49,29 +49,29 @@ def recall(store: Store, site: Site, now: float) -> Past:
     )
 
 
-def net_kwh(site: Site, session: Session) -> float:
+def net_kwh(site: Site, session: ChargingRecord) -> float:
     """What went in, less what it takes to make up for what came out."""
     return session.delivered_kwh - session.returned_kwh / site.drivers.efficiency**2
 
 
-def word_of(arrival: float, energy_kwh: float | None, departure: float | None) -> Word:
+def stated_request(arrival: float, energy_kwh: float | None, departure: float | None) -> StatedRequest:
     # PLCs show zero, or a date long past, for what was left empty.
-    return Word(
+    return StatedRequest(
         arrival,
         energy_kwh if energy_kwh and energy_kwh >= _SMALLEST_REQUEST_KWH else None,
         departure if departure and departure > arrival else None,
     )
 
 
-def stay_of(site: Site, session: Session) -> Stay | None:
+def stay_of(site: Site, session: ChargingRecord) -> PastStay | None:
     """What a charging record teaches; None while it is open, or where it is of no real stay."""
     request = session.request
     if session.departure is None or session.departure - session.arrival < _SHORTEST_STAY_S:
         return None
-    word = word_of(session.arrival, request.energy_kwh, request.departure)
+    stated = stated_request(session.arrival, request.energy_kwh, request.departure)
     need_kwh = max(0.0, net_kwh(site, session))
     if session.filled_at is None:
         # It might have taken more. To learn what it got would teach us to give the next one less.
-        wanted_kwh = word.energy_kwh or (site.drivers.energy_kwh if session.soc_percent is None else 0.0)
+        wanted_kwh = stated.energy_kwh or (site.drivers.energy_kwh if session.soc_percent is None else 0.0)
         need_kwh = max(need_kwh, wanted_kwh)
-    return Stay(word, session.departure, need_kwh, session.charger_id)
+    return PastStay(stated, session.departure, need_kwh, session.charger_id)

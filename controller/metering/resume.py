@@ -8,15 +8,15 @@ from controller.estimation.charger import ChargerEstimate
 from controller.estimation.estimator import SiteState
 from controller.estimation.grid import GridState
 from controller.estimation.soc import SocEstimate
-from controller.estimation.vehicle import Vehicle
+from controller.estimation.vehicle import PluggedCar
 from controller.site.model import Site
-from controller.store.records import Odometer, Session
+from controller.store.records import ChargingRecord, EnergyRegister
 
 _UNKNOWN_GAP_S = 24 * 3600.0
 """Where the clock says that the last reading lies in the future, the gap is taken to be this long."""
 
 
-def registers_by_charger(site: Site, stored: Iterable[Odometer]) -> dict[str, Odometer]:
+def registers_by_charger(site: Site, stored: Iterable[EnergyRegister]) -> dict[str, EnergyRegister]:
     """The latest register of each of the site's chargers, also of one that had another id then."""
     in_order = sorted(stored, key=lambda each: each.seen_at)
     by_address = {each.address: each for each in in_order}
@@ -33,7 +33,11 @@ def registers_by_charger(site: Site, stored: Iterable[Odometer]) -> dict[str, Od
 
 
 def first_state(
-    site: Site, registers: Mapping[str, Odometer], sessions: Mapping[str, Session], time: float, tick: float
+    site: Site,
+    registers: Mapping[str, EnergyRegister],
+    sessions: Mapping[str, ChargingRecord],
+    time: float,
+    tick: float,
 ) -> SiteState:
     """`registers` and the open `sessions` are by the chargers' present ids."""
     chargers, read_at = {}, {}
@@ -44,7 +48,7 @@ def first_state(
             estimate.power_kw, seen_at = register.power_kw, register.seen_at
         if session := sessions.get(id_):
             soc = None if session.soc_percent is None else SocEstimate(session.soc_percent)
-            estimate.vehicle = Vehicle(-math.inf, session.device_session_id, session.capacity_kwh, soc)
+            estimate.vehicle = PluggedCar(-math.inf, session.device_session_id, session.capacity_kwh, soc)
             estimate.is_plugged_in, estimate.estimated = True, session.estimated
             estimate.raw, seen_at = _as_last_read(session), max(seen_at, session.seen_at)
         chargers[id_], read_at[id_] = estimate, tick - (time - seen_at if seen_at <= time else _UNKNOWN_GAP_S)
@@ -53,7 +57,7 @@ def first_state(
     )
 
 
-def _as_last_read(session: Session) -> ChargerReading:
+def _as_last_read(session: ChargingRecord) -> ChargerReading:
     """A reading that holds the driver's request, so that it is not taken for the next driver's."""
     stated = session.stated
     return ChargerReading(

@@ -6,7 +6,7 @@ from collections import defaultdict
 from controller.devices.readings import Readings
 from controller.site.model import GRID
 from controller.store.batch import Batch
-from controller.store.records import Reading
+from controller.store.records import TrendPoint
 
 GRID_KW, LOAD_KW, CHARGERS_KW = "grid_kw", "load_kw", "chargers_kw"
 GENERATION_KW, AVAILABLE_KW = "generation_kw:{}", "available_kw:{}"
@@ -16,7 +16,7 @@ BATTERY_KW, SOC_PERCENT = "battery_kw:{}", "soc_percent:{}"
 _MINUTE_S = 60
 
 
-class History:
+class TrendLog:
     def __init__(self) -> None:
         self._minute = 0.0
         self._values: dict[str, list[float]] = defaultdict(list)
@@ -29,7 +29,7 @@ class History:
             for name, values in self._values.items():
                 # The database refuses NaN, and with it every record in the same transaction.
                 if math.isfinite(mean := sum(values) / len(values)):
-                    self._done.append(Reading(name, self._minute, _MINUTE_S, mean))
+                    self._done.append(TrendPoint(name, self._minute, _MINUTE_S, mean))
             self._minute = minute
             self._values.clear()
         if meter := readings.meters.get(GRID):

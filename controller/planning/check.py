@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.planning.problem import Vehicle
-from controller.planning.replay import Floats, Replay, Visit
+from controller.planning.replay import Floats, Replay, ReplayedStay
 
 TOLERANCE = 1e-4
 """In kW, kWh or A: well above the solver's rounding, and well below what any meter shows."""
@@ -32,7 +32,7 @@ def violations(replay: Replay) -> Iterator[str]:
     yield from _site(replay)
 
 
-def _store(visit: Visit) -> Iterator[str]:
+def _store(visit: ReplayedStay) -> Iterator[str]:
     store, power_kw, after_kwh = visit.store, visit.power_kw, visit.energy_kwh[1:]
     if not visit.is_idle_when_away:
         yield "has power while it is away"

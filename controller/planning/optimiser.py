@@ -13,9 +13,9 @@ from controller.planning.milp.template import Data, Template
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, base_model
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.least_laxity.strategy import least_laxity
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 Term = Callable[[Model], Any]
 
@@ -31,7 +31,7 @@ class Optimiser:
     terms: tuple[Term, ...]
     ties: tuple[Term, ...] = ()
     """Terms so light that they only choose between plans of equal cost."""
-    data: Callable[[Stays], Data] = model_data
+    data: Callable[[ProblemArrays], Data] = model_data
     """A strategy with sets or parameters of its own adds their values to `model_data`."""
     branches: bool = True
     """False settles for the rounded relaxation, whatever its gap."""
@@ -48,7 +48,7 @@ class Optimiser:
     def template(self) -> Template:
         return Template(self.model(), *map(total, (self.priorities, self.terms, self.ties)))
 
-    def __call__(self, stays: Stays, deadline: float, extra: Data | None = None) -> Schedule:
+    def __call__(self, stays: ProblemArrays, deadline: float, extra: Data | None = None) -> StrategyResult:
         """`extra` holds values that come from outside the problem."""
         data = {**self.data(stays), **(extra or {})}
         # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
@@ -71,7 +71,7 @@ class Optimiser:
         charge, discharge, curtailed = (
             _values(matrix, outcome.x, name) for name in ("charge", "discharge", "curtailed")
         )
-        return Schedule(stays.averages(charge - discharge), curtailed, status, outcome.gap)
+        return StrategyResult(stays.averages(charge - discharge), curtailed, status, outcome.gap)
 
 
 def total(terms: tuple[Term, ...]) -> Term:

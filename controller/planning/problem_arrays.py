@@ -11,7 +11,7 @@ INSTANT_S = 1e-3
 """A time this close to a slot's edge is on it: a datetime is rounded, and `elapsed_s` is not."""
 
 
-class Stays:
+class ProblemArrays:
     """Stores are numbered as in `Problem.stores`. Cells are in order of store, then slot.
 
     Times are in hours from the start of the first slot.

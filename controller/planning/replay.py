@@ -19,7 +19,7 @@ INSTANT_S = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class ReplayedStay:
     """One store over the slots in which it is there. Times are seconds from the problem's start."""
 
     store: Battery | Vehicle
@@ -49,7 +49,7 @@ class Replay:
         self.grid_kw: Floats = uncurtailed_kw + curtailed_kw
         self.visits = [self._visit(*each) for each in zip(problem.stores, power_kw, strict=True)]
 
-    def _visit(self, store: Battery | Vehicle, average_kw: Floats) -> Visit:
+    def _visit(self, store: Battery | Vehicle, average_kw: Floats) -> ReplayedStay:
         begins_s, ends_s = float(self.edges_s[0]), float(self.edges_s[-1])
         if isinstance(store, Vehicle):
             start = self.problem.start.timestamp()
@@ -60,7 +60,7 @@ class Replay:
         edges_s = np.minimum(np.maximum(self.edges_s[first : last + 1], begins_s), ends_s)
         kwh = average_kw[first:last] * self.seconds[first:last] / 3600
         stored_kwh = np.where(kwh > 0, kwh * store.charge_efficiency, kwh / store.discharge_efficiency)
-        return Visit(
+        return ReplayedStay(
             store,
             begins_s,
             ends_s,
@@ -109,7 +109,7 @@ class Replay:
             demand_charge=problem.demand_charge_per_kw * (sum(self.peaks_kw()) - problem.peak_so_far_kw),
         )
 
-    def shortfall_kwh(self, visit: Visit) -> float:
+    def shortfall_kwh(self, visit: ReplayedStay) -> float:
         """A car that stays beyond the horizon is taken to charge at full power, or as it is offered."""
         store, final_kwh = visit.store, float(visit.energy_kwh[-1])
         if isinstance(store, Vehicle):
@@ -159,7 +159,7 @@ class Replay:
         )
 
 
-def _series(visit: Visit, average_kw: Floats) -> tuple[float, ...]:
+def _series(visit: ReplayedStay, average_kw: Floats) -> tuple[float, ...]:
     """The zeros outside a stay are all one object, which is most of a long plan's memory saved."""
     first, last = visit.first_slot, visit.first_slot + len(visit.power_kw)
     return (0.0,) * first + tuple(average_kw[first:last].tolist()) + (0.0,) * (len(average_kw) - last)

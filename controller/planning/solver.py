@@ -5,7 +5,7 @@ import time
 from controller.planning.check import check
 from controller.planning.plan import Plan
 from controller.planning.problem import Problem
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.strategies import load_strategy
 
@@ -17,7 +17,7 @@ def solve(problem: Problem, strategy: str = "cost", time_limit_s: float = 30) ->
     """
     schedule_for = load_strategy(strategy)
     started = time.monotonic()
-    schedule = schedule_for(Stays(problem), started + time_limit_s)
+    schedule = schedule_for(ProblemArrays(problem), started + time_limit_s)
     replay = Replay(problem, schedule.power_kw, schedule.curtailed_kw)
     check(replay)
     plan = replay.plan(strategy, schedule.status, schedule.gap)

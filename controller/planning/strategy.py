@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from controller.planning.arrays import Floats
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 
 @dataclass(frozen=True, slots=True)
-class Schedule:
+class StrategyResult:
     power_kw: Floats
     """Slot averages, with a row for each of `Problem.stores`."""
     curtailed_kw: Floats | None = None
@@ -18,5 +18,5 @@ class Schedule:
     gap: float | None = None
 
 
-Strategy = Callable[[Stays, float], Schedule]
+Strategy = Callable[[ProblemArrays, float], StrategyResult]
 """Its second argument is the deadline, on the clock of `time.monotonic`."""

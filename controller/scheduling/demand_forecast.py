@@ -7,10 +7,10 @@ import numpy as np
 
 from controller.forecast.ev.arrivals import Pool, expected_arrivals
 from controller.forecast.ev.peak import peak_to_aim_at_kw
-from controller.forecast.ev.stays import Stays
-from controller.forecast.power.history import BIN_S, DAYS_KEPT, History
+from controller.forecast.ev.stays import StayHistory
+from controller.forecast.power.history import BIN_S, DAYS_KEPT, PowerHistory
 from controller.metering.demand import month_of
-from controller.metering.restored_state import Past
+from controller.metering.restored_state import RestoredState
 from controller.series.series import DAY_S, Floats, Series
 from controller.site.model import Site
 from controller.site.tariff import Tariff
@@ -29,11 +29,11 @@ def shortfall_per_kwh(tariff: Tariff, buy_per_kwh: Floats) -> float:
     return min(max(_TIMES_THE_PRICE * dearest, tariff.demand_charge_per_kw / _HOURS_OF_PEAK), 1e7) or 1.0
 
 
-class Foresight:
-    def __init__(self, site: Site, past: Past) -> None:
+class DemandForecast:
+    def __init__(self, site: Site, past: RestoredState) -> None:
         self._site = site
-        self.stays = Stays(site, past.stays)
-        self.net_load = History()
+        self.stays = StayHistory(site, past.stays)
+        self.net_load = PowerHistory()
         """Other load less generation."""
         self._aims_kw: dict[float, float] = {}
         self._aimed_on = math.nan

@@ -12,18 +12,18 @@ from controller.dispatch.snapshot import Car
 from controller.estimation.estimator import SiteState
 from controller.scheduling.cars import car_of
 from controller.site.model import Site
-from controller.store.records import Request, Session
+from controller.store.records import ChargingRecord, DriverRequest
 
 
 class Learned(NamedTuple):
     """One car as learning saw it, and the request that it had then."""
 
     car: Car
-    request: Request
+    request: DriverRequest
 
 
 def cars_from_records(
-    site: Site, state: SiteState, sessions: Mapping[str, Session], learned: Mapping[str, Learned]
+    site: Site, state: SiteState, sessions: Mapping[str, ChargingRecord], learned: Mapping[str, Learned]
 ) -> dict[str, Car]:
     """By charger id. `learned` is by session id."""
     cars = {}
@@ -68,6 +68,8 @@ def _with_learning(car: Car, learned: Car, *, is_full: bool) -> Car:
         arrival=car.arrival,
         needed_kwh=car.needed_kwh,
         spare_kwh=car.spare_kwh,
-        doubted_kwh=min(learned.doubted_kwh, car.needed_kwh) if learned.promised_kwh else car.needed_kwh,
+        unconfirmed_kwh=min(learned.unconfirmed_kwh, car.needed_kwh)
+        if learned.promised_kwh
+        else car.needed_kwh,
         is_open_ended=learned.is_open_ended and not is_full,
     )

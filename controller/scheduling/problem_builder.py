@@ -16,7 +16,7 @@ from controller.planning.problem import Battery, Circuit, Problem, Vehicle
 from controller.planning.strategies import TRAITS
 from controller.scheduling.after_horizon import LaterHours, later_edges, offers
 from controller.scheduling.cars import may_leave_at_once
-from controller.scheduling.demand_forecast import Foresight, shortfall_per_kwh
+from controller.scheduling.demand_forecast import DemandForecast, shortfall_per_kwh
 from controller.scheduling.problem_limits import (
     LARGEST,
     clamp,
@@ -63,7 +63,7 @@ def build_problem(
     forecaster: Forecaster,
     demand: Demand,
     limits: Sequence[OutsideLimit],
-    foresight: Foresight,
+    demand_forecast: DemandForecast,
 ) -> Problem:
     time, slot_s, traits = snapshot.time, 60 * site.control.slot_minutes, TRAITS[site.control.strategy]
     start = time // slot_s * slot_s
@@ -85,7 +85,7 @@ def build_problem(
     peak_kw, (aim_kw, next_aim_kw) = (
         clamp(demand.peak_kw),
         (
-            clamp(foresight.peak_kw(time, each, forecaster.prices, worth))
+            clamp(demand_forecast.peak_kw(time, each, forecaster.prices, worth))
             if traits.aims_at_month_peak and each < end
             else 0.0
             for each in (time, month_end)
@@ -112,7 +112,7 @@ def build_problem(
     staying = [each for each in vehicles if each.departure.timestamp() > end]
     if staying and traits.uses_learned_needs:
         hours = later_edges(end, max(each.departure.timestamp() for each in staying))
-        later = _later_hours(site, time, hours, forecaster, limits, foresight, max(peak_kw, aim_kw))
+        later = _later_hours(site, time, hours, forecaster, limits, demand_forecast, max(peak_kw, aim_kw))
         found = offers(staying, circuits, voltage_v, later, time, _LAST_RESORT * worth)
         updated = {
             car.id: car.model_copy(update={"after_horizon": its})
@@ -120,7 +120,7 @@ def build_problem(
         }
         vehicles = [updated.get(each.id, each) for each in vehicles]
     if traits.expects_cars:
-        vehicles = [*vehicles, *_expected(site, snapshot, foresight, edges, batteries, vehicles, worth)]
+        vehicles = [*vehicles, *_expected(site, snapshot, demand_forecast, edges, batteries, vehicles, worth)]
     return Problem(
         start=as_datetime(start),
         slot_minutes=site.control.slot_minutes,
@@ -162,13 +162,13 @@ def _later_hours(
     edges: Floats,
     forecaster: Forecaster,
     limits: Sequence[OutsideLimit],
-    foresight: Foresight,
+    demand_forecast: DemandForecast,
     peak_kw: float,
 ) -> LaterHours:
     """Generation is not counted on: its forecast is poor so far ahead."""
     outlook = clamped_outlook(forecaster.outlook(time, edges))
     used_kw = np.maximum(outlook.load_kw, 0)
-    for pool in foresight.arrivals(time, float(edges[0]), float(edges[-1]), ()):
+    for pool in demand_forecast.arrivals(time, float(edges[0]), float(edges[-1]), ()):
         charged_kwh = np.interp(edges, [pool.arrival, pool.departure], [0, pool.energy_kwh])
         used_kw += np.diff(charged_kwh) / np.diff(edges) * HOUR_S
     limit_kw = _grid_limits_kw(site, limits, edges)[0]
@@ -181,7 +181,7 @@ def _later_hours(
 def _expected(
     site: Site,
     snapshot: Snapshot,
-    foresight: Foresight,
+    demand_forecast: DemandForecast,
     edges: Floats,
     batteries: Sequence[Battery],
     vehicles: Sequence[Vehicle],
@@ -191,7 +191,9 @@ def _expected(
     # Without a battery, cars that come after all of these have left change nothing that is decided now.
     last = math.inf if batteries else max((each.departure.timestamp() for each in vehicles), default=0)
     parked_since = [car.arrival for car in snapshot.cars.values()]
-    pools = foresight.arrivals(snapshot.time, float(edges[1]), min(last, float(edges[-1])), parked_since)
+    pools = demand_forecast.arrivals(
+        snapshot.time, float(edges[1]), min(last, float(edges[-1])), parked_since
+    )
     # A battery that is sold down to what the usual day needs has nothing left for a busy one.
     spread = _BUSY_SPREAD / math.sqrt(1 + sum(each.cars for each in pools)) if batteries else 0.0
     taken = {each.id for each in batteries}

@@ -129,8 +129,8 @@ def vehicle_of(
     max_kw = clamp(min(charger.max_kw * part, uptake.appetite_kw))
     min_kw = min(charger.min_kw * part, max_kw)
     departure = car.departure
-    if car.prospects and not car.promised_kwh:
-        departure = max(each.departure for each in car.prospects)
+    if car.forecasts and not car.promised_kwh:
+        departure = max(each.departure for each in car.forecasts)
     if car.charge_now and max_kw:
         departure = min(departure, time + 3600 * car.needed_kwh / max_kw)
     least_kwh = min_kw * site.control.slot_minutes / 60 if car.wants_more else 0.0
@@ -149,7 +149,7 @@ def vehicle_of(
         min_charge_kw=min_kw,
         max_charge_kw=max_kw,
         # Where the need is an estimate, whole steps are not worth the search: dispatch rounds, and hands on.
-        step_kw=0.0 if car.prospects else charger.step_kw * part,
+        step_kw=0.0 if car.forecasts else charger.step_kw * part,
         max_discharge_kw=0.0 if car.spare_kwh is None or car.charge_now else charger.max_discharge_kw,
         discharge_efficiency=round_trip,
         wear_per_kwh=site.drivers.wear_per_kwh,
@@ -168,7 +168,7 @@ def _milestones(
 ) -> tuple[Milestone, ...]:
     """Together they price the energy that the driver can be expected to miss."""
     chances: dict[tuple[float, float], float] = defaultdict(float)
-    for leaves, needed_kwh, chance in car.prospects:
+    for leaves, needed_kwh, chance in car.forecasts:
         is_promised = leaves >= departure - _SAME_S and needed_kwh <= car.promised_kwh + _SAME_KWH
         if not is_promised:
             # Less than a slot at the least power would be put off from each plan to the next.

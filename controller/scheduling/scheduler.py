@@ -35,7 +35,7 @@ _NOTHING_KW = 0.01
 
 
 @dataclass(frozen=True, slots=True)
-class Premises:
+class PlanInputs:
     """What a plan was made on."""
 
     tick: float
@@ -45,22 +45,22 @@ class Premises:
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class PlanRequest:
     """A problem on its way to the planner."""
 
     time: float
     problem: Problem
 
 
-class Schedule:
+class Scheduler:
     def __init__(
         self, site: Site, forecaster: Forecaster, demand: Demand, cars: Cars, *, is_stored: bool
     ) -> None:
         self._site, self._forecaster, self._demand = site, forecaster, demand
-        self._foresight, self._is_stored = cars.foresight, is_stored
-        self.current: tuple[Order, Plan] | None = None
+        self._demand_forecast, self._is_stored = cars.demand_forecast, is_stored
+        self.current: tuple[PlanRequest, Plan] | None = None
         self.trouble: str | None = None
-        self._premises: Premises | None = None
+        self._premises: PlanInputs | None = None
         self._has_failed = False
         self._outdated = 0
         self._targets: tuple[int, Targets] | None = None
@@ -70,7 +70,7 @@ class Schedule:
     def is_due(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> bool:
         """Whether a new plan is needed. Once it has said so, the plan is taken to be on its way."""
         if GRID in snapshot.readings.meters:
-            self._foresight.net_load.observe(snapshot.time, _net_load_kw(snapshot, decision))
+            self._demand_forecast.net_load.observe(snapshot.time, _net_load_kw(snapshot, decision))
         old = self._premises
         if old is not None and snapshot.tick - old.tick < _APART_S:
             return False
@@ -80,7 +80,9 @@ class Schedule:
         self._premises = new
         return True
 
-    def order(self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]) -> Order | None:
+    def order(
+        self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]
+    ) -> PlanRequest | None:
         """The problem to solve now. None where there is nothing to plan."""
         if not (
             cars_to_plan(snapshot, decision) or snapshot.readings.batteries or snapshot.readings.generators
@@ -88,9 +90,9 @@ class Schedule:
             self.current, self.trouble, self._has_failed = None, None, False
             return None
         problem = build_problem(
-            self._site, snapshot, decision, self._forecaster, self._demand, limits, self._foresight
+            self._site, snapshot, decision, self._forecaster, self._demand, limits, self._demand_forecast
         )
-        return Order(snapshot.time, problem)
+        return PlanRequest(snapshot.time, problem)
 
     def outdate(self) -> None:
         """Something has changed that the schedule cannot see, so a new plan is due."""
@@ -100,7 +102,7 @@ class Schedule:
         """No plan came of the last order, so another is tried soon."""
         self._has_failed = True
 
-    def adopt(self, order: Order, plan: Plan) -> None:
+    def adopt(self, order: PlanRequest, plan: Plan) -> None:
         self.current, self._targets, self._has_failed = (order, plan), None, False
         self.trouble = (
             "the solver ran out of time; following its best plan"
@@ -122,7 +124,7 @@ class Schedule:
             self._reported.add(id_)
             log.warning("car will be short", session=id_, shortfall_kwh=round(plan.shortfall_kwh[id_], 2))
 
-    def fail(self, order: Order, cause: str) -> None:
+    def fail(self, order: PlanRequest, cause: str) -> None:
         self.trouble, self._has_failed = cause, True
         if self._is_stored:
             self._unsaved.append(StoredPlan(order.time, "failed", order.problem.model_dump_json(), None))
@@ -150,7 +152,7 @@ class Schedule:
 
     def _premises_of(
         self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]
-    ) -> Premises:
+    ) -> PlanInputs:
         site, readings, uptakes = self._site, snapshot.readings, decision.memory.chargers
         batteries = tuple(
             (
@@ -165,17 +167,17 @@ class Schedule:
         slot = snapshot.time // (60 * site.control.slot_minutes)
         market = self._forecaster.prices.market
         cars = {
-            car.session_id: (car.asked, _fifths(uptakes[id_].appetite_kw, site.chargers[id_].max_kw))
+            car.session_id: (car.request_key, _fifths(uptakes[id_].appetite_kw, site.chargers[id_].max_kw))
             for id_, car in cars_to_plan(snapshot, decision).items()
         }
-        return Premises(
+        return PlanInputs(
             snapshot.tick,
             (slot, self._outdated, tuple(limits), batteries, GRID in readings.meters, market),
             cars,
             _net_load_kw(snapshot, decision),
         )
 
-    def _is_outdated(self, old: Premises, new: Premises) -> bool:
+    def _is_outdated(self, old: PlanInputs, new: PlanInputs) -> bool:
         if old.site != new.site or not new.cars.items() <= old.cars.items():
             return True
         age_s = new.tick - old.tick
@@ -208,7 +210,7 @@ def _short(problem: Problem, plan: Plan) -> frozenset[str]:
     return frozenset(id_ for id_ in _real_cars(problem) if plan.shortfall_kwh.get(id_, 0) > _SHORT_KWH)
 
 
-def _keen(problem: Problem, plan: Plan, slot: int) -> frozenset[str]:
+def _can_take_more(problem: Problem, plan: Plan, slot: int) -> frozenset[str]:
     """The cars for which the plan would later buy energy that is no cheaper than it is now."""
     if not TRAITS[plan.strategy].hands_on_unused_power:
         return frozenset()
@@ -235,6 +237,6 @@ def _targets(problem: Problem, plan: Plan, slot: int, time: float) -> Targets:
         plan.grid_kw[slot],
         _short(problem, plan),
         floor_kw,
-        keen=_keen(problem, plan, slot),
+        can_take_more=_can_take_more(problem, plan, slot),
         on_kw=on_powers_kw(problem) if TRAITS[plan.strategy].is_on_off else {},
     )

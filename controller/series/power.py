@@ -13,7 +13,7 @@ from controller.series.source import PowerOptions, Source, make_source, source_o
 from controller.series.tables.column import listed, quoted
 from controller.series.tables.documents import load, open_table
 from controller.series.tables.table import Table
-from controller.series.tables.timeline import Layout, Reading, lay_out, read_series
+from controller.series.tables.timeline import ColumnSeries, TimeLayout, lay_out, read_series
 from controller.series.tables.units import KW_IN, KWH_IN, squashed, unit_among, words
 
 Kind = Literal["pv", "wind", "load"]
@@ -65,7 +65,7 @@ def power_in(table: Table, kind: Kind, rated_kw: float = 0) -> Series:
     return series if kind == "load" else _as_generation(series, table.source)
 
 
-def power_columns(table: Table, layout: Layout, kind: Kind) -> list[int]:
+def power_columns(table: Table, layout: TimeLayout, kind: Kind) -> list[int]:
     """The columns that could be meant; one, if all is well."""
     if named := table.source.option("column") or table.default_column:
         return [table.named(named, "column")]
@@ -77,7 +77,7 @@ def power_columns(table: Table, layout: Layout, kind: Kind) -> list[int]:
     return [n for n in columns if _POWER_WORDS.search(spoken[n])] or columns
 
 
-def _in_kw(reading: Reading, table: Table, rated_kw: float) -> Series:
+def _in_kw(reading: ColumnSeries, table: Table, rated_kw: float) -> Series:
     source, series = table.source, reading.series
     given = source.options.unit
     if given is not None and squashed(given) not in _UNITS:

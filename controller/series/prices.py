@@ -12,7 +12,7 @@ from controller.series.source import SeriesOptions, Source, make_source, source_
 from controller.series.tables.column import listed, quoted
 from controller.series.tables.documents import load, open_table
 from controller.series.tables.table import Table
-from controller.series.tables.timeline import Reading, lay_out, read_series
+from controller.series.tables.timeline import ColumnSeries, lay_out, read_series
 from controller.series.tables.units import CURRENCIES, PriceUnit, squashed
 
 _PRICE_WORD = re.compile("price|preis|prijs|pris|prix|precio|prezzo|cena|hinta|tarif|vat$")
@@ -86,7 +86,7 @@ def _default_column(names: list[str], currency: str) -> str | None:
     return names[0] if len(names) == 1 else None
 
 
-def _unit(table: Table, reading: Reading) -> PriceUnit:
+def _unit(table: Table, reading: ColumnSeries) -> PriceUnit:
     source = table.source
     said = [PriceUnit.parse(text) for text in (reading.name, reading.unit, table.unit)]
     if not any(each.energy for each in said) and (title := PriceUnit.parse(table.title)).energy:

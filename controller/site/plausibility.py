@@ -20,7 +20,7 @@ _OPEN_ENERGY_CHARTS_AREAS = "AT BE CH CZ DE-LU DE-AT-LU DK1 DK2 FR HU IT-North N
 """The zones that its API description puts under CC BY 4.0."""
 
 
-def doubts(site: Site) -> Iterator[str]:
+def plausibility_warnings(site: Site) -> Iterator[str]:
     grid, tariff = site.grid, site.tariff
     if (volts := grid.phase_voltage_v) in _LINE_TO_LINE_V:
         yield (

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, field
 
-from controller.store.records import Alarm, Odometer, Quarter, Reading, Session, StoredPlan
+from controller.store.records import Alarm, ChargingRecord, EnergyRegister, Quarter, StoredPlan, TrendPoint
 
 
 @dataclass(slots=True)
@@ -13,16 +13,16 @@ class Batch:
     While the disk is full it keeps every charging record, and only the latest readings and plans.
     """
 
-    sessions: dict[str, Session] = field(default_factory=dict)
-    odometers: dict[str, Odometer] = field(default_factory=dict)
+    sessions: dict[str, ChargingRecord] = field(default_factory=dict)
+    registers: dict[str, EnergyRegister] = field(default_factory=dict)
     quarters: dict[float, Quarter] = field(default_factory=dict)
     alarms: dict[tuple[str, str, float], Alarm] = field(default_factory=dict)
-    readings: deque[Reading] = field(default_factory=lambda: deque(maxlen=20_000))
+    readings: deque[TrendPoint] = field(default_factory=lambda: deque(maxlen=20_000))
     plans: deque[StoredPlan] = field(default_factory=lambda: deque(maxlen=10))
 
     def take_in(self, newer: "Batch") -> None:
         self.sessions |= newer.sessions
-        self.odometers |= newer.odometers
+        self.registers |= newer.registers
         self.quarters |= newer.quarters
         self.alarms |= newer.alarms
         self.readings += newer.readings

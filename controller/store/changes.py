@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.series.series import Series
 from controller.store.rows import series_of
-from controller.store.store import Store
+from controller.store.store import Database
 
 CHANGES_KEPT = 100_000
 """For each role, so that no driver can push an operator's changes out of the record."""
@@ -57,7 +57,7 @@ def set_paused(db: sqlite3.Connection, since: float | None) -> None:
             db.execute("INSERT INTO pause VALUES (?)", (since,))
 
 
-def given_series(store: Store) -> dict[str, Series]:
+def given_series(store: Database) -> dict[str, Series]:
     rows = store.rows("given_series", "SELECT * FROM given_series")
     return {row["name"]: series_of(row["steps"]) for row in rows}
 

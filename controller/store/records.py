@@ -6,7 +6,7 @@ from controller.estimation.energy import Counter
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class DriverRequest:
     """What a driver asks for. None is not said."""
 
     departure: float | None = None
@@ -18,7 +18,7 @@ class Request:
 
 
 @dataclass(slots=True)
-class Session:
+class ChargingRecord:
     """The charging record of one car's stay."""
 
     id: str
@@ -27,9 +27,9 @@ class Session:
     departure: float | None = None
     device_session_id: str | None = None
     seen_at: float = 0.0
-    stated: Request = field(default_factory=Request)
+    stated: DriverRequest = field(default_factory=DriverRequest)
     """Through the charger."""
-    chosen: Request = field(default_factory=Request)
+    chosen: DriverRequest = field(default_factory=DriverRequest)
     """Through us; it overrides what was stated."""
     soc_percent: float | None = None
     capacity_kwh: float | None = None
@@ -48,13 +48,13 @@ class Session:
     """Why its energy or its times are an estimate. None where they were measured."""
 
     @property
-    def request(self) -> Request:
+    def request(self) -> DriverRequest:
         stated, chosen = self.stated, self.chosen
         if chosen == _SILENT:
             return stated
         # An energy and a target charge are two ways to say one thing, so choosing either replaces both.
         amount = stated if chosen.energy_kwh is None and chosen.target_soc_percent is None else chosen
-        return Request(
+        return DriverRequest(
             stated.departure if chosen.departure is None else chosen.departure,
             amount.energy_kwh,
             amount.target_soc_percent,
@@ -64,11 +64,11 @@ class Session:
         )
 
 
-_SILENT = Request()
+_SILENT = DriverRequest()
 
 
 @dataclass(frozen=True, slots=True)
-class Odometer:
+class EnergyRegister:
     charger_id: str
     seen_at: float
     power_kw: float
@@ -79,7 +79,7 @@ class Odometer:
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class TrendPoint:
     """The mean of one quantity over `seconds` from `start`."""
 
     name: str

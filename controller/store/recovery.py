@@ -11,7 +11,7 @@ from controller.store.database import FILE_NAME, is_damage, migrations
 from controller.store.pages import read_log
 from controller.store.rows import columns_of, schema
 from controller.store.salvage import DRAFT_NAME, rebuild
-from controller.store.store import Store
+from controller.store.store import Database
 
 log = structlog.get_logger()
 
@@ -20,7 +20,7 @@ CHECKED_WHOLE_BYTES = 32_000_000
 _HEADER = b"SQLite format 3\0"
 
 
-def open_checked(state_dir: Path, damage: str | None = None) -> Store:
+def open_checked(state_dir: Path, damage: str | None = None) -> Database:
     """`damage` is what the caller has met already. Raises `sqlite3.Error` or OSError where the disk fails."""
     path = state_dir / FILE_NAME
     if not path.exists() and (state_dir / DRAFT_NAME).exists() and any(state_dir.glob("damaged-*")):
@@ -30,7 +30,7 @@ def open_checked(state_dir: Path, damage: str | None = None) -> Store:
     if (cause := f"was damaged ({damage})" if damage else _fault_in_files(path)) is None and path.exists():
         cause, is_newer = _fault_in_tables(path)
     if cause is None:
-        store = Store(state_dir, create=True)
+        store = Database(state_dir, create=True)
         try:
             if not _is_older_than_its_copy(store):
                 return store
@@ -41,7 +41,7 @@ def open_checked(state_dir: Path, damage: str | None = None) -> Store:
         cause = "had lost its latest changes"
     log.error("rebuilding the database", cause=cause)
     rebuild(state_dir, cause, is_newer=is_newer)
-    return Store(state_dir)
+    return Database(state_dir)
 
 
 def _fault_in_files(path: Path) -> str | None:
@@ -85,7 +85,7 @@ def _fault_in_tables(path: Path) -> tuple[str | None, bool]:
     return None, False
 
 
-def _is_older_than_its_copy(store: Store) -> bool:
+def _is_older_than_its_copy(store: Database) -> bool:
     """As after a log that was cut short or deleted, which leaves a database that is sound but old."""
     if (copy := safety.read(store.state_dir)) is None:
         return False

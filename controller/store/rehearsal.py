@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from controller.store.recovery import open_checked
-from controller.store.store import Store
+from controller.store.store import Database
 
 Rehearsal = Literal["dry-run", "simulated"]
 
@@ -20,7 +20,7 @@ def site_dir(folder: Path) -> Path:
     return folder.parent if folder.name == FOLDER else folder
 
 
-def open_rehearsal(real: Store, kind: Rehearsal) -> Store:
+def open_rehearsal(real: Database, kind: Rehearsal) -> Database:
     """Go on with the last rehearsal, unless it was of another kind or the site has really run since.
 
     A new one starts with the site's recent history, and a dry run also with the cars that are there.
@@ -32,7 +32,7 @@ def open_rehearsal(real: Store, kind: Rehearsal) -> Store:
         return open_checked(folder)
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(mode=0o750)
-    store = Store(folder, create=True)
+    store = Database(folder, create=True)
     try:
         since = (newest[0] or 0) - _HISTORY_S if isinstance(newest[0], float) else 0
         for table in ("quarters", "readings"):
@@ -47,13 +47,13 @@ def open_rehearsal(real: Store, kind: Rehearsal) -> Store:
     return store
 
 
-def copy_changes(real: Store, rehearsal: Store) -> None:
+def copy_changes(real: Database, rehearsal: Database) -> None:
     """The dashboard reads the rehearsal's database, and must still list what people have changed."""
     (last,) = rehearsal.db.execute("SELECT ifnull(max(id), 0) FROM changes").fetchone()
     _copy(real, rehearsal, "changes", f"id > {last}")
 
 
-def _copy(source: Store, target: Store, table: str, condition: str) -> None:
+def _copy(source: Database, target: Database, table: str, condition: str) -> None:
     rows = source.db.execute(f"SELECT * FROM {table} WHERE {condition}")
     with target.db:
         marks = ", ".join("?" * len(rows.description))

@@ -2,11 +2,13 @@
 
 import sqlite3
 
-from controller.store.records import Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord
+from controller.store.store import Database
 
 
-def sessions_page(store: Store, start: float, end: float, size: int) -> tuple[list[Session], float | None]:
+def sessions_page(
+    store: Database, start: float, end: float, size: int
+) -> tuple[list[ChargingRecord], float | None]:
     """About `size` records that arrived from `start` on, and where the next page starts, if there is one.
 
     Cars that arrived in one cycle stay on one page, which can make it longer.

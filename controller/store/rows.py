@@ -14,7 +14,7 @@ import numpy as np
 from controller.estimation.energy import Counter
 from controller.series.series import Series
 from controller.store.database import migrations
-from controller.store.records import Request
+from controller.store.records import DriverRequest
 
 Row = dict[str, Any]
 
@@ -35,13 +35,15 @@ _RANGES = {
 }
 _AMOUNTS = ("delivered_kwh", "returned_kwh", "renewable_kwh", "price", "compensation")
 _JSON: dict[str, dict[str, type]] = {
-    "sessions": {"stated": Request, "chosen": Request},
+    "sessions": {"stated": DriverRequest, "chosen": DriverRequest},
     "odometers": {"imported": Counter, "exported": Counter},
 }
+_NEW_NAMES = {"doubted_kwh": "unconfirmed_kwh"}
+"""Fields of stored JSON that have been renamed, by the name under which earlier versions stored them."""
 
 
 @dataclass(frozen=True, slots=True)
-class Column:
+class ColumnRule:
     """One column of a table, as the migrations declare it."""
 
     name: str
@@ -57,12 +59,14 @@ class Column:
         return isinstance(value, {"TEXT": str, "BLOB": bytes, "INTEGER": int}[self.type])
 
 
-def columns_of(db: sqlite3.Connection) -> dict[str, list[Column]]:
+def columns_of(db: sqlite3.Connection) -> dict[str, list[ColumnRule]]:
     """The columns of each table in this database."""
     query = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
     return {
         table: [
-            Column(name, type_, bool(not_null or (key and type_ != "INTEGER")), key and type_ == "INTEGER")
+            ColumnRule(
+                name, type_, bool(not_null or (key and type_ != "INTEGER")), key and type_ == "INTEGER"
+            )
             for _, name, type_, not_null, _, key in db.execute("SELECT * FROM pragma_table_info(?)", (table,))
         ]
         for (table,) in db.execute(query).fetchall()
@@ -70,7 +74,7 @@ def columns_of(db: sqlite3.Connection) -> dict[str, list[Column]]:
 
 
 @cache
-def schema(version: int | None = None) -> dict[str, list[Column]]:
+def schema(version: int | None = None) -> dict[str, list[ColumnRule]]:
     """The tables of a format; by default, of today's."""
     with closing(sqlite3.connect(":memory:")) as db:
         db.executescript(";".join(migrations()[:version]))
@@ -103,6 +107,7 @@ def from_json(kind: type, text: str) -> Any:
         return None
     if not isinstance(values, dict):
         raise TypeError("not a JSON object")
+    values = {_NEW_NAMES.get(name, name): value for name, value in values.items()}
     known = {}
     for name, types in _field_types(kind).items():
         if name not in values:

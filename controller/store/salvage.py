@@ -14,7 +14,7 @@ from controller.store import safety
 from controller.store.aside import set_aside
 from controller.store.database import FILE_NAME, migrations
 from controller.store.pages import Pages, read_log
-from controller.store.rows import Column, Row, checked, columns_of, schema
+from controller.store.rows import ColumnRule, Row, checked, columns_of, schema
 
 DRAFT_NAME = "rebuilt.db"
 _PLANS_KEPT = 100
@@ -159,9 +159,9 @@ def _insert(table: str) -> str:
 
 
 @cache
-def _shapes() -> dict[tuple[bool, int], list[tuple[str, list[Column]]]]:
+def _shapes() -> dict[tuple[bool, int], list[tuple[str, list[ColumnRule]]]]:
     """The tables that a record may belong to, by whether it has a row id and by its number of values."""
-    shapes: dict[tuple[bool, int], list[tuple[str, list[Column]]]] = defaultdict(list)
+    shapes: dict[tuple[bool, int], list[tuple[str, list[ColumnRule]]]] = defaultdict(list)
     for version in range(1, len(migrations()) + 1):
         for table, columns in schema(version).items():
             key = table not in ("readings", "quarters"), len(columns)

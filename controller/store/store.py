@@ -17,7 +17,7 @@ from controller.site.outside_limits import OutsideLimit
 from controller.store import safety
 from controller.store.batch import Batch
 from controller.store.database import connect
-from controller.store.records import Alarm, Odometer, Quarter, Request, Session, StoredPlan
+from controller.store.records import Alarm, ChargingRecord, DriverRequest, EnergyRegister, Quarter, StoredPlan
 from controller.store.rows import Row, checked, from_json
 from controller.store.thinning import thin
 
@@ -27,7 +27,7 @@ _KEEP_THE_HIGHER = """ON CONFLICT (start) DO UPDATE SET (known_s, imported_kwh, 
 """A clock that steps back passes through a quarter-hour twice. That must not lower the month's peak."""
 
 
-class Store:
+class Database:
     """One connection, for one thread at a time. Any number of processes may each have their own."""
 
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
@@ -49,7 +49,7 @@ class Store:
             if trusted_time is not None and (batch.quarters or batch.sessions or batch.alarms):
                 self.db.execute("INSERT OR REPLACE INTO clock VALUES (1, ?)", (trusted_time,))
             self._put("sessions", batch.sessions.values(), as_json=("stated", "chosen"))
-            self._put("odometers", batch.odometers.values(), as_json=("imported", "exported"))
+            self._put("odometers", batch.registers.values(), as_json=("imported", "exported"))
             self._put("quarters", batch.quarters.values(), on_conflict=_KEEP_THE_HIGHER)
             self._put("alarms", batch.alarms.values())
             self._put("readings", batch.readings, on_conflict="ON CONFLICT DO NOTHING")
@@ -72,18 +72,18 @@ class Store:
             if row is not None:
                 yield row
 
-    def sessions(self, start: float = -math.inf, end: float = math.inf) -> list[Session]:
+    def sessions(self, start: float = -math.inf, end: float = math.inf) -> list[ChargingRecord]:
         """Those that arrived in this range, in order."""
         query = "SELECT * FROM sessions WHERE arrival >= ? AND arrival < ? ORDER BY arrival, id"
         return [_session(row) for row in self.rows("sessions", query, start, end)]
 
-    def open_sessions(self) -> list[Session]:
+    def open_sessions(self) -> list[ChargingRecord]:
         query = "SELECT * FROM sessions WHERE departure IS NULL ORDER BY arrival"
         return [_session(row) for row in self.rows("sessions", query)]
 
-    def odometers(self) -> list[Odometer]:
+    def registers(self) -> list[EnergyRegister]:
         return [
-            Odometer(**row | {name: from_json(Counter, row[name]) for name in ("imported", "exported")})
+            EnergyRegister(**row | {name: from_json(Counter, row[name]) for name in ("imported", "exported")})
             for row in self.rows("odometers", "SELECT * FROM odometers")
         ]
 
@@ -186,5 +186,7 @@ def _packed(text: str | None) -> bytes | None:
     return None if text is None else zlib.compress(text.encode(), 3)
 
 
-def _session(row: Row) -> Session:
-    return Session(**row | {name: from_json(Request, row[name]) for name in ("stated", "chosen")})
+def _session(row: Row) -> ChargingRecord:
+    return ChargingRecord(
+        **row | {name: from_json(DriverRequest, row[name]) for name in ("stated", "chosen")}
+    )

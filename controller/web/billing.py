@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 
 from controller.clock import as_datetime
 from controller.site.model import Site
-from controller.store.records import Session
+from controller.store.records import ChargingRecord
 
 # What a spreadsheet would run as a formula, or change into a number, date or time that reads otherwise.
 _NOT_LEFT_AS_TEXT = re.compile(
@@ -48,7 +48,7 @@ class Record(BaseModel):
     ]
 
 
-def record_of(session: Session, site: Site) -> Record:
+def record_of(session: ChargingRecord, site: Site) -> Record:
     def local(time: float | None) -> datetime | None:
         return None if time is None else as_datetime(time // 1, site.zone)
 
@@ -87,7 +87,7 @@ def csv_header() -> str:
     return ",".join(Record.model_fields) + "\r\n"
 
 
-def csv_rows(sessions: Iterable[Session], site: Site) -> str:
+def csv_rows(sessions: Iterable[ChargingRecord], site: Site) -> str:
     text = io.StringIO()
     csv.writer(text).writerows(_cells(record_of(each, site)) for each in sessions)
     return text.getvalue()

@@ -20,10 +20,18 @@ from controller.scheduling.scheduler import PLAN_LASTS_S
 from controller.series.series import DAY_S, Series
 from controller.site.forecasts import LOAD
 from controller.store import changes
-from controller.store.records import Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest
+from controller.store.store import Database
 from controller.web import messages
-from controller.web.messages import CYCLE_BUCKETS_S, Ahead, Bay, Command, RefusedError, Stay, View
+from controller.web.messages import (
+    CYCLE_BUCKETS_S,
+    ChargerView,
+    PlanView,
+    RefusedError,
+    StayView,
+    View,
+    WebCommand,
+)
 
 T = TypeVar("T")
 
@@ -32,10 +40,10 @@ log = structlog.get_logger()
 GIVEN_KEPT_S = 32 * DAY_S
 _PRICES, _FORECAST = "prices", "forecast:"
 _DISK_S = 2.0
-_fields_of = attrgetter(*(each.name for each in fields(Request)))
+_fields_of = attrgetter(*(each.name for each in fields(DriverRequest)))
 
 
-class Desk:
+class ControllerSide:
     def __init__(self, service: Service) -> None:
         assert service.recorder is not None
         self._controller, self._recorder = service.controller, service.recorder
@@ -81,7 +89,7 @@ class Desk:
         for id_, setpoint_kw in decision.setpoints.chargers_kw.items():
             reading, reason = snapshot.readings.chargers.get(id_), decision.reasons[id_]
             session = controller.sessions.open.get(id_)
-            bays[id_] = Bay(
+            bays[id_] = ChargerView(
                 reading.power_kw if reading else None,
                 reading.currents_a if reading else None,
                 setpoint_kw,
@@ -92,7 +100,7 @@ class Desk:
         return View(
             time=snapshot.time,
             age_s=time.monotonic() - self._cycled_at,
-            readings=replace(snapshot.readings, chargers={}, held_s={}),
+            readings=replace(snapshot.readings, chargers={}, ages_s={}),
             bays=bays,
             setpoints_kw={**decision.setpoints.generators_kw, **decision.setpoints.batteries_kw},
             curtailed=decision.curtailed,
@@ -109,7 +117,7 @@ class Desk:
             market=controller.forecaster.prices.market,
         )
 
-    async def carry_out(self, command: Command) -> int | None:
+    async def carry_out(self, command: WebCommand) -> int | None:
         """Gives a new limit's id. Raises RefusedError."""
         now = self._controller.clock.now()
         new_id = await self._act(command.action, now)
@@ -158,7 +166,7 @@ class Desk:
                 name = _FORECAST + id_
                 await self._keep(name, self._given.get(name, Series()).updated(series), now)
                 controller.forecaster.set_forecast(id_, series)
-                controller.schedule.outdate()
+                controller.scheduler.outdate()
             case messages.ForgetPrices():
                 given = self._given.get(_PRICES, Series())
                 await self._keep(_PRICES, Series(), now)
@@ -175,7 +183,7 @@ class Desk:
         if choice.session_id not in (None, session.id):
             raise RefusedError(409, "another car is plugged in now")
         snapshot, before = controller.last[0], session.request
-        is_confirmed = _is_doubted(snapshot, session) and choice.request != session.chosen
+        is_confirmed = _is_unconfirmed(snapshot, session) and choice.request != session.chosen
         if controller.sessions.choose(choice.charger_id, choice.request).request != before or is_confirmed:
             self._chosen_after[choice.charger_id] = snapshot.time
 
@@ -190,25 +198,25 @@ class Desk:
         await self._store(lambda store: changes.set_given_series(store.db, name, series))
         self._given[name] = series
 
-    async def _store(self, job: Callable[[Store], T]) -> T:
+    async def _store(self, job: Callable[[Database], T]) -> T:
         try:
             return await self._recorder.call(job)
         except sqlite3.Error as error:
             raise RefusedError(503, f"it cannot be saved: {error}") from None
 
-    def _ahead(self, now: float) -> Ahead | None:
-        if self._controller.schedule.current is None:
+    def _ahead(self, now: float) -> PlanView | None:
+        if self._controller.scheduler.current is None:
             return None
-        order, plan = self._controller.schedule.current
+        order, plan = self._controller.scheduler.current
         if now - order.time > PLAN_LASTS_S:
             return None
         problem = order.problem
         series = problem.buy_per_kwh, problem.sell_per_kwh, problem.generation_kw, problem.load_kw
-        return Ahead(order.time, plan, *series, problem.batteries)
+        return PlanView(order.time, plan, *series, problem.batteries)
 
-    def _stay(self, session: Session, snapshot: Snapshot) -> Stay:
+    def _stay(self, session: ChargingRecord, snapshot: Snapshot) -> StayView:
         car = car_of(self._controller.site, session, snapshot.time)
-        return Stay(
+        return StayView(
             session.id,
             session.arrival,
             car.departure,
@@ -221,7 +229,7 @@ class Desk:
             session.capacity_kwh,
             session.filled_at is not None,
             _fields_of(session.request),
-            _is_doubted(snapshot, session),
+            _is_unconfirmed(snapshot, session),
             session.charger_id in self._chosen_after,
         )
 
@@ -231,6 +239,6 @@ class Desk:
         self._cycled_at = time.monotonic()
 
 
-def _is_doubted(snapshot: Snapshot, session: Session) -> bool:
+def _is_unconfirmed(snapshot: Snapshot, session: ChargingRecord) -> bool:
     car = snapshot.cars.get(session.charger_id)
-    return car is not None and car.doubted_kwh > 0
+    return car is not None and car.unconfirmed_kwh > 0

@@ -16,7 +16,7 @@ from controller.planning.problem import Battery
 from controller.series.series import Series
 from controller.site.model import Site
 from controller.site.outside_limits import OutsideLimit
-from controller.store.records import Alarm, Request
+from controller.store.records import Alarm, DriverRequest
 from controller.web.keys import Keys
 
 CYCLE_BUCKETS_S = (
@@ -55,7 +55,7 @@ class Setup:
     log_level: int
 
 
-class Stay(NamedTuple):
+class StayView(NamedTuple):
     """A plugged-in car, as its driver has asked and with nothing guessed from other drivers."""
 
     session_id: str
@@ -70,24 +70,24 @@ class Stay(NamedTuple):
     capacity_kwh: float | None
     is_full: bool
     request: tuple[Any, ...]
-    """The fields of a `Request`."""
-    is_doubted: bool
+    """The fields of a `DriverRequest`."""
+    is_unconfirmed: bool
     """The plan promises less than that, going by what such drivers really take."""
     is_replanning: bool
     """The plan in force is older than the request."""
 
 
-class Bay(NamedTuple):
+class ChargerView(NamedTuple):
     power_kw: float | None
     currents_a: PerLine | None
     setpoint_kw: float
     why: str
     conductor: str | None
-    stay: Stay | None
+    stay: StayView | None
 
 
 @dataclass(frozen=True, slots=True)
-class Ahead:
+class PlanView:
     """A plan, with what screens need of its problem."""
 
     made_at: float
@@ -108,7 +108,7 @@ class View:
     """In real time."""
     readings: Readings
     """Without the chargers'."""
-    bays: Mapping[str, Bay]
+    bays: Mapping[str, ChargerView]
     setpoints_kw: Mapping[str, float]
     """Of generators and batteries."""
     curtailed: frozenset[str]
@@ -122,7 +122,7 @@ class View:
     cycle_counts: Sequence[int]
     """For each of `CYCLE_BUCKETS_S`, and one for all that is longer."""
     cycle_total_s: float
-    ahead: Ahead | None
+    ahead: PlanView | None
     market: Series
 
 
@@ -134,7 +134,7 @@ class Look:
 @dataclass(frozen=True, slots=True)
 class Choose:
     charger_id: str
-    request: Request
+    request: DriverRequest
     session_id: str | None
     """Where given, the car that is meant."""
 
@@ -171,7 +171,7 @@ Action = Choose | AddLimit | EndLimit | Give | ForgetPrices | Pause
 
 
 @dataclass(frozen=True, slots=True)
-class Command:
+class WebCommand:
     """An action, with what the record says of it."""
 
     action: Action

@@ -21,9 +21,9 @@ import structlog
 from controller.control.service import Service
 from controller.inputs.errors import InputError
 from controller.site.web import Web
-from controller.web.controller_side import Desk
+from controller.web.controller_side import ControllerSide
 from controller.web.keys import Keys, load_keys
-from controller.web.messages import Command, RefusedError, Setup, View, receive, send
+from controller.web.messages import RefusedError, Setup, View, WebCommand, receive, send
 
 log = structlog.get_logger()
 
@@ -34,11 +34,11 @@ _REST = 20
 """After each view the web process waits this many times as long as it took, whatever it asks."""
 
 
-class Portal:
+class WebSupervisor:
     def __init__(
         self, service: Service, state_dir: Path, mode: Literal["live", "dry-run", "simulated"]
     ) -> None:
-        self.desk = Desk(service)
+        self.controller_side = ControllerSide(service)
         self.url: str | None = None
         """For a browser on this machine; None while the port cannot be had."""
         self.keys: Keys | None = None
@@ -132,11 +132,11 @@ class Portal:
             answer: object
             cost_s = 0.0
             try:
-                if isinstance(question, Command):
-                    answer = await self.desk.carry_out(question)
+                if isinstance(question, WebCommand):
+                    answer = await self.controller_side.carry_out(question)
                 else:
                     began = time.thread_time()
-                    view = self.desk.view()
+                    view = self.controller_side.view()
                     cost_s = time.thread_time() - began
                     # The plan is the largest part, and changes the least often.
                     is_known = bool(seen and seen.ahead and view.ahead and seen.ahead.plan is view.ahead.plan)
@@ -150,18 +150,18 @@ class Portal:
 @contextlib.asynccontextmanager
 async def serving(
     service: Service, state_dir: Path, mode: Literal["live", "dry-run", "simulated"] = "live"
-) -> AsyncIterator[Portal]:
+) -> AsyncIterator[WebSupervisor]:
     """Enter it before the first cycle, which must know of a pause.
 
     A simulation takes any free port where its own is taken, and starts the process for its first visitor.
     """
-    portal = Portal(service, state_dir, mode)
-    with contextlib.closing(portal):
-        await portal.desk.restore()
-        await portal.open()
-        task = asyncio.create_task(portal.run())
+    supervisor = WebSupervisor(service, state_dir, mode)
+    with contextlib.closing(supervisor):
+        await supervisor.controller_side.restore()
+        await supervisor.open()
+        task = asyncio.create_task(supervisor.run())
         try:
-            yield portal
+            yield supervisor
         finally:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 from controller.site.model import Site
 from controller.site.strategy_settings import STRATEGIES
-from simulators.backtest.figures import Figures, Service, figures, share_of_saving_percent
+from simulators.backtest.figures import DriverService, Figures, figures, share_of_saving_percent
 from simulators.backtest.hindsight import hindsight
 from simulators.backtest.run import PlannerAsOnSite, backtest
 from simulators.backtest.setting import on_arrival
@@ -18,7 +18,7 @@ NAMES = (*STRATEGIES, UNCONTROLLED, HINDSIGHT)
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class StrategyRun:
     name: str
     """Its strategy's, or the other site's file."""
     strategy: str
@@ -32,7 +32,7 @@ def run(
     site: Site,
     scenario: Scenario,
     progress: Callable[[Plant], object] = lambda plant: None,
-) -> Run:
+) -> StrategyRun:
     if strategy == UNCONTROLLED:
         plant = on_arrival(site, scenario, scenario.end)
     elif strategy == HINDSIGHT:
@@ -46,25 +46,25 @@ def run(
             after_cycle=lambda plant, _: progress(plant),
         )
     progress(plant)
-    return Run(name, strategy, plant, figures(plant))
+    return StrategyRun(name, strategy, plant, figures(plant))
 
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
-    runs: Sequence[Run]
+    runs: Sequence[StrategyRun]
     """On the site itself: those that were asked for, and charging on arrival in any case."""
-    other_sites: Sequence[Run] = ()
+    other_sites: Sequence[StrategyRun] = ()
     """Each with the first run's strategy."""
 
     @property
-    def all(self) -> list[Run]:
+    def all(self) -> list[StrategyRun]:
         return [*self.runs, *self.other_sites]
 
     @property
-    def on_arrival(self) -> Run:
+    def on_arrival(self) -> StrategyRun:
         return next(each for each in self.runs if each.strategy == UNCONTROLLED)
 
-    def share_percent(self, run: Run) -> float | None:
+    def share_percent(self, run: StrategyRun) -> float | None:
         """Of what hindsight saves over charging on arrival; None without hindsight on the same site."""
         best = next((each for each in self.runs if each.strategy == HINDSIGHT), None)
         if best is None or not any(each is run for each in self.runs):
@@ -72,7 +72,7 @@ class Comparison:
         return share_of_saving_percent(run.figures, self.on_arrival.figures, best.figures)
 
     def as_json(self) -> dict[str, Any]:
-        def entry(run: Run) -> dict[str, Any]:
+        def entry(run: StrategyRun) -> dict[str, Any]:
             share = {"share_of_saving_percent": self.share_percent(run)}
             return {"strategy": run.strategy, **run.figures.as_json(), **share}
 
@@ -114,7 +114,7 @@ class Comparison:
         )
 
     def driver_rows(self) -> list[list[str]]:
-        def of(who: str, group: Callable[[Figures], Service]) -> list[list[str]]:
+        def of(who: str, group: Callable[[Figures], DriverService]) -> list[list[str]]:
             return self._rows(
                 (f"{who}: mean share of need, %", 1, lambda each: group(each).mean_percent),
                 (f"{who}: worst share, %", 1, lambda each: group(each).worst_percent),

@@ -44,8 +44,8 @@ class DirectField:
                 seen.append((tick, group.pop(id_)))
                 if (shown := _shown(fault, seen, tick)) is not None:
                     group[id_] = shown
-            held_s = {id_: age_s for id_, age_s in readings.held_s.items() if any(id_ in g for g in groups)}
-            readings = replace(Readings(*groups), held_s=held_s)
+            ages_s = {id_: age_s for id_, age_s in readings.ages_s.items() if any(id_ in g for g in groups)}
+            readings = replace(Readings(*groups), ages_s=ages_s)
         return readings
 
     async def write(self, setpoints: Setpoints) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simulators.plant.plant import Mark, Outcome, Plant
+from simulators.plant.plant import Mark, Plant, StayOutcome
 from simulators.plant.results import Results, results
 from simulators.scenarios.scenario import Visit
 
@@ -16,7 +16,7 @@ _SMALLEST_KWH = 1.0
 
 
 @dataclass(frozen=True, slots=True)
-class Service:
+class DriverService:
     """How some drivers fared, each by the share of their need that they got. None without any drivers."""
 
     drivers: int
@@ -40,8 +40,8 @@ class Figures:
     battery_gain_kwh: float
     """How much fuller the batteries end than they began. It is not in the value."""
     v2g_kwh: float
-    all_drivers: Service
-    as_they_said: Service
+    all_drivers: DriverService
+    as_they_said: DriverService
     """Those who stayed as long as they said, and needed all that they asked."""
 
     @property
@@ -90,7 +90,7 @@ def share_of_saving_percent(ours: Figures, on_arrival: Figures, hindsight: Figur
     return 100 * (ours.value - on_arrival.value) / possible if possible >= 0.01 else None
 
 
-def shares_percent(outcomes: Sequence[Outcome]) -> list[float]:
+def shares_percent(outcomes: Sequence[StayOutcome]) -> list[float]:
     """Of each driver's need, the worst first."""
     return sorted(
         min(100.0, 100 * each.delivered_kwh / each.visit.need_kwh)
@@ -99,9 +99,9 @@ def shares_percent(outcomes: Sequence[Outcome]) -> list[float]:
     )
 
 
-def service(outcomes: Sequence[Outcome]) -> Service:
+def service(outcomes: Sequence[StayOutcome]) -> DriverService:
     shares = shares_percent(outcomes)
-    return Service(
+    return DriverService(
         len(shares),
         sum(shares) / len(shares) if shares else None,
         shares[0] if shares else None,

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from controller.feeds.polling import Feeds
-from controller.forecast.ev.stays import Stay
+from controller.forecast.ev.stays import PastStay
 from controller.forecast.outlook import Forecaster
-from controller.metering.restored_state import Past, word_of
+from controller.metering.restored_state import RestoredState, stated_request
 from controller.site.model import Site
 from simulators.plant.plant import Plant
 from simulators.scenarios.scenario import Scenario
@@ -20,15 +20,15 @@ def with_site_prices(site: Site, scenario: Scenario) -> Scenario:
     return replace(scenario, market=forecaster.prices.market or None)
 
 
-def known_past(scenario: Scenario) -> Past:
+def known_past(scenario: Scenario) -> RestoredState:
     """What a controller that had been running before the scenario's start would remember."""
-    return Past(
+    return RestoredState(
         limits=scenario.limits,
         load_kw=scenario.loads[0].power_kw.before(scenario.start) if scenario.loads else None,
         generation_kw={id_: each.before(scenario.start) for id_, each in scenario.generation_kw.items()},
         stays=[
-            Stay(
-                word_of(each.arrival, each.requested_kwh, each.stated_departure),
+            PastStay(
+                stated_request(each.arrival, each.requested_kwh, each.stated_departure),
                 each.departure,
                 each.delivered_kwh,
                 each.charger_id,

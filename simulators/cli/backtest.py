@@ -23,15 +23,15 @@ from controller.logs import configure_logs
 from controller.series.series import DAY_S
 from controller.site.loading import load_site
 from controller.site.model import Site
-from simulators.backtest.comparison import NAMES, UNCONTROLLED, Comparison, Run, run
+from simulators.backtest.comparison import NAMES, UNCONTROLLED, Comparison, StrategyRun, run
 from simulators.backtest.trace import write_trace
 from simulators.cli.options import Choice, From, Load, Prices, Pv, Seed, SessionFiles, To, Wind
-from simulators.scenarios.replay import Drivers, SeriesFiles
+from simulators.scenarios.replay import DriverMode, SeriesFiles
 from simulators.scenarios.scenario import Scenario
 
 _KNOWN = {
-    Drivers.STATED: "The controller knew only what drivers typed.",
-    Drivers.TRUTHFUL: "The controller knew each car's real need and departure when it arrived.",
+    DriverMode.STATED: "The controller knew only what drivers typed.",
+    DriverMode.TRUTHFUL: "The controller knew each car's real need and departure when it arrived.",
 }
 
 
@@ -53,8 +53,8 @@ def backtest(
         ),
     ] = None,
     drivers: Annotated[
-        Drivers, typer.Option(help="Whether the controller sees what was typed, or the truth.")
-    ] = Drivers.STATED,
+        DriverMode, typer.Option(help="Whether the controller sees what was typed, or the truth.")
+    ] = DriverMode.STATED,
     v2g_percent: Annotated[
         float, typer.Option(metavar="P", help="How many of the drivers at two-way chargers allow V2G.")
     ] = 0,
@@ -150,7 +150,7 @@ def _usable(files: SeriesFiles, site: Site, sites: list[Site]) -> SeriesFiles:
     return replace(files, **dict.fromkeys(theirs))
 
 
-def _run_all(jobs: list[tuple[str, str, Site, Scenario]]) -> list[Run]:
+def _run_all(jobs: list[tuple[str, str, Site, Scenario]]) -> list[StrategyRun]:
     # A month of the controller's own log would bury the figures.
     configure_logs(logging.ERROR)
     console = Console(stderr=True)
@@ -161,7 +161,7 @@ def _run_all(jobs: list[tuple[str, str, Site, Scenario]]) -> list[Run]:
             bars.add_task(escape(name), total=each.end - each.start, start=False) for name, _, _, each in jobs
         ]
 
-        def run_one(task: TaskID, job: tuple[str, str, Site, Scenario]) -> Run:
+        def run_one(task: TaskID, job: tuple[str, str, Site, Scenario]) -> StrategyRun:
             bars.start_task(task)
             return run(*job, lambda plant: bars.update(task, completed=plant.monotonic()))
 

@@ -25,7 +25,7 @@ from controller.logs import configure_logs
 from controller.series.series import DAY_S, HOUR_S
 from controller.site.loading import load_site
 from controller.web.keys import driver_path
-from controller.web.supervisor import Portal
+from controller.web.supervisor import WebSupervisor
 from simulators.backtest.setting import on_arrival
 from simulators.cli import view
 from simulators.cli.options import (
@@ -111,19 +111,19 @@ def demo(
             live.start()
             live.update(view.live(plant, service.controller), refresh=True)
 
-    def announce(portal: Portal, _: object) -> None:
-        if portal.url is None or portal.keys is None:
+    def announce(supervisor: WebSupervisor, _: object) -> None:
+        if supervisor.url is None or supervisor.keys is None:
             return
         charger_id = scenario.visits[0].charger_id if scenario.visits else next(iter(site.chargers))
-        dashboard = f"{portal.url}/#token={portal.keys.operator}"
-        driver_page = f"{portal.url}{driver_path(portal.keys.drivers, charger_id)}"
+        dashboard = f"{supervisor.url}/#token={supervisor.keys.operator}"
+        driver_page = f"{supervisor.url}{driver_path(supervisor.keys.drivers, charger_id)}"
         if not sys.stderr.isatty():
             log.info("links", dashboard=dashboard, driver_page=driver_page, charger=charger_id)
             return
         print(
             f"Dashboard:       {dashboard}",
             f"A driver's page: {driver_page} ({charger_id})",
-            f"Operator token:  {portal.keys.operator}",
+            f"Operator token:  {supervisor.keys.operator}",
             sep="\n",
             file=sys.stderr,
         )

@@ -13,7 +13,7 @@ from controller.series.series import DAY_S
 from controller.site.model import Site
 from simulators.backtest.setting import with_site_prices
 from simulators.scenarios.invented import invent
-from simulators.scenarios.replay import Drivers, SeriesFiles, replay, with_series, with_v2g
+from simulators.scenarios.replay import DriverMode, SeriesFiles, replay, with_series, with_v2g
 from simulators.scenarios.scenario import Scenario
 
 log = structlog.get_logger()
@@ -45,7 +45,7 @@ class Choice:
     last: str | None
     files: SeriesFiles
     seed: int
-    drivers: Drivers = Drivers.STATED
+    drivers: DriverMode = DriverMode.STATED
     v2g_percent: float = 0
 
     def scenario(self, site: Site, default_start: float, default_s: float) -> Scenario:

@@ -76,7 +76,7 @@ def _print(lead: str, sections: "list[Section]") -> None:
     for section in sections:
         console.print(Text(f"\n{section.title}", "bold"))
         for part in section.parts:
-            if isinstance(part, page.Table):
+            if isinstance(part, page.PageTable):
                 table = Table(box=None, header_style="dim", pad_edge=False)
                 for n, column in enumerate(part.columns):
                     table.add_column(Text(column), justify="right" if n else "left", overflow="fold")

@@ -45,7 +45,7 @@ class Mark:
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class StayOutcome:
     """The truth about one stay, whatever its charger showed."""
 
     visit: Visit
@@ -94,7 +94,7 @@ class Plant:
         self._loads_kw = [0.0] * len(self._loads)
         self._arrivals = deque(visits_with_swaps(scenario))
         self._parked: dict[str, tuple[Visit, float, float]] = {}
-        self._gone: list[Outcome] = []
+        self._gone: list[StayOutcome] = []
         self._imported_kwh = self._exported_kwh = self._load_kwh = 0.0
         self._next_event = self._time
 
@@ -158,14 +158,14 @@ class Plant:
                 {id_: each.reading() for id_, each in self.chargers.items()},
             )
         )
-        held_s = {}
+        ages_s = {}
         for id_, sensor in self._sensors.items():
             for group in groups:
                 if id_ in group:
                     group[id_] = sensor.show(self.monotonic(), group[id_])
-                    if age_s := sensor.held_s(self.monotonic()):
-                        held_s[id_] = age_s
-        return Readings(*groups, held_s)
+                    if age_s := sensor.age_s(self.monotonic()):
+                        ages_s[id_] = age_s
+        return Readings(*groups, ages_s)
 
     def advance_to(self, end: float, *, stop_for_news: bool = False) -> None:
         """With `stop_for_news`, stop at the next whole second once a car arrives or a limit is crossed."""
@@ -186,7 +186,7 @@ class Plant:
         """From the start until now."""
         return [*self._marks, self._mark()] if self._time > self._marks[-1].time else list(self._marks)
 
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[StayOutcome]:
         """For every car that has arrived, whether or not it has left."""
         return [*self._gone, *map(self._outcome, self._parked)]
 
@@ -337,11 +337,11 @@ class Plant:
                     above[f"{name}, {line}"] = amperes - limit_a
         return above
 
-    def _outcome(self, charger_id: str) -> Outcome:
+    def _outcome(self, charger_id: str) -> StayOutcome:
         unit = self.chargers[charger_id]
         visit, import_kwh, export_kwh = self._parked[charger_id]
         import_kwh, export_kwh = unit.import_kwh - import_kwh, unit.export_kwh - export_kwh
-        return Outcome(visit, unit.gained_kwh, import_kwh, export_kwh, unit.discharged_to_percent)
+        return StayOutcome(visit, unit.gained_kwh, import_kwh, export_kwh, unit.discharged_to_percent)
 
     def _mark(self) -> Mark:
         return Mark(

@@ -67,7 +67,7 @@ class Sensor:
         """The reading that the device gives."""
         return self._report or self._measured(elapsed_s, true)
 
-    def held_s(self, elapsed_s: float) -> float:
+    def age_s(self, elapsed_s: float) -> float:
         """The age of what `show` gives."""
         return elapsed_s - self._reported_at if self._report else 0.0
 

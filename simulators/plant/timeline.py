@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from controller.clock import Clock
 from simulators.scenarios.faults import PC, ActiveFaults, Fault, PlantFaultKind
-from simulators.scenarios.scenario import Pack, Scenario, Visit
+from simulators.scenarios.scenario import CarBattery, Scenario, Visit
 
 _BOOT_S = 40.0
 """What the clock of a PC without a battery shows when the controller starts: the time that booting took."""
@@ -88,6 +88,6 @@ def visits_with_swaps(scenario: Scenario) -> Sequence[Visit]:
 def _next_car(first: Visit, arrival: float) -> Visit:
     """A car of another size, at 35 %, that wants 80 %. Its driver says nothing, and consents to nothing."""
     capacity_kwh = 77 if first.pack and first.pack.capacity_kwh == 40 else 40
-    pack = Pack(capacity_kwh, 35, is_reported=first.pack is not None and first.pack.is_reported)
+    pack = CarBattery(capacity_kwh, 35, is_reported=first.pack is not None and first.pack.is_reported)
     need_kwh = (80 - pack.soc_percent) / 100 * capacity_kwh / pack.efficiency
     return Visit(f"{first.session_id}+", first.charger_id, arrival, first.departure, need_kwh, pack)

@@ -11,17 +11,17 @@ from controller.metering.demand import QUARTER_S
 from controller.series.series import DAY_S, HOUR_S
 from controller.series.zones import to_wall
 from controller.site.model import Site
-from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, Run
+from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, StrategyRun
 from simulators.backtest.figures import Figures, shares_percent
 from simulators.backtest.trace import Flows, flows
 from simulators.plant.results import true_prices
-from simulators.report.page import COLOURS, Chart, Section, Table, Trace, write_page
+from simulators.report.page import COLOURS, Chart, PageTable, Section, Trace, write_page
 
 _FINEST_DAYS = 100
 """A longer run is drawn by the hour, which keeps the page quick."""
 _WORST_SHOWN = 0.25
 
-Part = str | Table | Chart
+Part = str | PageTable | Chart
 
 
 def write_report(path: Path, comparison: Comparison, lead: str) -> None:
@@ -31,9 +31,9 @@ def write_report(path: Path, comparison: Comparison, lead: str) -> None:
     columns = ["", *(each.name for each in comparison.all)]
     sections = [
         Section("In short", list(_findings(comparison))),
-        Section("Money", [Table(columns, comparison.money_rows()), _costs(comparison)]),
-        Section("The site", [Table(columns, comparison.site_rows()), *_over_time(comparison, means)]),
-        Section("Drivers", [Table(columns, comparison.driver_rows()), *_drivers(comparison)]),
+        Section("Money", [PageTable(columns, comparison.money_rows()), _costs(comparison)]),
+        Section("The site", [PageTable(columns, comparison.site_rows()), *_over_time(comparison, means)]),
+        Section("Drivers", [PageTable(columns, comparison.driver_rows()), *_drivers(comparison)]),
         Section(
             "How to read this",
             [
@@ -73,7 +73,7 @@ def _findings(comparison: Comparison) -> Iterator[str]:
         )
 
 
-def _about_baseline(base: Run) -> Iterator[str]:
+def _about_baseline(base: StrategyRun) -> Iterator[str]:
     """A saving over charging on arrival misleads where the site could not have done that."""
     results, limit_kw = base.figures.results, base.plant.site.grid.import_limit_kw
     if results.peak_kw > limit_kw:
@@ -120,7 +120,7 @@ def _costs(comparison: Comparison) -> Chart:
     return Chart("Cost by part", comparison.runs[0].plant.site.tariff.currency, traces, stacked=True)
 
 
-def _colour(number: int, run: Run) -> str:
+def _colour(number: int, run: StrategyRun) -> str:
     return "#b4bac2" if run.name == UNCONTROLLED else COLOURS[number % len(COLOURS)]
 
 

@@ -28,7 +28,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class PageTable:
     """The first cell of each row is its heading."""
 
     columns: Sequence[str]
@@ -59,7 +59,7 @@ class Chart:
 @dataclass(frozen=True, slots=True)
 class Section:
     title: str
-    parts: Sequence[str | Table | Chart]
+    parts: Sequence[str | PageTable | Chart]
     """A string is a paragraph of plain text."""
 
 

@@ -12,7 +12,7 @@ from controller.forecast.power.history import BIN_S
 from controller.series.series import DAY_S, HOUR_S, Floats, Series
 from controller.site.equipment import Charger, Generator
 from controller.site.model import Site
-from simulators.scenarios.scenario import OtherLoad, Pack, Scenario, Visit
+from simulators.scenarios.scenario import CarBattery, OtherLoad, Scenario, Visit
 
 _STEP_S = 300
 
@@ -93,7 +93,7 @@ def _visits(site: Site, charger: Charger, start: float, end: float, seed: int) -
 
 def _visit(rng: random.Random, charger: Charger, session_id: str, arrival: float, departure: float) -> Visit:
     phases = 1 if rng.random() < 0.15 and len(charger.wiring.lines) == 3 and not charger.is_dc else 3
-    pack = Pack(rng.choice((40, 58, 64, 77)), rng.uniform(25, 60), is_reported=charger.is_dc)
+    pack = CarBattery(rng.choice((40, 58, 64, 77)), rng.uniform(25, 60), is_reported=charger.is_dc)
     kwh_per_percent = pack.capacity_kwh / 100 / pack.efficiency
     possible_kwh = 0.6 * charger.max_kw * phases / 3 * (departure - arrival) / HOUR_S
     need_kwh = round(min((rng.choice((80, 80, 90)) - pack.soc_percent) * kwh_per_percent, possible_kwh), 1)

@@ -16,7 +16,7 @@ from controller.series.series import HOUR_S, Series
 from controller.series.sessions import RecordedSession, load_sessions
 from controller.site.model import Site
 from simulators.scenarios.invented import weather
-from simulators.scenarios.scenario import OtherLoad, Pack, Scenario, Visit
+from simulators.scenarios.scenario import CarBattery, OtherLoad, Scenario, Visit
 
 log = structlog.get_logger()
 
@@ -24,7 +24,7 @@ _PACK_KWH, _FULL_PERCENT = 60.0, 80.0
 _ABOVE_RATING = 1.25
 
 
-class Drivers(StrEnum):
+class DriverMode(StrEnum):
     STATED = "stated"
     """The controller sees what each driver typed, and nothing where they typed nothing."""
     TRUTHFUL = "truthful"
@@ -42,7 +42,7 @@ class SeriesFiles:
 
 
 def replay(
-    site: Site, files: Sequence[str], start: float, end: float, drivers: Drivers, seed: int
+    site: Site, files: Sequence[str], start: float, end: float, drivers: DriverMode, seed: int
 ) -> Scenario:
     """The cars that arrive from `start` until `end`, each followed until it leaves."""
     # Files that overlap name a stay twice.
@@ -63,7 +63,7 @@ def replay(
         log.warning("cars found no free charger, and are left out", cars=turned_away)
     end = max(end, *(visit.departure for visit in visits))
     past = tuple(each for each in records if each.arrival < start)
-    if drivers is Drivers.TRUTHFUL:
+    if drivers is DriverMode.TRUTHFUL:
         past = tuple(
             replace(each, requested_kwh=each.delivered_kwh, stated_departure=each.departure) for each in past
         )
@@ -72,7 +72,7 @@ def replay(
     )
 
 
-def park(site: Site, records: Sequence[RecordedSession], drivers: Drivers) -> tuple[Visit, ...]:
+def park(site: Site, records: Sequence[RecordedSession], drivers: DriverMode) -> tuple[Visit, ...]:
     """Each car takes its recorded charger where the site has it free, or else the one free for longest."""
     free_from = dict.fromkeys(site.chargers, -float("inf"))
     visits = []
@@ -101,7 +101,7 @@ def with_v2g(site: Site, scenario: Scenario, percent: float, seed: int) -> Scena
         soc_percent = _FULL_PERCENT - 100 * room_kwh / capacity_kwh
         return replace(
             visit,
-            pack=Pack(capacity_kwh, soc_percent, site.drivers.efficiency, tapers=False),
+            pack=CarBattery(capacity_kwh, soc_percent, site.drivers.efficiency, tapers=False),
             target_soc_percent=None if visit.requested_kwh else _FULL_PERCENT,
             discharge_allowed=True,
         )
@@ -160,14 +160,14 @@ def shifted(scenario: Scenario, seconds: float) -> Scenario:
     )
 
 
-def _visit(site: Site, record: RecordedSession, charger_id: str, drivers: Drivers) -> Visit:
+def _visit(site: Site, record: RecordedSession, charger_id: str, drivers: DriverMode) -> Visit:
     possible_kwh = site.chargers[charger_id].max_kw * (record.departure - record.arrival) / HOUR_S
     need_kwh = min(record.delivered_kwh, possible_kwh)
     pack = None
     if record.soc_percent is not None and record.capacity_kwh:
         # What the car really took already shows its taper.
-        pack = Pack(record.capacity_kwh, record.soc_percent, tapers=False)
-    truthful = drivers is Drivers.TRUTHFUL
+        pack = CarBattery(record.capacity_kwh, record.soc_percent, tapers=False)
+    truthful = drivers is DriverMode.TRUTHFUL
     return Visit(
         record.session_id,
         charger_id,

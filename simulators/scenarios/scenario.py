@@ -12,7 +12,7 @@ CAR_DELAY_S = 2.0
 
 
 @dataclass(frozen=True, slots=True)
-class Pack:
+class CarBattery:
     """A car's battery, where the scenario knows it."""
 
     capacity_kwh: float
@@ -33,7 +33,7 @@ class Visit:
     departure: float
     need_kwh: float
     """At the charger's meter. The car takes no more, unless it has given some back."""
-    pack: Pack | None = None
+    pack: CarBattery | None = None
 
     # What the driver tells the charger.
     requested_kwh: float | None = None

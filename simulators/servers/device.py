@@ -15,8 +15,8 @@ from controller.devices.profiles.schema import (
     SETPOINTS,
     STATES,
     VOLTAGES,
-    Control,
     Point,
+    ProfileControl,
     Step,
     Value,
 )
@@ -51,7 +51,7 @@ class SimulatedDevice:
         self._shown: Reading | None = None
         self._history: deque[tuple[float, Reading | None]] = deque()
         self._armed: tuple[float | None, float] | None = None
-        self._decoded: tuple[Control, list[Value], float | None] | None = None
+        self._decoded: tuple[ProfileControl, list[Value], float | None] | None = None
         self._reads_restart_timer = self._was_garbage = False
 
     @property
@@ -87,7 +87,7 @@ class SimulatedDevice:
         if self._reads_restart_timer:
             self._equipment.command(self.device.id, self._equipment.setpoint_kw(self.device.id))
 
-    def was_written(self, control: Control, held: list[Value], *, commanded: bool) -> None:
+    def was_written(self, control: ProfileControl, held: list[Value], *, commanded: bool) -> None:
         """Act on what its steps now hold. `commanded` says that a step of the command was written."""
         if self._decoded is None or self._decoded[0] is not control or self._decoded[1] != held:
             steps = list(zip(control.steps, held, strict=True))
@@ -120,7 +120,7 @@ class SimulatedDevice:
             return {**self.values, "pv_kw": pv_kw, "power_kw": pv_kw - battery_kw}
         return {**self.values, "pv_kw": pv_kw}
 
-    def _fallback_kw(self, control: Control, steps: list[tuple[Step, Value]]) -> float | None:
+    def _fallback_kw(self, control: ProfileControl, steps: list[tuple[Step, Value]]) -> float | None:
         if control.on_silence == "release":
             return None
         if control.on_silence == "preset" or not control.uses(*FAILSAFES):

@@ -8,7 +8,7 @@ from controller.devices.device import Device
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.layout import Candidates, models_of
 from controller.devices.modbus.registers import Cell, Located, Register, blocks_for, locate
-from controller.devices.profiles.schema import INTEGER_RANGES, Control, Modbus, Point, Value
+from controller.devices.profiles.schema import INTEGER_RANGES, Modbus, Point, ProfileControl, Value
 from controller.devices.quantities import Values
 from simulators.servers.device import ABSURD_KW, SimulatedDevice, raw_of
 
@@ -21,7 +21,7 @@ _LEAST_REPEATS = 4
 class _Control:
     """One way in which a simulated device takes commands."""
 
-    control: Control
+    control: ProfileControl
     steps: list[Register]
     echoes: dict[int, Register]
 

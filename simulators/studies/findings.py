@@ -63,7 +63,7 @@ class Verdict:
 
 
 @dataclass(frozen=True, slots=True)
-class Match:
+class Agreement:
     """The paper's method and `cost` on one scenario, with the same energy to deliver and the same limits."""
 
     scenario: str
@@ -83,12 +83,12 @@ Row = Mapping[str, str | float]
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class StudyTable:
     title: str
     rows: Sequence[Row]
 
     @classmethod
-    def of_means(cls, title: str, rows: Sequence[Row], *keys: str) -> "Table":
+    def of_means(cls, title: str, rows: Sequence[Row], *keys: str) -> "StudyTable":
         """One row for each value of the keys, with the mean of every other column."""
         groups: dict[tuple[str | float, ...], list[Row]] = {}
         for row in rows:
@@ -117,8 +117,8 @@ class Plot:
 @dataclass(slots=True)
 class Findings:
     verdicts: list[Verdict] = field(default_factory=list)
-    matches: list[Match] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    matches: list[Agreement] = field(default_factory=list)
+    tables: list[StudyTable] = field(default_factory=list)
     plots: list[Plot] = field(default_factory=list)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import structlog
 
 from controller.planning.problem import Problem
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies import load_strategy
 from controller.planning.strategies.jiang.on_off import OnOff
 from controller.planning.strategies.jiang.on_off_exact import exact_on_off
@@ -17,9 +17,9 @@ from controller.planning.strategies.jiang.wolves import ROUNDS
 from controller.planning.strategies.shared.amend import amended
 from controller.planning.strategies.shared.nearest import nearest_safe
 from simulators.studies import jiang_inputs as inputs
-from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
 from simulators.studies.jiang_inputs import AT_THE_WEEKEND, ON_ARRIVAL, SCHEDULED, WITH_BATTERY, WITH_PV, Case
-from simulators.studies.running import Run, first_come, match, planned, rolled, saving_percent
+from simulators.studies.running import StudyRun, first_come, match, planned, rolled, saving_percent
 
 log = structlog.get_logger()
 
@@ -57,7 +57,7 @@ LIMIT = Claim(
 
 def in_modes(problem: Problem) -> Problem:
     """Each charger held to its mode's power, so that `cost` and the baseline have no more than the wolves."""
-    cars = OnOff(amended(Stays(problem), batteries=()))
+    cars = OnOff(amended(ProblemArrays(problem), batteries=()))
     vehicles = tuple(
         each.model_copy(update={"max_charge_kw": power_kw, "uninterruptible": is_unbroken})
         for each, power_kw, is_unbroken in zip(
@@ -88,12 +88,15 @@ def run(seeds: int, is_small: bool) -> Findings:
         for case in cases:
             problem = inputs.parking_lot(case, day, every)
             # The small version follows one plan.
-            belief = partial(inputs.believed, day=day, size=case.has_pv / every)
-            follow = planned if is_small else partial(rolled, belief=belief)
+            estimate = partial(inputs.believed, day=day, size=case.has_pv / every)
+            follow = planned if is_small else partial(rolled, estimate=estimate)
             runs[case] = follow(problem, Jiang(seed))
             findings.matches.append(
                 match(
-                    f"case {case.name}", seed, Run.of(in_modes(problem), runs[case].replay.power_kw), follow
+                    f"case {case.name}",
+                    seed,
+                    StudyRun.of(in_modes(problem), runs[case].replay.power_kw),
+                    follow,
                 )
             )
             log.info("studied", case=case.name, seed=seed)
@@ -141,9 +144,9 @@ def run(seeds: int, is_small: bool) -> Findings:
         LIMIT.judge([least_limit_kw(inputs.parking_lot(SCHEDULED, 0, every))]),
     ]
     findings.tables = [
-        Table.of_means("Table 4", rows, "Case"),
-        Table.of_means("Table 5: one plan for case 4, with the PV known", hunts, "Search"),
-        Table(
+        StudyTable.of_means("Table 4", rows, "Case"),
+        StudyTable.of_means("Table 5: one plan for case 4, with the PV known", hunts, "Search"),
+        StudyTable(
             "The wolves against the exact MILP, for the first seed, with the PV known",
             [_gap(case, every) for case in cases],
         ),
@@ -159,13 +162,15 @@ def compare_searches(problem: Problem, count: int) -> list[Row]:
         goal = math.inf
         for name in ("Plain", "Improved"):
             started = time.process_time()
-            wish = Jiang(seed, is_improved=name == "Improved", patience=ROUNDS).wish(Stays(problem), math.inf)
+            wish = Jiang(seed, is_improved=name == "Improved", patience=ROUNDS).wish(
+                ProblemArrays(problem), math.inf
+            )
             cpu_s = time.process_time() - started
             best_costs = np.array(wish.catches[0].best_costs)
             goal = best_costs[-1] if name == "Plain" else goal
             # The first pack counts as a round. A search that never gets there counts in full.
             rounds = min(int((best_costs > goal).sum()) + 1, len(best_costs))
-            safe = Run.of(problem, nearest_safe(wish.admitted, wish.cell_kw, math.inf).power_kw)
+            safe = StudyRun.of(problem, nearest_safe(wish.admitted, wish.cell_kw, math.inf).power_kw)
             moved_kw = np.abs(safe.replay.power_kw - wish.admitted.averages(wish.cell_kw)).sum(axis=0)
             rows.append(
                 {
@@ -184,7 +189,7 @@ def compare_searches(problem: Problem, count: int) -> list[Row]:
 
 def _gap(case: Case, every: int) -> Row:
     problem = inputs.parking_lot(case, inputs.sunny_day(0), every)
-    wolves, schedule = planned(problem, Jiang()), exact_on_off(Stays(problem), math.inf)
+    wolves, schedule = planned(problem, Jiang()), exact_on_off(ProblemArrays(problem), math.inf)
     exact = planned(problem, lambda stays, deadline: schedule)
     return {
         "Case": case.name,
@@ -196,7 +201,7 @@ def _gap(case: Case, every: int) -> Row:
     }
 
 
-def _forecast_errors() -> Table:
+def _forecast_errors() -> StudyTable:
     """The mean error for the next hour, in daylight."""
     model, pv_kw = inputs.forecaster(), inputs.pv_kw()
     rows: list[Row] = []
@@ -213,7 +218,7 @@ def _forecast_errors() -> Table:
                 {"Forecast": name, "Mean error, kW": abs(kw - pv_kw[day, hour])}
                 for name, kw in guesses_kw.items()
             ]
-    return Table.of_means(f"PV of {inputs.PV_KW} kW, an hour ahead", rows, "Forecast")
+    return StudyTable.of_means(f"PV of {inputs.PV_KW} kW, an hour ahead", rows, "Forecast")
 
 
 STUDY = Study("Jiang and Zhen, IEEE Access 7, 2019", ASSUMPTIONS, seeds=3, run=run)

@@ -7,14 +7,14 @@ import numpy as np
 import structlog
 
 from controller.planning.problem import Battery, Problem, Vehicle
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.li import strategy as li
 from controller.planning.strategies.shared.nearest import nearest_safe
 from controller.site.strategy_settings import GridRequest, LiSettings, Settings
 from simulators.studies import weather
-from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
 from simulators.studies.running import (
-    Run,
+    StudyRun,
     at,
     car,
     first_come,
@@ -111,12 +111,12 @@ def _with(problem: Problem, **fields: float) -> Problem:
     )
 
 
-def _method(problem: Problem) -> tuple[Run, Run]:
+def _method(problem: Problem) -> tuple[StudyRun, StudyRun]:
     """The paper's own plan, and the same once it is made safe."""
-    stays, started = Stays(problem), time.process_time()
+    stays, started = ProblemArrays(problem), time.process_time()
     wish_kw = li.wish(stays, math.inf)
     safe = planned(problem, lambda stays, deadline: nearest_safe(stays, wish_kw, deadline))
-    return Run.of(problem, stays.averages(wish_kw)), Run(safe.replay, time.process_time() - started)
+    return StudyRun.of(problem, stays.averages(wish_kw)), StudyRun(safe.replay, time.process_time() - started)
 
 
 def run(seeds: int, is_small: bool) -> Findings:
@@ -129,7 +129,7 @@ def run(seeds: int, is_small: bool) -> Findings:
             baseline, by_price = first_come(problem), first_come(problem, by_price=True)
             charge_only, v2g = _method(_with(problem, max_discharge_kw=0.0)), _method(problem)
             paying = _with(problem, compensation_per_kwh=COMPENSATION_PER_KWH)
-            compensated = v2g[0], Run.of(paying, v2g[1].replay.power_kw)
+            compensated = v2g[0], StudyRun.of(paying, v2g[1].replay.power_kw)
             runs = {"Uncoordinated": (baseline, baseline), "Price only": (by_price, by_price)}
             methods = {"Without V2G": charge_only, "With V2G": v2g, "With V2G, compensated": compensated}
             rows += [
@@ -171,7 +171,7 @@ def run(seeds: int, is_small: bool) -> Findings:
         CONTRACT.judge(column("Own peak, % of contract", "Without V2G", "With V2G"), by=max),
         TIME.judge(column("CPU, s", "With V2G", cars=max(contracts_kw))),
     ]
-    findings.tables = [Table.of_means("Tables IV and V", rows, "Cars", "Method")]
+    findings.tables = [StudyTable.of_means("Tables IV and V", rows, "Cars", "Method")]
     _answer_a_request(findings, *next(iter(contracts_kw.items())), slot_minutes, seeds)
     return findings
 
@@ -220,7 +220,7 @@ def _answer_a_request(
             lines = {"Grid": safe.grid_kw, "Cars": safe.cars_kw, "Battery": safe.batteries_kw}
             series = {name: each.tolist() for name, each in lines.items()} | {"PV": problem.generation_kw}
             findings.plots.append(Plot("With PV, a battery and a grid request", "kW", slot_minutes, series))
-    findings.tables.append(Table.of_means("A grid request", rows, "Cars"))
+    findings.tables.append(StudyTable.of_means("A grid request", rows, "Cars"))
 
 
 STUDY = Study(

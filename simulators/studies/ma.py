@@ -9,8 +9,17 @@ from controller.planning.model import terms
 from controller.planning.problem import Battery, Problem
 from controller.planning.strategies.ma import strategy as ma
 from simulators.studies import weather, yao
-from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
-from simulators.studies.running import Run, car, first_come, hourly, match, planned, saving_percent, scenario
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
+from simulators.studies.running import (
+    StudyRun,
+    car,
+    first_come,
+    hourly,
+    match,
+    planned,
+    saving_percent,
+    scenario,
+)
 
 log = structlog.get_logger()
 
@@ -92,7 +101,7 @@ def car_park(cars: int, slot_minutes: int, seed: int, battery_kw: float) -> Prob
     )
 
 
-def _row(method: str, result: Run) -> Row:
+def _row(method: str, result: StudyRun) -> Row:
     replay = result.replay
     lost_kwh = result.kwh(np.maximum(-result.grid_kw, 0) + replay.curtailed_kw)
     return {
@@ -145,7 +154,7 @@ def run(seeds: int, is_small: bool) -> Findings:
         USED_BY_BASELINE.judge([before for before, _ in pairs("Renewables used, %")]),
         RANGE.judge([100 * after / min(before, published_kw) for before, after in pairs("Range, kW")]),
     ]
-    findings.tables = [Table.of_means("Table III", rows, "Method")]
+    findings.tables = [StudyTable.of_means("Table III", rows, "Method")]
     return findings
 
 

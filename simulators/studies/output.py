@@ -5,8 +5,8 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
-from simulators.report.page import Chart, Section, Table, Trace
-from simulators.studies.findings import SHARE_THAT_HOLDS, Findings, Match, Plot, Row, Study, Verdict
+from simulators.report.page import Chart, PageTable, Section, Trace
+from simulators.studies.findings import SHARE_THAT_HOLDS, Agreement, Findings, Plot, Row, Study, Verdict
 
 _NO_CAUSE = "The cause has not been looked into."
 _NOT_JUDGED = "This small version has too few cars to test the claims, so none is judged."
@@ -82,8 +82,8 @@ def as_chart(plot: Plot) -> Chart:
     return Chart(plot.title, plot.unit, traces, x_title="Hours from midnight")
 
 
-def _against_cost(matches: Sequence[Match]) -> Table:
-    by_scenario: dict[str, list[Match]] = {}
+def _against_cost(matches: Sequence[Agreement]) -> PageTable:
+    by_scenario: dict[str, list[Agreement]] = {}
     for each in matches:
         by_scenario.setdefault(each.scenario, []).append(each)
     return _table(
@@ -99,8 +99,8 @@ def _against_cost(matches: Sequence[Match]) -> Table:
     )
 
 
-def _table(rows: Sequence[Row]) -> Table:
-    return Table(list(rows[0]), [[_text(each) for each in row.values()] for row in rows])
+def _table(rows: Sequence[Row]) -> PageTable:
+    return PageTable(list(rows[0]), [[_text(each) for each in row.values()] for row in rows])
 
 
 def _text(value: str | float) -> str:

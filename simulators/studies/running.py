@@ -15,12 +15,12 @@ import numpy as np
 from controller.planning.arrays import Floats
 from controller.planning.check import check
 from controller.planning.problem import Problem, Vehicle
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.strategies import load_strategy
 from controller.planning.strategies.shared.amend import needed_kwh
 from controller.planning.strategy import Strategy
-from simulators.studies.findings import Match
+from simulators.studies.findings import Agreement
 
 MIDNIGHT = datetime(2026, 7, 1, tzinfo=UTC)
 
@@ -29,12 +29,12 @@ Belief = Callable[[Problem, int], Problem]
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class StudyRun:
     replay: Replay
     cpu_s: float = 0
 
     @classmethod
-    def of(cls, problem: Problem, power_kw: Floats) -> "Run":
+    def of(cls, problem: Problem, power_kw: Floats) -> "StudyRun":
         """Unchecked, for baselines and wishes that may break a limit."""
         return cls(Replay(problem, power_kw, None))
 
@@ -94,26 +94,26 @@ def hourly(values: Sequence[float] | Floats, slots: int, slot_minutes: int) -> F
     return np.asarray(values, dtype=float)[np.arange(slots) * slot_minutes // 60 % len(values)]
 
 
-def planned(problem: Problem, strategy: Strategy) -> Run:
+def planned(problem: Problem, strategy: Strategy) -> StudyRun:
     """One plan, made with everything known. There is no deadline, so no result depends on the machine."""
     started = time.process_time()
-    schedule = strategy(Stays(problem), math.inf)
+    schedule = strategy(ProblemArrays(problem), math.inf)
     replay = Replay(problem, schedule.power_kw, schedule.curtailed_kw)
     check(replay)
-    return Run(replay, time.process_time() - started)
+    return StudyRun(replay, time.process_time() - started)
 
 
-def rolled(problem: Problem, strategy: Strategy, belief: Belief) -> Run:
+def rolled(problem: Problem, strategy: Strategy, estimate: Belief) -> StudyRun:
     """A new plan for each slot, of which only that slot is followed."""
     started, stores = time.process_time(), problem.stores
     row_of = {store.id: row for row, store in enumerate(stores)}
     power_kw, curtailed_kw = np.zeros((len(stores), problem.slots)), np.zeros(problem.slots)
-    stays = Stays(problem)
+    stays = ProblemArrays(problem)
     energy_kwh, gain, loss = map(stays.of_stores, ("energy_kwh", "charge_efficiency", "discharge_efficiency"))
-    curtailed_kw[:] = Run.of(problem, power_kw).replay.curtailed_kw
+    curtailed_kw[:] = StudyRun.of(problem, power_kw).replay.curtailed_kw
     for slot in np.unique(stays.slot).tolist():
-        known = belief(_from_slot(problem, slot, energy_kwh, power_kw[:, slot - 1] * (slot > 0)), slot)
-        schedule = strategy(Stays(known), math.inf)
+        known = estimate(_from_slot(problem, slot, energy_kwh, power_kw[:, slot - 1] * (slot > 0)), slot)
+        schedule = strategy(ProblemArrays(known), math.inf)
         for store, first_kw in zip(known.stores, schedule.power_kw[:, 0], strict=True):
             if store.id in row_of:
                 power_kw[row_of[store.id], slot] = first_kw
@@ -123,7 +123,7 @@ def rolled(problem: Problem, strategy: Strategy, belief: Belief) -> Run:
         energy_kwh += np.where(now_kw > 0, now_kw * gain, now_kw / loss) * problem.slot_minutes / 60
     replay = Replay(problem, power_kw, curtailed_kw)
     check(replay)
-    return Run(replay, time.process_time() - started)
+    return StudyRun(replay, time.process_time() - started)
 
 
 def _from_slot(problem: Problem, slot: int, energy_kwh: Floats, power_kw: Floats) -> Problem:
@@ -147,7 +147,9 @@ def only_parked(problem: Problem, slot: int) -> Problem:
     return problem.model_copy(update={"vehicles": parked})
 
 
-def match(name: str, seed: int, method: Run, run: Callable[[Problem, Strategy], Run] = planned) -> Match:
+def match(
+    name: str, seed: int, method: StudyRun, run: Callable[[Problem, Strategy], StudyRun] = planned
+) -> Agreement:
     """Have `cost` leave every car and battery as full as the method left it."""
     problem = method.replay.problem
     stores = [
@@ -162,12 +164,12 @@ def match(name: str, seed: int, method: Run, run: Callable[[Problem, Strategy], 
     )
     ours = run(same, load_strategy("cost"))
     missing_kwh = float(np.maximum(method.final_kwh - ours.final_kwh, 0).sum())
-    return Match(name, seed, method.cost, ours.cost, float(method.replay.costs().turnover), missing_kwh)
+    return Agreement(name, seed, method.cost, ours.cost, float(method.replay.costs().turnover), missing_kwh)
 
 
-def first_come(problem: Problem, *, is_limited: bool = True, by_price: bool = False) -> Run:
+def first_come(problem: Problem, *, is_limited: bool = True, by_price: bool = False) -> StudyRun:
     """In order of arrival, each car takes the first slots that have room, or the cheapest. Batteries rest."""
-    stays = Stays(problem)
+    stays = ProblemArrays(problem)
     room_kw = stays.per_slot(problem.import_limit_kw if is_limited else math.inf)
     room_kw += np.subtract(problem.generation_kw, problem.load_kw)
     need_kwh, most_kw, cell_kw = (
@@ -185,7 +187,7 @@ def first_come(problem: Problem, *, is_limited: bool = True, by_price: bool = Fa
             np.clip(need_kwh[n] - (np.cumsum(can_kwh) - can_kwh), 0, can_kwh) / stays.hours[cells]
         )
         room_kw[stays.slot[cells]] -= cell_kw[cells]
-    return Run.of(problem, stays.averages(cell_kw))
+    return StudyRun.of(problem, stays.averages(cell_kw))
 
 
 def saving_percent(before: float, after: float) -> float:

@@ -9,8 +9,17 @@ import structlog
 from controller.planning.problem import Battery, Problem, Vehicle
 from controller.planning.strategies.yao.strategy import Yao
 from simulators.studies import weather
-from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
-from simulators.studies.running import Run, car, hourly, match, only_parked, rolled, scenario, whole_slots
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
+from simulators.studies.running import (
+    StudyRun,
+    car,
+    hourly,
+    match,
+    only_parked,
+    rolled,
+    scenario,
+    whole_slots,
+)
 
 log = structlog.get_logger()
 
@@ -106,7 +115,7 @@ def station(cars: list[Vehicle], poles: int, slot_minutes: int, *, is_equipped: 
 
 def run(seeds: int, is_small: bool) -> Findings:
     poles, fleets, slot_minutes = (8, (6, 12), 60) if is_small else (POLES, FLEETS, 15)
-    method, roll = Yao((min(PRICES), max(PRICES))), partial(rolled, belief=only_parked)
+    method, roll = Yao((min(PRICES), max(PRICES))), partial(rolled, estimate=only_parked)
     findings = Findings()
     rows: list[Row] = []
     for seed in range(seeds):
@@ -137,7 +146,7 @@ def run(seeds: int, is_small: bool) -> Findings:
                     findings.plots = findings.plots if seed else [_plot(cars, result)]
             log.info("studied", cars=cars, seed=seed)
 
-    findings.tables = [Table.of_means("Table 2", rows, "Cars", "Method")]
+    findings.tables = [StudyTable.of_means("Table 2", rows, "Cars", "Method")]
     proposed, baseline = ([row for row in rows if row["Method"] == name] for name in _PUBLISHED_PROFITS)
     profits = np.reshape([row["Profit, $"] for row in proposed], (seeds, -1))
     findings.verdicts = [
@@ -151,7 +160,7 @@ def run(seeds: int, is_small: bool) -> Findings:
     return findings
 
 
-def _plot(cars: int, result: Run) -> Plot:
+def _plot(cars: int, result: StudyRun) -> Plot:
     problem = result.replay.problem
     lines = {"Grid": result.grid_kw, "Cars": result.cars_kw, "Battery": result.batteries_kw}
     return Plot(

@@ -12,8 +12,17 @@ from controller.planning.arrays import Floats
 from controller.planning.problem import Problem, Vehicle
 from controller.planning.strategies.zhang import strategy as zhang
 from simulators.studies import weather
-from simulators.studies.findings import Claim, Findings, Plot, Row, Study, Table
-from simulators.studies.running import Run, car, first_come, match, only_parked, rolled, scenario, whole_slots
+from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
+from simulators.studies.running import (
+    StudyRun,
+    car,
+    first_come,
+    match,
+    only_parked,
+    rolled,
+    scenario,
+    whole_slots,
+)
 
 log = structlog.get_logger()
 
@@ -94,7 +103,7 @@ def believed(problem: Problem, slot: int, forecast_kw: Floats) -> Problem:
     return problem.model_copy(update={"vehicles": vehicles, "generation_kw": generation_kw})
 
 
-def _row(cars: int, method: str, result: Run) -> Row:
+def _row(cars: int, method: str, result: StudyRun) -> Row:
     problem = result.replay.problem
     served = result.final_kwh / [each.target_kwh for each in problem.vehicles]
     pv_kw, is_parked = np.array(problem.generation_kw), np.zeros(problem.slots, dtype=bool)
@@ -120,7 +129,7 @@ def run(seeds: int, is_small: bool) -> Findings:
     rows: list[Row] = []
     for cars, seed in product(counts, range(seeds)):
         problem, forecast_kw = workplace(cars, slot_minutes, seed)
-        roll = partial(rolled, belief=partial(believed, forecast_kw=forecast_kw))
+        roll = partial(rolled, estimate=partial(believed, forecast_kw=forecast_kw))
         runs = {"First in, first out": first_come(problem), _METHOD: roll(problem, zhang.STRATEGY)}
         if cars == EXPECTED_CARS:
             runs["Central"] = roll(problem, zhang.central)
@@ -144,7 +153,7 @@ def run(seeds: int, is_small: bool) -> Findings:
         PV_USED.judge(column("PV used while parked, %")),
         DUAL.judge(above("Cost, $", _METHOD, "Central"), by=max),
     ]
-    findings.tables = [Table.of_means("Figures 4 to 6", rows, "Cars", "Method")]
+    findings.tables = [StudyTable.of_means("Figures 4 to 6", rows, "Cars", "Method")]
     return findings
 
 

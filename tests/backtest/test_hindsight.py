@@ -9,7 +9,7 @@ from controller.series.series import DAY_S
 from simulators.backtest.figures import figures
 from simulators.backtest.hindsight import hindsight
 from simulators.plant.results import results
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.sites import HOUR, battery, car, chargers, make_site, pv, scenario, steps
 
 
@@ -43,7 +43,7 @@ def test_it_stores_what_cannot_be_exported_and_curtails_the_rest():
 def test_it_sells_what_a_consenting_driver_can_spare():
     dear = {"from": "12:00", "to": "13:00", "buy_per_kwh": 2, "sell_per_kwh": 1.9}
     site = make_site(chargers("V", max_kw=10, max_discharge_kw=10), tariff={"periods": [dear]})
-    found = best(site, car("V", 4, 4, pack=Pack(40, 50, 1, tapers=False), discharge_allowed=True))
+    found = best(site, car("V", 4, 4, pack=CarBattery(40, 50, 1, tapers=False), discharge_allowed=True))
     assert (found.v2g_kwh, found.results.delivered_kwh) == pytest.approx((8, 4), abs=0.02)
 
 

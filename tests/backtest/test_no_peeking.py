@@ -6,7 +6,7 @@ import pytest
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
 from simulators.backtest.setting import known_past
-from simulators.scenarios.replay import Drivers, replay
+from simulators.scenarios.replay import DriverMode, replay
 from simulators.scenarios.scenario import OtherLoad
 from tests.backtest.garage import garage, write_rows, write_sessions
 from tests.scheduling.planned import planned
@@ -22,7 +22,7 @@ def test_nothing_after_a_moment_changes_a_decision_before_it(tmp_path, minutes):
     moment, edges = START + 60 * minutes, START + 900 * np.arange(-500.0, 300)
     rng = np.random.default_rng(0)
     load, sun, prices = rng.uniform(0, [[5], [10], [0.3]], (3, len(edges) - 1))
-    cars = replay(site, [str(write_sessions(tmp_path))], START, START + DAY_S, Drivers.STATED, 0)
+    cars = replay(site, [str(write_sessions(tmp_path))], START, START + DAY_S, DriverMode.STATED, 0)
 
     def decisions(visits, change):
         def series(values, known_until=moment):
@@ -66,5 +66,5 @@ def test_a_stay_that_has_not_ended_is_not_history(tmp_path):
         ("replayed", "C", "2026-06-15T09:00Z", "2026-06-15T12:00Z", 7, "", ""),
         ("later", "D", "2026-06-17T09:00Z", "2026-06-17T12:00Z", 8, "", ""),
     )
-    scenario = replay(Site.model_validate(garage()), [str(path)], START, START + DAY_S, Drivers.STATED, 0)
+    scenario = replay(Site.model_validate(garage()), [str(path)], START, START + DAY_S, DriverMode.STATED, 0)
     assert [each.need_kwh for each in known_past(scenario).stays] == [5]

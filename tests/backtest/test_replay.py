@@ -1,14 +1,14 @@
 import pytest
 
 from controller.series.series import DAY_S
-from simulators.scenarios.replay import Drivers, replay, with_v2g
+from simulators.scenarios.replay import DriverMode, replay, with_v2g
 from tests.backtest.garage import write_rows
 from tests.sites import HOUR, NOON, car, chargers, make_site, scenario
 
 SITE = make_site(chargers("A"), chargers("V", max_kw=10, max_discharge_kw=10))
 
 
-def replayed(folder, *rows, drivers=Drivers.STATED):
+def replayed(folder, *rows, drivers=DriverMode.STATED):
     rows = [
         (name, at, f"2026-06-09T{came}Z", f"2026-06-{left}Z", *rest) for name, at, came, left, *rest in rows
     ]
@@ -26,8 +26,8 @@ def test_a_need_is_capped_by_the_charger_and_a_car_is_followed_until_it_leaves(t
 @pytest.mark.parametrize(
     ("drivers", "told"),
     [
-        (Drivers.STATED, [(20, NOON + 6 * HOUR), (None, None)]),
-        (Drivers.TRUTHFUL, [(5, NOON + 2 * HOUR), (6, NOON + 3 * HOUR)]),
+        (DriverMode.STATED, [(20, NOON + 6 * HOUR), (None, None)]),
+        (DriverMode.TRUTHFUL, [(5, NOON + 2 * HOUR), (6, NOON + 3 * HOUR)]),
     ],
 )
 def test_what_the_controller_is_told(tmp_path, drivers, told):

@@ -22,10 +22,10 @@ from controller.control.controller import Controller
 from controller.control.recorder import Recorder
 from controller.control.service import Service
 from controller.logs import configure_logs
-from controller.metering.restored_state import recall
+from controller.metering.restored_state import restore_state
 from controller.scheduling.planner_process import PlannerError
 from controller.series.series import DAY_S
-from controller.store.store import Store
+from controller.store.store import Database
 from simulators.backtest.direct import DirectField
 from simulators.backtest.lockstep import lockstep
 from simulators.backtest.run import InlinePlanner
@@ -157,14 +157,14 @@ async def run_chaos(
     kills, scenario = chaotic(rng, days, fault_count, kinds)
     plant, planner = Watched(SITE, scenario), Unreliable(rng)
     found, direct = Findings(plant, kills), DirectField(plant, STEP_S)
-    with Store(folder, create=True) as store:
+    with Database(folder, create=True) as store:
         for limit in scenario.limits:
             store.add_limit(limit)
 
     async def run_controller(recorder, is_renamed, end):
         site, clock = site_with(OTHER_ID) if is_renamed else SITE, plant.pc_clock
         controller = Controller(
-            site, clock, await recorder.call(lambda store: recall(store, site, clock.now()))
+            site, clock, await recorder.call(lambda store: restore_state(store, site, clock.now()))
         )
         service = Service(
             controller, RenamedField(direct) if is_renamed else direct, planner, recorder=recorder
@@ -198,7 +198,7 @@ async def run_chaos(
             is_renamed ^= kill.renames
         found.judge()
 
-    with Store(folder) as store:
+    with Database(folder) as store:
         found.records = store.sessions()
     found.bills, found.strays = bills(plant, found.records)
     found.solver_failures = planner.failures

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from controller.devices.field import FAILSAFE_TIMEOUT_S
 from simulators.plant.judge import REACTION_TIME_S, Judge, is_over
-from simulators.plant.plant import Outcome, Plant
+from simulators.plant.plant import Plant, StayOutcome
 from simulators.scenarios.faults import FaultKind, PlantFaultKind
 from simulators.scenarios.scenario import CAR_DELAY_S
 from tests.benchmarks.chaos_scenario import FIRST_ID, OTHER_ID
@@ -114,7 +114,7 @@ def _is_hidden_by_the_clock(plant):
 class Bill:
     """One stay's truth, and the records that were made of it."""
 
-    stay: Outcome
+    stay: StayOutcome
     records: list = field(default_factory=list)
     is_in_an_estimate: bool = False
     """It has no record, but lies within one that is marked as estimated: a swap that nothing showed."""

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from controller.planning.strategies import PUBLISHED
-from simulators.studies.findings import Match
+from simulators.studies.findings import Agreement
 from tests.benchmarks.strategies import children_cpu_s
 from tests.conftest import WATTYARD
 
@@ -44,7 +44,7 @@ def faults(study):
     if name == "zhang":
         # Here the two solve the same problem, and single days differ by a cent or two either way.
         sums = {key: sum(each[key] for each in matches) for key in _SUMMED}
-        matches = [{"scenario": "all runs", "seed": "any", "holds": Match("", 0, **sums).holds}]
+        matches = [{"scenario": "all runs", "seed": "any", "holds": Agreement("", 0, **sums).holds}]
     for each in matches:
         if not each["holds"]:
             yield f"{name}: cost is dearer or delivers less in '{each['scenario']}', seed {each['seed']}"

@@ -85,11 +85,11 @@ async def main(state_dir, clients):
     )
     visits = (car(id_, 10 + n % 20, 4 + n % 7) for n, id_ in enumerate(site.chargers))
     plant = Plant(site, scenario(*visits, seconds=HOUR))
-    async with service_on(plant, state_dir) as service, serving(service, state_dir) as portal:
+    async with service_on(plant, state_dir) as service, serving(service, state_dir) as supervisor:
         await advance(plant, service, 30)
         # The planner has a process of its own on site, and here would be counted as the loop.
-        service.controller.schedule.is_due = lambda *_: False
-        await until(lambda: portal.process)
+        service.controller.scheduler.is_due = lambda *_: False
+        await until(lambda: supervisor.process)
         await asyncio.wrap_future(clients.submit(time.sleep, 5))
         print(f"{'Clients':16}{'cycle ms':>10}{'between ms/s':>14}{'web CPU %':>11}{'web MB':>8}  answers")
         for name, behaviour, count in (
@@ -98,8 +98,13 @@ async def main(state_dir, clients):
             ("a flood", flood, 20),
             ("none again", flood, 0),
         ):
-            visiting = clients.submit(visit, portal.url, behaviour, count)
-            cycles_s, between_s, began, web_before = [], 0.0, time.monotonic(), usage(portal.process.pid)[0]
+            visiting = clients.submit(visit, supervisor.url, behaviour, count)
+            cycles_s, between_s, began, web_before = (
+                [],
+                0.0,
+                time.monotonic(),
+                usage(supervisor.process.pid)[0],
+            )
             while not visiting.done():
                 plant.advance_to(plant.now() + 1)
                 start = time.thread_time()
@@ -108,7 +113,7 @@ async def main(state_dir, clients):
                 start = time.thread_time()
                 await asyncio.sleep(1)
                 between_s += time.thread_time() - start
-            seconds, (web_s, web_mb) = time.monotonic() - began, usage(portal.process.pid)
+            seconds, (web_s, web_mb) = time.monotonic() - began, usage(supervisor.process.pid)
             print(
                 f"{name:16}{1000 * sum(cycles_s) / len(cycles_s):10.1f}{1000 * between_s / seconds:14.1f}"
                 f"{100 * (web_s - web_before) / seconds:11.1f}{web_mb:8.0f}  {visiting.result()}"

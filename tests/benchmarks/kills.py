@@ -15,7 +15,7 @@ from pathlib import Path
 
 from controller.logs import configure_logs
 from controller.store.changes import set_paused
-from controller.store.store import Store
+from controller.store.store import Database
 from simulators.scenarios.faults import Fault, FaultKind
 from tests.live.rig import Run, on_loopback, simulated, until
 from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
@@ -94,14 +94,14 @@ async def measure(kills, rng, folder):
             await run.stop(signal.SIGTERM)
         # The last records are made with nothing flowing, so that they can equal the meters exactly.
         await until(lambda: not any(unit.power_kw for unit in plant.chargers.values()))
-        with Store(folder / "state") as store:
+        with Database(folder / "state") as store:
             set_paused(store.db, time.time())
         async with Run(path) as run:
             await until(lambda: run.said("alarm", kind="paused"), 120)
             outcomes = plant.outcomes()
             await run.stop(signal.SIGTERM)
 
-    with Store(folder / "state") as store:
+    with Database(folder / "state") as store:
         records, integrity = store.sessions(), store.db.execute("PRAGMA integrity_check").fetchone()[0]
     recorded_kwh, copies = Counter(), Counter(each.device_session_id for each in records)
     for record in records:

@@ -2,9 +2,9 @@
 
 import time
 
-from controller.metering.restored_state import Past
+from controller.metering.restored_state import RestoredState
 from controller.scheduling.cars import Cars
-from controller.store.records import Request, Session
+from controller.store.records import ChargingRecord, DriverRequest
 from controller.tariff.price_book import PriceBook
 from tests.forecast.habits import days_of
 from tests.sites import HOUR, NOON, chargers, make_site
@@ -28,8 +28,10 @@ def main():
     stays = [
         each for hour in range(6, 16) for each in days_of(60, cars=CHARGERS // 10, at_hour=hour, **traits)
     ]
-    sessions = {id_: Session(f"{id_}/1", id_, NOON, stated=Request(NOON + 6 * HOUR, 20)) for id_ in ids}
-    cars, trusting = Cars(site, Past(stays=stays)), Cars(site, Past())
+    sessions = {
+        id_: ChargingRecord(f"{id_}/1", id_, NOON, stated=DriverRequest(NOON + 6 * HOUR, 20)) for id_ in ids
+    }
+    cars, trusting = Cars(site, RestoredState(stays=stays)), Cars(site, RestoredState())
     for second in range(30):
         trusting.update(NOON + second, sessions)
     figures = {
@@ -37,8 +39,8 @@ def main():
         "a cycle with no history": cpu_ms(trusting.update, NOON + 30, sessions),
         "a cycle": cpu_ms(cars.update, NOON + 30, sessions),
         "the cycle that renews every car's prospects": cpu_ms(cars.update, NOON + 60, sessions),
-        "cars to come, for a plan": cpu_ms(cars.foresight.arrivals, NOON, NOON, NOON + 24 * HOUR, ()),
-        "the peak, once a day": cpu_ms(cars.foresight.peak_kw, NOON, NOON, PriceBook(site), 2),
+        "cars to come, for a plan": cpu_ms(cars.demand_forecast.arrivals, NOON, NOON, NOON + 24 * HOUR, ()),
+        "the peak, once a day": cpu_ms(cars.demand_forecast.peak_kw, NOON, NOON, PriceBook(site), 2),
     }
     for name, milliseconds in figures.items():
         print(f"{name}: {milliseconds:.1f} ms")

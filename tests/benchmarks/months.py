@@ -17,7 +17,7 @@ from controller.site.loading import load_site
 from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, run
 from simulators.backtest.figures import service
 from simulators.cli.options import Choice
-from simulators.scenarios.replay import Drivers, SeriesFiles, with_series
+from simulators.scenarios.replay import DriverMode, SeriesFiles, with_series
 
 SHARED = Path(__file__).parents[3] / "shared"
 DATA = SHARED / "data"
@@ -33,7 +33,7 @@ class Case:
     last: str
     sessions: tuple = JPL
     strategies: tuple = ("cost",)
-    drivers: Drivers = Drivers.STATED
+    drivers: DriverMode = DriverMode.STATED
     site: str = "jpl.toml"
     firmness: float | None = None
     """With it, one driver in ten does just as they said."""
@@ -48,14 +48,14 @@ PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
 CASES = {
     "jpl-09": month(2019, 9, strategies=BOTH),
     **{f"published-{each}": month(2019, 9, strategies=(each,)) for each in PUBLISHED},
-    "truthful-09": month(2019, 9, drivers=Drivers.TRUTHFUL),
+    "truthful-09": month(2019, 9, drivers=DriverMode.TRUTHFUL),
     **{f"jpl-{n:02}": month(2019, n, strategies=BOTH) for n in (5, 6, 7, 8, 10, 11, 12)},
     **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH, strategies=BOTH) for n in (2, 3, 4, 5)},
     **{
         f"harbour-{n:02}": month(2019, n, sessions=NORWAY, strategies=BOTH, site="harbour.toml")
         for n in (6, 11)
     },
-    "truthful-harbour-11": month(2019, 11, sessions=NORWAY, drivers=Drivers.TRUTHFUL, site="harbour.toml"),
+    "truthful-harbour-11": month(2019, 11, sessions=NORWAY, drivers=DriverMode.TRUTHFUL, site="harbour.toml"),
     **{f"firmness-{each}": month(2019, 9, firmness=each) for each in (0, 0.5, 1)},
 }
 

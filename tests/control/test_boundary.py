@@ -11,13 +11,13 @@ from controller.control.controller import Controller
 from controller.control.recorder import Recorder
 from controller.control.service import Service
 from controller.forecast.outlook import Forecaster
-from controller.metering.charging_records import Sessions
+from controller.metering.charging_records import ChargingRecords
 from controller.metering.demand import Demand
-from controller.metering.restored_state import Past
-from controller.metering.trend_log import History
+from controller.metering.restored_state import RestoredState
+from controller.metering.trend_log import TrendLog
 from controller.scheduling import scheduler as schedule
 from controller.scheduling.cars import Cars
-from controller.store.store import Store
+from controller.store.store import Database
 from controller.tariff.price_book import PriceBook
 from simulators.backtest.direct import DirectField
 from simulators.backtest.lockstep import lockstep
@@ -39,15 +39,15 @@ PARTS = {
     "prices": (PriceBook, "buy_sell"),
     "learning of drivers": (Cars, "update"),
     "needs": (controller_module, "cars_from_records"),
-    "replanning": (schedule.Schedule, "is_due"),
+    "replanning": (schedule.Scheduler, "is_due"),
     "building the problem": (schedule, "build_problem"),
     "the planner": (InlinePlanner, "solve"),
-    "taking a plan in": (schedule.Schedule, "adopt"),
-    "following the plan": (schedule.Schedule, "targets"),
-    "records": (Sessions, "update"),
+    "taking a plan in": (schedule.Scheduler, "adopt"),
+    "following the plan": (schedule.Scheduler, "targets"),
+    "records": (ChargingRecords, "update"),
     "the month's peak": (Demand, "record"),
-    "trends": (History, "record"),
-    "the database": (Store, "save"),
+    "trends": (TrendLog, "record"),
+    "the database": (Database, "save"),
     "screens": (Screen, "draw"),
 }
 
@@ -66,7 +66,7 @@ async def test_an_exception_in_one_part_is_one_alarm_and_control_goes_on(part, m
         return working(*arguments, **more)
 
     monkeypatch.setattr(owner, name, planted)
-    controller, recorder = Controller(SITE, plant, Past()), Recorder(tmp_path)
+    controller, recorder = Controller(SITE, plant, RestoredState()), Recorder(tmp_path)
     service = Service(controller, DirectField(plant, 1), InlinePlanner(SITE.control), recorder=recorder)
     service.watchers.append(lambda seconds: Screen().draw())
     alarms, powers_kw = set(), []
@@ -74,7 +74,7 @@ async def test_an_exception_in_one_part_is_one_alarm_and_control_goes_on(part, m
         alarms |= set(controller.alarms.active.values())
         powers_kw.append(sum(controller.last[1].setpoints.chargers_kw.values()) + plant.load_kw)
     await service.shut_down()
-    records = await recorder.call(Store.sessions)
+    records = await recorder.call(Database.sessions)
     await recorder.close()
 
     assert len(powers_kw) == 120
@@ -92,7 +92,7 @@ async def test_work_that_hangs_beside_the_loop_delays_no_cycle_and_is_an_alarm(m
     release, plant = threading.Event(), Plant(SITE, scenario(car("A")))
     monkeypatch.setattr(schedule, "build_problem", lambda *_: release.wait())
     monkeypatch.setattr(service_module, "_STUCK_S", 20)
-    controller = Controller(SITE, plant, Past())
+    controller = Controller(SITE, plant, RestoredState())
     service = Service(controller, DirectField(plant, 1), InlinePlanner(SITE.control))
     try:
         for second in range(1, 30):
@@ -109,6 +109,6 @@ async def test_work_that_hangs_beside_the_loop_delays_no_cycle_and_is_an_alarm(m
 def test_a_past_that_cannot_be_learned_from_does_not_stop_the_start(monkeypatch):
     monkeypatch.setattr(Forecaster, "learn", lambda *_: 1 / 0)
     plant = Plant(SITE, scenario(car("A")))
-    controller = Controller(SITE, plant, Past())
+    controller = Controller(SITE, plant, RestoredState())
     controller.step(plant.readings(), {}, {})
     assert list(controller.alarms.active) == [("internal-fault", "restoring")]

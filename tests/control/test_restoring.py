@@ -19,8 +19,8 @@ from controller.site.loading import load_site
 from controller.site.outside_limits import OutsideLimit
 from controller.store import changes, safety
 from controller.store.batch import Batch
-from controller.store.records import Quarter, Reading
-from controller.store.store import Store
+from controller.store.records import Quarter, TrendPoint
+from controller.store.store import Database
 from simulators.backtest.direct import DirectField
 from simulators.plant.plant import Plant
 from tests.live.rig import on_loopback
@@ -42,8 +42,8 @@ class Yard:
     def __init__(self, folder, *cars, site=SITE):
         self.folder, self.site, self.error_s = folder, site, 0
         self.plant = Plant(site, scenario(*cars))
-        with Store(folder, create=True) as store:
-            history = [Reading("load_kw", NOON - DAY, 60, 3)]
+        with Database(folder, create=True) as store:
+            history = [TrendPoint("load_kw", NOON - DAY, 60, 3)]
             quarters = {n: Quarter(NOON - 900 * n, 900, 25 if n == 9 else 1) for n in range(1, 200)}
             store.save(Batch(quarters=quarters, readings=history), NOON)
             store.add_limit(LIMIT)
@@ -103,7 +103,7 @@ async def test_a_late_database_is_taken_in_and_every_kwh_is_billed_once(tmp_path
             await yard.run(5)
             await yard.run(20)
             assert "store" not in kinds(controller)
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         records, (quarter,) = store.sessions(), store.quarters(NOON)
     assert [each.charger_id for each in records if not each.estimated] == ["A", "B"]
     for outcome in yard.plant.outcomes():
@@ -116,7 +116,7 @@ async def test_without_a_second_copy_the_pause_and_the_peak_come_when_the_databa
     tmp_path, monkeypatch
 ):
     yard = Yard(tmp_path)
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         changes.set_paused(store.db, NOON)
     (tmp_path / safety.FILE_NAME).unlink()
     monkeypatch.setattr(recorder_module, "_REST", 0)
@@ -173,7 +173,7 @@ def test_a_clock_that_stays_ahead_for_a_day_is_believed(tmp_path):
 
 async def test_a_rehearsal_sees_the_site_and_leaves_its_records_alone(tmp_path, wattyard, capsys):
     yard = Yard(tmp_path, car("A"))
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         before = list(store.db.iterdump())
     for _ in range(2):
         async with yard.running("dry-run") as controller:
@@ -183,7 +183,7 @@ async def test_a_rehearsal_sees_the_site_and_leaves_its_records_alone(tmp_path, 
                 100,
                 1,
             )
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         assert list(store.db.iterdump()) == before
     capsys.readouterr()
     command = "sessions", write_site(tmp_path, site_table(chargers(*"AB"))), "--state-dir", tmp_path
@@ -200,7 +200,7 @@ async def test_a_simulator_that_starts_late_is_noticed_before_anything_is_saved(
         with mark_simulated(site):
             await yard.run(20)
         assert (devices.changed.is_set(), is_simulated(site)) == (True, False)
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         assert (store.sessions(), store.quarters(NOON)) == ([], [])
 
 

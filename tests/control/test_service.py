@@ -10,8 +10,8 @@ from controller.control import service as service_module
 from controller.control.controller import Controller
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.metering.restored_state import Past
-from controller.store.store import Store
+from controller.metering.restored_state import RestoredState
+from controller.store.store import Database
 from simulators.backtest.direct import DirectField
 from simulators.backtest.lockstep import lockstep
 from simulators.backtest.run import InlinePlanner
@@ -44,7 +44,7 @@ async def test_the_watchdog_is_fed_only_by_a_completed_cycle(tmp_path, monkeypat
         systemd.bind(str(tmp_path / "notify"))
         systemd.setblocking(False)
         monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "notify"))
-        service = Service(Controller(SITE, plant, Past()), Hangs(plant, 1), NoPlanner())
+        service = Service(Controller(SITE, plant, RestoredState()), Hangs(plant, 1), NoPlanner())
         running = asyncio.create_task(service.run(asyncio.Event()))
         await hanging.wait()
         assert [systemd.recv(99) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
@@ -56,7 +56,7 @@ async def test_the_watchdog_is_fed_only_by_a_completed_cycle(tmp_path, monkeypat
 async def test_control_goes_on_while_the_disk_is_full_and_no_record_is_lost(tmp_path):
     visits = [car(id_, 0.3, stay_h=0.04, after_s=160 * n) for n in range(8) for id_ in "ABC"]
     plant, recorder = Plant(SITE, scenario(*visits)), Recorder(tmp_path)
-    controller = Controller(SITE, plant, Past())
+    controller = Controller(SITE, plant, RestoredState())
     service = Service(controller, DirectField(plant, 5), NoPlanner(), recorder=recorder)
     # SQLite answers "database or disk is full" to this as it does to the real thing.
     await recorder.call(lambda store: store.db.execute("PRAGMA max_page_count = 1").fetchall())
@@ -67,7 +67,7 @@ async def test_control_goes_on_while_the_disk_is_full_and_no_record_is_lost(tmp_
     await recorder.call(lambda store: store.db.execute("PRAGMA max_page_count = 100000").fetchall())
     await run_for(20, plant, service)
     await recorder.close()
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         assert sum(each.delivered_kwh for each in store.sessions()) == approx(
             sum(each.import_kwh for each in plant.outcomes())
         )
@@ -86,7 +86,7 @@ async def test_a_step_of_the_system_clock_disturbs_no_timer_and_no_record(step_s
         def now(self):
             return plant.now() + step_s * (plant.now() > NOON + 120)
 
-    controller = Controller(SITE, Stepping(), Past())
+    controller = Controller(SITE, Stepping(), RestoredState())
     await run_for(300, plant, Service(controller, DirectField(plant, 1), InlinePlanner(SITE.control)), 1)
     assert plant.judge.longest_s <= 3
     assert not controller.alarms.active

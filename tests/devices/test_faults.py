@@ -225,7 +225,7 @@ async def test_a_paced_device_is_lowered_at_once_and_raised_in_its_time(tmp_path
 
 async def test_a_paced_reading_is_held_over_and_says_so(tmp_path):
     async with rig(tmp_path, battery={"profile": "sma-sunny-island"}) as r:
-        assert [(await r.cycle()).held_s for _ in range(3)] == [{"battery": 1}, {}, {"battery": 1}]
+        assert [(await r.cycle()).ages_s for _ in range(3)] == [{"battery": 1}, {}, {"battery": 1}]
 
 
 async def test_flash_is_written_only_on_change_and_within_its_budget(tmp_path):
@@ -332,7 +332,7 @@ async def test_behind_a_slow_request_only_the_newest_setpoint_goes_and_only_whil
 
         async def has_arrived():
             await r.cycle(A1=11)
-            return r.fleet.drivers["A1"].commands.is_confirmed(11)
+            return r.fleet.clients["A1"].commands.is_confirmed(11)
 
         await until(has_arrived)
         monkeypatch.setattr("controller.devices.delivery.ORDER_LIFE_S", life_s)

@@ -199,7 +199,7 @@ async def test_a_hybrid_inverter_and_its_battery_share_a_unit_id(tmp_path):
     ) as r:
         r.equipment.set("battery", power_kw=4.0)
         seen = await r.cycle(pv=12, battery=4)
-        assert r.fleet.drivers["pv"].controlled_kw == 3.5
+        assert r.fleet.clients["pv"].controlled_kw == 3.5
         assert (seen.generators["pv"].power_kw, seen.batteries["battery"].soc_percent) == (7.5, 55)
         assert (r.equipment.setpoint_kw("pv"), r.equipment.setpoint_kw("battery")) == (12, 4)
 

@@ -8,7 +8,7 @@ from controller.dispatch.ev_response import watch
 from controller.dispatch.reasons import Reason, Why
 from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import Fault
-from simulators.scenarios.scenario import OtherLoad, Pack
+from simulators.scenarios.scenario import CarBattery, OtherLoad
 from tests.control.rig import run
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, meter, pv, scenario, steps
 
@@ -110,7 +110,11 @@ def test_a_charger_that_must_not_be_interrupted_is_stopped_last():
 
 @pytest.mark.parametrize(
     ("traits", "takes_kw"),
-    [({"uptake": 0.65}, 7.18), ({"phases": 1}, 3.68), ({"pack": Pack(2000, 95, is_reported=False)}, 2.76)],
+    [
+        ({"uptake": 0.65}, 7.18),
+        ({"phases": 1}, 3.68),
+        ({"pack": CarBattery(2000, 95, is_reported=False)}, 2.76),
+    ],
     ids=["takes 65 %", "one phase of three", "tapers"],
 )
 def test_what_a_car_leaves_goes_to_others_with_no_downward_spiral(traits, takes_kw):

@@ -9,7 +9,7 @@ from controller.dispatch.decide import Memory, dispatch
 from controller.dispatch.line_currents import Network
 from controller.dispatch.snapshot import Car, Snapshot, Targets
 from simulators.plant.plant import Plant
-from simulators.scenarios.scenario import OtherLoad, Pack
+from simulators.scenarios.scenario import CarBattery, OtherLoad
 from tests.sites import NOON, battery, car, chargers, make_site, pv, scenario, steps
 
 WIRINGS = ["L1", "L2", "L3", "L1-L2", "L2-L3", "L3-L1", "L2-L1", "L1-L2-L3", "L2-L3-L1", "L3-L1-L2"]
@@ -53,7 +53,7 @@ def random_scenario(rng, site, *, is_calm):
 
     visits = []
     for id_ in site.chargers:
-        traits = {"start_delay_s": rng.choice([2, 4, 20]), "pack": Pack(60, 50)}
+        traits = {"start_delay_s": rng.choice([2, 4, 20]), "pack": CarBattery(60, 50)}
         if not is_calm:
             traits |= {"phases": rng.choice([1, 2, 3, 3]), "uptake": rng.choice([1, 1, 0.65, 1.05])}
         visits.append(

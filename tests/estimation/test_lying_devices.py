@@ -6,7 +6,7 @@ from pytest import approx
 from controller.dispatch.reasons import Why
 from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import Fault
-from simulators.scenarios.scenario import OtherLoad, Pack
+from simulators.scenarios.scenario import CarBattery, OtherLoad
 from tests.control.rig import run
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
@@ -139,7 +139,7 @@ def test_a_full_car_can_heat_its_cabin_but_only_from_spare_room():
 def test_a_frozen_state_of_charge_does_not_drain_a_car_below_its_floor():
     dear = {"from": "12:00", "to": "13:00", "buy_per_kwh": 1.0, "sell_per_kwh": 0.9}
     site = make_site(chargers("A", max_kw=20, max_discharge_kw=20), tariff={"periods": [dear]})
-    visit = car("A", 1, stay_h=9, pack=Pack(40, 60), discharge_allowed=True, min_soc_percent=55)
+    visit = car("A", 1, stay_h=9, pack=CarBattery(40, 60), discharge_allowed=True, min_soc_percent=55)
     script = scenario(visit, seconds=HOUR, faults=fault("soc-frozen", "A", after_s=1))
     (outcome,) = run(site, script, planned=True, step_s=10).plant.outcomes()
     assert outcome.discharged_to_percent == approx(55, abs=0.3)

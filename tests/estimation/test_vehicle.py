@@ -5,12 +5,12 @@ from pytest import approx
 
 from controller.devices.readings import ChargerReading, ChargerState
 from controller.scheduling.needs import cars_from_records
-from controller.store.records import Request
+from controller.store.records import DriverRequest
 from tests.metering.bench import RESTART, Bench
 from tests.sites import HOUR, NOON, chargers, make_site
 
 SITE = make_site(chargers("A", max_kw=36, max_discharge_kw=36), drivers={"efficiency": 1})
-ASKED = Request(departure=NOON + 9 * HOUR, energy_kwh=20, discharge_allowed=True)
+ASKED = DriverRequest(departure=NOON + 9 * HOUR, energy_kwh=20, discharge_allowed=True)
 FREE = ChargerReading(ChargerState.FREE, 0, 5000, 100)
 
 
@@ -55,13 +55,13 @@ def test_the_same_car_keeps_its_record_and_request_over_a_long_restart():
 
 def test_a_car_that_cannot_be_recognised_keeps_its_target_but_not_its_consent():
     (record,) = parked(car()).play(RESTART, (2 * HOUR, car(in_kwh=5))).records
-    assert record.chosen == Request(ASKED.departure, 20)
+    assert record.chosen == DriverRequest(ASKED.departure, 20)
     assert record.estimated
 
 
 def test_a_request_that_is_already_met_does_not_leave_an_unrecognised_car_empty():
     (record,) = parked(car()).play(RESTART, (2 * HOUR, car(in_kwh=20))).records
-    assert record.chosen == Request()
+    assert record.chosen == DriverRequest()
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_request_that_is_already_met_does_not_leave_an_unrecognised_car_empty(
 def test_a_moment_of_false_unplugging_is_no_swap(before, free_s, after, stays):
     bench = parked(before).play((1, before), *[(1, FREE)] * free_s, (1, after))
     assert len(bench.records) == stays
-    assert bench.sessions.open["A"].chosen == (ASKED if stays == 1 else Request())
+    assert bench.sessions.open["A"].chosen == (ASKED if stays == 1 else DriverRequest())
 
 
 @pytest.mark.parametrize("restarts", [False, True])
@@ -90,8 +90,10 @@ def test_a_request_that_the_charger_still_shows_is_not_the_next_drivers(restarts
         (0, FREE), (1, car(**shown)), *[(10, still)] * 6, *[RESTART, (9, still)] * restarts
     )
     assert bench.records[0].request.discharge_allowed
-    assert bench.play((1, car(**shown))).sessions.open["A"].request == Request()
-    assert bench.play((1, car(**shown | {"requested_kwh": 8}))).sessions.open["A"].request == Request(None, 8)
+    assert bench.play((1, car(**shown))).sessions.open["A"].request == DriverRequest()
+    assert bench.play((1, car(**shown | {"requested_kwh": 8}))).sessions.open["A"].request == DriverRequest(
+        None, 8
+    )
 
 
 @pytest.mark.parametrize(

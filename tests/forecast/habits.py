@@ -2,7 +2,7 @@
 
 import random
 
-from controller.forecast.ev.stays import Stay, Word
+from controller.forecast.ev.stays import PastStay, StatedRequest
 from controller.series.series import DAY_S
 from tests.sites import HOUR, NOON
 
@@ -11,8 +11,8 @@ MIDNIGHT = NOON - 12 * HOUR
 
 
 def stay(arrival, hours=8, need_kwh=10, asked_kwh=None, stated_hours=None):
-    word = Word(arrival, asked_kwh, stated_hours and arrival + stated_hours * HOUR)
-    return Stay(word, arrival + hours * HOUR, need_kwh)
+    word = StatedRequest(arrival, asked_kwh, stated_hours and arrival + stated_hours * HOUR)
+    return PastStay(word, arrival + hours * HOUR, need_kwh)
 
 
 def days_of(count=28, *, cars=5, at_hour=8, weekends=True, before=MIDNIGHT, **traits):

@@ -3,7 +3,7 @@ from datetime import datetime
 import pytest
 
 from controller.forecast.ev.arrivals import expected_arrivals
-from controller.forecast.ev.stays import Stays
+from controller.forecast.ev.stays import StayHistory
 from tests.forecast.habits import MIDNIGHT, days_of, stay
 from tests.sites import HOUR, make_site
 
@@ -12,7 +12,7 @@ OFFICE = days_of(cars=10, weekends=False)
 
 
 def expected(stays, now=MIDNIGHT, parked=(), hours=23, **site):
-    return expected_arrivals(Stays(make_site(**site), stays), now, now, now + hours * HOUR, parked)
+    return expected_arrivals(StayHistory(make_site(**site), stays), now, now, now + hours * HOUR, parked)
 
 
 def cars(pools):

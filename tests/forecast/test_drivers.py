@@ -4,25 +4,25 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.forecast.ev.needs import Progress, outcomes, prospects, take_more_than_asked
-from controller.forecast.ev.stays import DAYS_KEPT, Stays, Word
+from controller.forecast.ev.needs import Progress, forecast_needs, outcomes, take_more_than_asked
+from controller.forecast.ev.stays import DAYS_KEPT, StatedRequest, StayHistory
 from tests.forecast.habits import MIDNIGHT, days_of, stay
 from tests.sites import HOUR, make_site
 
 SITE = make_site()
 EIGHT = MIDNIGHT + 8 * HOUR
-WORD = Word(EIGHT, 20, EIGHT + 8 * HOUR)
+WORD = StatedRequest(EIGHT, 20, EIGHT + 8 * HOUR)
 TYPED = {"asked_kwh": 20, "stated_hours": 8}
 
 
 def learned(stays, word=WORD):
-    return outcomes(Stays(SITE, stays), word)
+    return outcomes(StayHistory(SITE, stays), word)
 
 
 def prospects_of(found, hours=0, received_kwh=0):
     left_kwh = 20 - received_kwh
     progress = Progress(received_kwh, 11, left_kwh, WORD.departure, WORD.departure, left_kwh)
-    return prospects(EIGHT + hours * HOUR, [(found, progress)])[0]
+    return forecast_needs(EIGHT + hours * HOUR, [(found, progress)])[0]
 
 
 def mean_kwh(each_prospect):
@@ -47,13 +47,15 @@ def test_outcomes_are_scaled_to_what_this_driver_typed():
 def test_those_who_type_alike_count_for_most():
     boasters, modest = days_of(asked_kwh=50, need_kwh=10, stated_hours=8), days_of(need_kwh=19, **TYPED)
     assert learned(boasters + modest).need_kwh(0.3) == pytest.approx(19)
-    assert learned(boasters + modest, Word(EIGHT, 50, WORD.departure)).need_kwh(0.7) == pytest.approx(10)
+    assert learned(boasters + modest, StatedRequest(EIGHT, 50, WORD.departure)).need_kwh(
+        0.7
+    ) == pytest.approx(10)
 
 
 def test_a_driver_who_types_nothing_is_like_those_who_come_at_that_hour():
     stays = days_of(hours=2, need_kwh=5) + days_of(at_hour=19, hours=12, need_kwh=30)
-    assert learned(stays, Word(EIGHT)).need_kwh(0.5) == 5
-    assert learned(stays, Word(MIDNIGHT + 20 * HOUR)).need_kwh(0.5) == 30
+    assert learned(stays, StatedRequest(EIGHT)).need_kwh(0.5) == 5
+    assert learned(stays, StatedRequest(MIDNIGHT + 20 * HOUR)).need_kwh(0.5) == 30
 
 
 def test_drivers_who_keep_their_word_have_one_prospect():
@@ -81,8 +83,8 @@ def test_prospects_are_possible_and_do_not_depend_on_the_other_cars(states):
         days_of(10, hours=lambda r: r.uniform(1, 12), need_kwh=lambda r: r.uniform(1, 25), **TYPED)
     )
     cars = [(found, Progress(got, kw, most, math.inf, WORD.departure, most)) for got, most, kw in states]
-    for car, together in zip(cars, prospects(EIGHT, cars), strict=True):
-        assert mean_kwh(together) == pytest.approx(mean_kwh(prospects(EIGHT, [car])[0]), abs=1e-3)
+    for car, together in zip(cars, forecast_needs(EIGHT, cars), strict=True):
+        assert mean_kwh(together) == pytest.approx(mean_kwh(forecast_needs(EIGHT, [car])[0]), abs=1e-3)
         assert sum(each.chance for each in together) == pytest.approx(1)
         for each in together:
             possible_kwh = car[1].max_kw * (each.departure + 1 - EIGHT) / HOUR
@@ -91,12 +93,12 @@ def test_prospects_are_possible_and_do_not_depend_on_the_other_cars(states):
 
 def test_requests_are_limits_unless_some_drivers_have_outgrown_theirs():
     exact = days_of(need_kwh=20.3, **TYPED)
-    assert not take_more_than_asked(Stays(SITE, exact))
-    assert take_more_than_asked(Stays(SITE, exact + days_of(3, cars=1, need_kwh=25, **TYPED)))
+    assert not take_more_than_asked(StayHistory(SITE, exact))
+    assert take_more_than_asked(StayHistory(SITE, exact + days_of(3, cars=1, need_kwh=25, **TYPED)))
 
 
 def test_a_need_is_no_more_than_the_charger_could_give_and_old_stays_are_forgotten():
-    stays = Stays(SITE, [stay(EIGHT - (DAYS_KEPT + 1) * 24 * HOUR)])
+    stays = StayHistory(SITE, [stay(EIGHT - (DAYS_KEPT + 1) * 24 * HOUR)])
     stays.add([stay(EIGHT, hours=1, need_kwh=500)])
     assert stays.need_kwh.tolist() == [pytest.approx(11.04)]
 
@@ -107,13 +109,13 @@ def test_a_need_is_no_more_than_the_charger_could_give_and_old_stays_are_forgott
 def test_absurd_words_and_records_give_finite_outcomes(energy_kwh, stated_hours):
     stays = days_of(asked_kwh=energy_kwh, stated_hours=stated_hours) + days_of(**TYPED)
     stays += days_of(hours=0, **TYPED) + days_of(1, hours=1e300, need_kwh=math.nan, **TYPED)
-    for word in (WORD, Word(EIGHT, energy_kwh, EIGHT + stated_hours * HOUR)):
+    for word in (WORD, StatedRequest(EIGHT, energy_kwh, EIGHT + stated_hours * HOUR)):
         found = learned(stays, word)
         assert all(map(math.isfinite, [*found.departures, *found.energies_kwh]))
 
 
 def test_one_stay_under_a_wrong_clock_does_not_erase_the_others():
-    stays = Stays(SITE, days_of())
+    stays = StayHistory(SITE, days_of())
     stays.add([stay(1000.0)])
     stays.add([stay(EIGHT)])
     assert len(stays) == len(days_of()) + 1

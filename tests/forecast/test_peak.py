@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from controller.forecast.ev.peak import MARGIN, peak_to_aim_at_kw
-from controller.forecast.ev.stays import Stays
-from controller.forecast.power.history import History
+from controller.forecast.ev.stays import StayHistory
+from controller.forecast.power.history import PowerHistory
 from controller.series.series import DAY_S, Series
 from controller.tariff.price_book import PriceBook
 from tests.forecast.habits import MIDNIGHT, days_of
@@ -16,12 +16,12 @@ DEAR_AFTERNOON = [{"from": "12:00", "to": "18:00", "buy_per_kwh": 0.4}]
 
 def aim_kw(stays=(), days_left=30, load=None, charge=10, periods=(), missed_days=0, **tables):
     tariff = {"demand_charge_per_kw": charge, "periods": list(periods)}
-    site, net_load = make_site(tariff=tariff, **tables), History()
+    site, net_load = make_site(tariff=tariff, **tables), PowerHistory()
     if load is not None:
         net_load.learn(Series.between(MIDNIGHT + 3600 * np.arange(-14 * 24.0, 1), np.tile(load, 14)))
     month = MIDNIGHT, MIDNIGHT + days_left * DAY_S
     return peak_to_aim_at_kw(
-        site, Stays(site, stays), net_load, PriceBook(site), MIDNIGHT, month, 2, missed_days
+        site, StayHistory(site, stays), net_load, PriceBook(site), MIDNIGHT, month, 2, missed_days
     )
 
 

@@ -10,7 +10,7 @@ from datetime import UTC, datetime, timedelta
 from pytest import approx
 
 from controller.store import rehearsal
-from controller.store.store import Store
+from controller.store.store import Database
 from simulators.scenarios.faults import Fault
 from tests.conftest import WATTYARD
 from tests.live.rig import Run, on_loopback, simulated, until
@@ -45,7 +45,7 @@ async def test_a_kill_loses_nothing_and_sigterm_leaves_every_device_safe(tmp_pat
             async with Run(path, "--state-dir", tmp_path / "elsewhere") as second:
                 await second.process.wait()
             assert "grid.meter: another controller is already running" in second.log[-1]["text"]
-            with Store(tmp_path / "state") as store:
+            with Database(tmp_path / "state") as store:
                 await until(lambda: sum(each.delivered_kwh for each in store.sessions()) > 0.01)
         async with Run(path) as third:
             await until(lambda: third.said("planned"))
@@ -55,7 +55,7 @@ async def test_a_kill_loses_nothing_and_sigterm_leaves_every_device_safe(tmp_pat
         assert not third.said("text")
         assert [plant.setpoint_kw(id_) for id_ in (*"ABCD", "battery", "pv")] == approx([0, 0, 0, 0, 0, 3])
         await until(lambda: cars_kw(plant) == 0)
-        with Store(tmp_path / "state") as store:
+        with Database(tmp_path / "state") as store:
             records = store.sessions()
             assert json.loads(store.plan_at().plan_json)["status"] in ("optimal", "feasible")
         # What flowed while the cars followed the last setpoint is credited at the next start.
@@ -76,7 +76,7 @@ async def test_an_outside_limit_and_a_lost_meter_reach_the_chargers(tmp_path, wa
         )
         assert out.startswith("1: import 12 kW")
         await until(lambda: 11 < plant.grid_kw <= 12)
-        with Store(tmp_path / "state") as store:
+        with Database(tmp_path / "state") as store:
             await until(store.plan_at)
             await until(lambda: isinstance(json.loads(store.plan_at().problem_json)["import_limit_kw"], list))
         assert wattyard("limit", path, *state, "--cancel", 1)[1].startswith("No outside limit")
@@ -87,7 +87,7 @@ async def test_an_outside_limit_and_a_lost_meter_reach_the_chargers(tmp_path, wa
         servers.mend()
         await until(lambda: run.said("alarm ended", kind="meter-unknown"))
         await run.stop()
-    with Store(tmp_path / "state") as store:
+    with Database(tmp_path / "state") as store:
         (alarm,) = [each for each in store.alarms() if each.kind == "meter-unknown"]
     assert alarm.end > alarm.start
 
@@ -134,10 +134,10 @@ async def test_simulate_in_one_process_and_run_in_another(tmp_path):
         async with Run(path) as run:
             await until(lambda: run.said("car arrived", charger="C"))
             await until(lambda: run.said("alarm", kind="rehearsal"))
-            with Store(tmp_path / "state" / rehearsal.FOLDER) as store:
+            with Database(tmp_path / "state" / rehearsal.FOLDER) as store:
                 await until(lambda: sum(each.delivered_kwh for each in store.sessions()) > 0.005)
-            with Store(tmp_path / "state") as store:
-                assert (store.sessions(), store.odometers(), store.quarters(0)) == ([], [], [])
+            with Database(tmp_path / "state") as store:
+                assert (store.sessions(), store.registers(), store.quarters(0)) == ([], [], [])
     finally:
         simulator.terminate()
         last = json.loads((await simulator.communicate())[1].splitlines()[-1])

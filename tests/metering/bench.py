@@ -4,7 +4,7 @@ import copy
 
 from controller.devices.readings import Readings, Setpoints
 from controller.estimation.estimator import estimate
-from controller.metering.charging_records import Sessions
+from controller.metering.charging_records import ChargingRecords
 from controller.metering.resume import first_state, registers_by_charger
 from controller.store.batch import Batch
 from tests.sites import NOON
@@ -20,8 +20,8 @@ class Bench:
     def restart(self, site=None):
         self.site = site or self.site
         stored = [copy.copy(each) for each in self.records if each.departure is None]
-        registers = registers_by_charger(self.site, self.saved.odometers.values())
-        self.sessions = Sessions(self.site, stored, registers)
+        registers = registers_by_charger(self.site, self.saved.registers.values())
+        self.sessions = ChargingRecords(self.site, stored, registers)
         self.state = first_state(self.site, registers, self.sessions.open, self.time, self.tick)
         return self
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from controller.devices.readings import ChargerReading, ChargerState
-from controller.store.records import Request
+from controller.store.records import DriverRequest
 from tests.metering.bench import RESTART, Bench
 from tests.sites import NOON, chargers, make_site
 
@@ -88,8 +88,8 @@ def test_a_fault_does_not_end_a_stay_or_begin_one():
 
 def test_what_the_driver_chooses_overrides_what_the_charger_says():
     bench = Bench(SITE).play((0, charging(0, requested_kwh=30, departure=NOON + 9000)))
-    chosen = bench.sessions.choose("A", Request(target_soc_percent=70))
-    assert chosen.request == Request(departure=NOON + 9000, target_soc_percent=70)
+    chosen = bench.sessions.choose("A", DriverRequest(target_soc_percent=70))
+    assert chosen.request == DriverRequest(departure=NOON + 9000, target_soc_percent=70)
 
 
 @given(st.lists(st.sampled_from(["true", "true", "zero", "none", "huge", "restart", "swap"]), max_size=30))

@@ -96,7 +96,7 @@ async def test_the_sampling_interval_that_is_granted_counts_in_a_readings_age(
     peer.start(ids(1), min_sampling_ms=least_ms)
     async with fleet_for(tmp_path, peer.url, 1, sampling_interval_s=asked_s) as fleet:
         seen = await fleet.read()
-    assert ("A1" in seen.chargers, seen.held_s.get("A1")) == (True, age_s)
+    assert ("A1" in seen.chargers, seen.ages_s.get("A1")) == (True, age_s)
 
 
 async def test_an_overloaded_servers_values_are_used_but_count_as_old(peer, tmp_path):
@@ -105,11 +105,11 @@ async def test_an_overloaded_servers_values_are_used_but_count_as_old(peer, tmp_
         peer.set("A1", overloaded=True)
         await complaint(fleet, "values may be old")
         seen = await fleet.read()
-        assert (seen.chargers.keys(), seen.held_s.keys()) == ({"A1", "A2"}, {"A1"})
+        assert (seen.chargers.keys(), seen.ages_s.keys()) == ({"A1", "A2"}, {"A1"})
         peer.set("A1", overloaded=False)
 
         async def is_fresh():
-            return not (await fleet.read()).held_s
+            return not (await fleet.read()).ages_s
 
         await until(is_fresh)
         assert "A1" not in fleet.troubles()
@@ -174,14 +174,14 @@ async def test_no_gap_over_many_channel_renewals_and_no_leak_over_20_broken_conn
     peer.start(ids(2), encrypted=True, policies=["Aes256_Sha256_RsaPss"], max_sessions=5)
     peer.trust(der(Keyring(tmp_path).identity().certificate))
     renewals = []
-    renew = session.Channel.renew
+    renew = session.UnsupervisedClient.renew
 
     async def once(channel):
         monkeypatch.setattr(link, "RENEW_AT", 0.7)
         await renew(channel)
         renewals.append(channel)
 
-    monkeypatch.setattr(session.Channel, "renew", once)
+    monkeypatch.setattr(session.UnsupervisedClient, "renew", once)
     monkeypatch.setattr(link, "LONGEST_RETRY_S", 0.05)
     async with Proxy(peer.port) as proxy:
         url = f"opc.tcp://127.0.0.1:{proxy.port}"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from controller.planning import check, replay, solver
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 from tests.planning.scenarios import car, problem
 
 ROW = {"circuits": [{"id": "main", "limit_a": 20}, {"id": "row", "parent": "main", "limit_a": 100}]}
@@ -61,7 +61,7 @@ def test_only_what_is_generated_can_be_curtailed():
 
 
 def test_solve_gives_no_plan_that_fails(monkeypatch):
-    monkeypatch.setattr(solver, "load_strategy", lambda name: lambda *_: Schedule(np.array([[11.0]])))
+    monkeypatch.setattr(solver, "load_strategy", lambda name: lambda *_: StrategyResult(np.array([[11.0]])))
     with pytest.raises(check.UnsafePlanError, match="car: charges at 11 kW"):
         solver.solve(problem([0.1], car()))
 

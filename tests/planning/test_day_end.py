@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.solver import solve
 from controller.planning.strategies.yao.strategy import Yao
 from tests.planning.scenarios import START, at, battery, car, problem
@@ -62,5 +62,5 @@ def test_a_battery_with_a_target_of_its_own_keeps_that_instead(strategy):
 def test_the_threshold_holds_inside_a_block_of_hours():
     prices = np.linspace(0.4, 0.1, 24).tolist()
     day = problem(prices, batteries=[battery(energy_kwh=10)], start=at(-14))
-    power_kw = Yao(unmerged_cells=-1)(Stays(day), math.inf).power_kw[0]
+    power_kw = Yao(unmerged_cells=-1)(ProblemArrays(day), math.inf).power_kw[0]
     assert 10 + power_kw[:14].sum() >= 8 - 1e-6

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
 from controller.planning.strategies.jiang.battery_rule import battery_rule
@@ -22,7 +22,7 @@ def fast_car(name="car", **fields):
 
 
 def rule(buy, grid_kw, store=None, **fields):
-    stays = Stays(
+    stays = ProblemArrays(
         problem(buy, batteries=[store or battery()], sell_per_kwh=[each / 5 for each in buy], **fields)
     )
     return battery_rule(stays, stays.problem.batteries[0], np.array(grid_kw, dtype=float), math.inf)
@@ -42,7 +42,7 @@ def rule(buy, grid_kw, store=None, **fields):
     ],
 )
 def test_the_mode_of_a_two_hour_stay(fields, mode, power_kw):
-    cars = OnOff(Stays(problem([0.1] * 2, fast_car(leaves=2, **fields))))
+    cars = OnOff(ProblemArrays(problem([0.1] * 2, fast_car(leaves=2, **fields))))
     assert (cars.mode[0], cars.power_kw[0]) == (mode, approx(power_kw))
 
 
@@ -65,7 +65,7 @@ def test_a_fast_car_that_has_begun_goes_on():
 
 def test_mutation_makes_every_wolf_valid_and_changes_no_more_than_it_must():
     rng = np.random.default_rng(0)
-    stays = Stays(
+    stays = ProblemArrays(
         problem([0.1] * 8, fast_car("a", leaves=8, target_kwh=20), fast_car("b", arrives=0.5, leaves=6.2))
     )
     cars, bits = OnOff(stays), rng.random((200, len(stays.slot))) < rng.random((200, 1))
@@ -89,7 +89,7 @@ def test_the_plain_pack_finds_a_hidden_pattern():
 
 
 def test_the_same_seed_gives_the_same_plan_and_another_seed_another():
-    stays = Stays(problem([0.1] * 12, *(fast_car(f"car-{n}", leaves=12) for n in range(3))))
+    stays = ProblemArrays(problem([0.1] * 12, *(fast_car(f"car-{n}", leaves=12) for n in range(3))))
     first, again, other = (Jiang(seed)(stays, math.inf).power_kw for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).any()
 
@@ -104,7 +104,7 @@ def test_the_exact_model_and_the_wolves_agree_with_trying_everything(seed):
         import_limit_kw=27,
         generation_kw=rng.uniform(0, 12, 4).tolist(),
     )
-    stays = Stays(park)
+    stays = ProblemArrays(park)
     everything = np.array(list(itertools.product([False, True], repeat=12)))
     least = OnOff(stays).costs(everything, -np.array(park.generation_kw)).min()
     assert Replay(park, exact_on_off(stays, math.inf).power_kw, None).costs().total == approx(least, rel=2e-3)
@@ -113,7 +113,7 @@ def test_the_exact_model_and_the_wolves_agree_with_trying_everything(seed):
 
 def test_the_exact_model_says_when_on_and_off_cannot_fit():
     with pytest.raises(ValueError, match="no schedule"):
-        exact_on_off(Stays(problem([0.1] * 4, fast_car(), import_limit_kw=6)), math.inf)
+        exact_on_off(ProblemArrays(problem([0.1] * 4, fast_car(), import_limit_kw=6)), math.inf)
 
 
 def test_the_battery_buys_in_the_cheapest_hour_only_what_the_dear_ones_need():

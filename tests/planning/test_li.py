@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from controller.planning.problem import Battery
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.solver import solve
 from controller.planning.strategies.li.scaled_battery import scaling_factor
 from controller.planning.strategies.li.strategy import short_stays, wish
@@ -23,18 +23,18 @@ def request(export_kw, **fields):
 
 def test_a_short_stay_charges_flat_out_and_a_long_one_waits_for_the_cheap_hour():
     park = problem([0.3, 0.3, 0.1, 0.3], car("short", leaves=2, target_kwh=25), car("long"))
-    assert short_stays(Stays(park)).tolist() == [True, False]
+    assert short_stays(ProblemArrays(park)).tolist() == [True, False]
     assert solve(park, "li").power_kw == {"short": (10, 10, 0, 0), "long": (0, 0, 10, 0)}
 
 
 def test_the_order_is_by_time_left_for_each_kwh():
     cars = car("2 h"), car("full", energy_kwh=10), car("1 h", leaves=1), car("hungry", target_kwh=30)
-    assert priority_order(Stays(problem([0.1] * 4, *cars))).tolist() == [2, 3, 0, 1]
+    assert priority_order(ProblemArrays(problem([0.1] * 4, *cars))).tolist() == [2, 3, 0, 1]
 
 
 def test_the_first_pattern_is_for_no_more_cars_than_the_contract_carries():
     cars = [car(f"car-{n}", max_charge_kw=7) for n in range(200)]
-    assert np.bincount(patterns(Stays(problem([0.1] * 4, *cars, import_limit_kw=1000)))).tolist() == [
+    assert np.bincount(patterns(ProblemArrays(problem([0.1] * 4, *cars, import_limit_kw=1000)))).tolist() == [
         142,
         29,
         29,
@@ -43,7 +43,7 @@ def test_the_first_pattern_is_for_no_more_cars_than_the_contract_carries():
 
 def test_three_patterns_take_turns_through_the_cheap_hours():
     cars = [car(f"car-{n}", leaves=5, target_kwh=kwh) for n, kwh in enumerate((8, 10, 9))]
-    stays = Stays(problem([0.3, 0.1, 0.1, 0.1, 0.3], *cars, import_limit_kw=10))
+    stays = ProblemArrays(problem([0.3, 0.1, 0.1, 0.1, 0.3], *cars, import_limit_kw=10))
     assert wish(stays, math.inf).reshape(3, 5)[:, 1:4] == approx(np.array([[0, 0, 8], [10, 0, 0], [0, 9, 0]]))
 
 
@@ -55,7 +55,7 @@ def test_a_tilt_never_makes_a_cheaper_hour_look_dearer():
 
 def test_where_patterns_are_not_enough_the_plan_still_keeps_to_the_limit():
     park = problem([0.1, 0.3], car("a", leaves=2), car("b", leaves=2), import_limit_kw=12)
-    assert wish(Stays(park), math.inf) == approx([10, 0, 10, 0])
+    assert wish(ProblemArrays(park), math.inf) == approx([10, 0, 10, 0])
     assert solve(park, "li").grid_kw == approx((12, 8))
 
 

@@ -12,7 +12,7 @@ from controller.planning.milp import optimise
 from controller.planning.milp.template import Groups
 from controller.planning.optimiser import total
 from controller.planning.plan import Plan
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.solver import solve
 from controller.planning.strategies.cost.strategy import STRATEGY
 from tests.benchmarks.textbook import least_shortfall_kwh, run, textbook_model
@@ -115,7 +115,7 @@ def plain_instance(data):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_fast_way_reaches_the_optimum_that_plain_pyomo_does(seed):
-    data = STRATEGY.data(Stays(tangled_problem(seed)))
+    data = STRATEGY.data(ProblemArrays(tangled_problem(seed)))
     unit = data["typical_per_kwh"] / 4
     matrix = STRATEGY.template.expand(data, unit)
     outcome = optimise.optimise(matrix, optimise.Weights(0, 0), time.monotonic() + 60)

@@ -9,7 +9,7 @@ from pytest import approx
 from controller.inputs.errors import InputError
 from controller.inputs.schema import validate
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.solver import solve
 from controller.planning.strategies import PUBLISHED
 from controller.planning.strategies.shared.nearest import nearest_safe
@@ -45,12 +45,12 @@ def test_with_no_time_there_is_still_a_plan_that_says_so(strategy):
 
 
 def test_a_safe_wish_stands_though_it_is_dear():
-    stays = Stays(problem([0.3, 0.1], car(leaves=2)))
+    stays = ProblemArrays(problem([0.3, 0.1], car(leaves=2)))
     assert nearest_safe(stays, np.array([7.0, 3.0]), math.inf).power_kw.tolist() == [[7, 3]]
 
 
 def test_only_what_oversteps_is_moved_and_to_the_cheapest_place():
-    stays = Stays(
+    stays = ProblemArrays(
         problem([0.3, 0.2, 0.1], car("a", leaves=1, target_kwh=6), car("b", leaves=3), import_limit_kw=12)
     )
     schedule = nearest_safe(stays, np.array([6.0, 10, 0, 0]), math.inf)

@@ -5,7 +5,7 @@ from pytest import approx
 
 from controller.planning.check import check
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
 from controller.planning.strategies.yao.blocks import can_merge
@@ -17,7 +17,7 @@ TWO_WAY = {"max_discharge_kw": 10, "max_kwh": 40}
 
 def test_priorities_follow_room_and_time_left():
     cars = car("empty", leaves=2, **TWO_WAY), car("half", leaves=4, energy_kwh=20, **TWO_WAY)
-    to_charge, to_discharge = priorities(Stays(problem([0.1] * 4, *cars)))
+    to_charge, to_discharge = priorities(ProblemArrays(problem([0.1] * 4, *cars)))
     # Hours of charging over hours left: 4/2 and 4/1 for the first, 2/4 and 2/3 for the second, then alone.
     assert to_charge == approx([1, 1, 1 / 4, 1 / 6, 1, 1])
     assert to_discharge == approx([1 / 4, 1 / 6, 1, 1, 1, 1])
@@ -25,7 +25,7 @@ def test_priorities_follow_room_and_time_left():
 
 def test_a_full_car_in_its_last_minutes_at_a_flat_price_divides_by_nothing():
     full = problem([0.2], car(leaves=0.01, energy_kwh=40, target_kwh=40, **TWO_WAY))
-    assert np.array(priorities(Stays(full))) == approx(1)
+    assert np.array(priorities(ProblemArrays(full))) == approx(1)
     assert dearness(np.array([0.2]), 0.2, 0.2) == approx([0.5])
     assert solve(full, "yao").power_kw["car"] == (0,)
 
@@ -62,13 +62,13 @@ def test_a_plan_in_blocks_is_safe_in_every_slot():
     merged = [each for each in map(tangled_problem, range(90)) if can_merge(each)]
     assert len(merged) > 15
     for each in (*merged, car_park(12, 96, 15, seed=2, circuits=True)):
-        schedule = Yao(exact_cells=0, unmerged_cells=-1)(Stays(each), math.inf)
+        schedule = Yao(exact_cells=0, unmerged_cells=-1)(ProblemArrays(each), math.inf)
         check(Replay(each, schedule.power_kw, schedule.curtailed_kw))
 
 
 def test_blocks_never_cost_a_car_its_energy():
     tight = problem([0.1] * 12, car(leaves=12, target_kwh=36), generation_kw=[0, 4] * 6, import_limit_kw=1)
-    assert Yao(unmerged_cells=-1)(Stays(tight), math.inf).power_kw.sum() == approx(36)
+    assert Yao(unmerged_cells=-1)(ProblemArrays(tight), math.inf).power_kw.sum() == approx(36)
 
 
 def test_a_plan_that_is_not_exact_throughout_claims_no_optimum():

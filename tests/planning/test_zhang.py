@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.solver import solve
 from controller.planning.strategies.zhang import strategy as zhang
@@ -61,7 +61,7 @@ def test_the_decomposition_agrees_with_the_central_solution(seed):
         export_limit_kw=seed % 2 * 3,
     )
     ours, central = (
-        Replay(park, method(Stays(park), math.inf).power_kw, None)
+        Replay(park, method(ProblemArrays(park), math.inf).power_kw, None)
         for method in (zhang.distributed, zhang.central)
     )
     assert ours.grid_kw[8] <= 0.5001

@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from controller.store.records import Session
+from controller.store.records import ChargingRecord
 from simulators.scenarios.faults import Fault
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.benchmarks.chaos_checks import Watched, bills, crossing_excuse, excuse, wrong_discharge
 from tests.benchmarks.chaos_scenario import ALL_KINDS, OTHER_ID, SITE, chaotic
 from tests.sites import HOUR, NOON, car, scenario
@@ -27,7 +27,9 @@ def two_stays(*faults):
 
 
 def record(first_h, last_h, kwh, charger_id="B3", **more):
-    return Session("id", charger_id, NOON + first_h * HOUR, NOON + last_h * HOUR, delivered_kwh=kwh, **more)
+    return ChargingRecord(
+        "id", charger_id, NOON + first_h * HOUR, NOON + last_h * HOUR, delivered_kwh=kwh, **more
+    )
 
 
 def test_a_week_of_chaos_has_every_kind():
@@ -51,7 +53,7 @@ def test_one_record_of_two_stays_passes_only_as_an_estimate(why):
 
 def test_a_record_by_a_stepped_clock_is_matched_and_one_from_1970_is_not():
     plant = two_stays(Fault(kind="clock-step", device="controller", size=24 * HOUR, lasts_s=1.5 * HOUR))
-    old = Session("id", "B3", 40, 3640, delivered_kwh=8)
+    old = ChargingRecord("id", "B3", 40, 3640, delivered_kwh=8)
     found, strays = bills(plant, [record(24, 25, 5), old])
     assert ([each.is_right for each in found], strays) == ([True, False], [old])
 
@@ -61,7 +63,7 @@ def test_a_record_by_a_stepped_clock_is_matched_and_one_from_1970_is_not():
     [(False, 0, "without consent"), (True, 45, "floor"), (True, 39, None)],
 )
 def test_a_discharge_needs_consent_and_keeps_the_floor(consents, floor_percent, wrong):
-    visit = car("D1", pack=Pack(50, 60, 1), discharge_allowed=consents, min_soc_percent=floor_percent)
+    visit = car("D1", pack=CarBattery(50, 60, 1), discharge_allowed=consents, min_soc_percent=floor_percent)
     plant = after_hours(1, visit, commands={"D1": -11})
     found = wrong_discharge(plant, plant.outcomes()[0])
     assert wrong in found if wrong else found is None

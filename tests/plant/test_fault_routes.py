@@ -33,7 +33,7 @@ async def test_a_fault_of_the_plant_and_one_of_a_link_show_together():
     plant.advance_to(NOON + 10)
     readings = await DirectField(plant, 1).read()
     assert {id_: each.import_kwh for id_, each in readings.chargers.items()} == {"A": 1150}
-    assert readings.held_s == {"A": 10}
+    assert readings.ages_s == {"A": 10}
 
 
 async def test_the_devices_of_a_dead_site_are_unreachable():

@@ -6,7 +6,7 @@ from pytest import approx
 from controller.devices.readings import ChargerState
 from simulators.plant.plant import Plant
 from simulators.scenarios.faults import Fault
-from simulators.scenarios.scenario import OtherLoad, Pack
+from simulators.scenarios.scenario import CarBattery, OtherLoad
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
 SITE = make_site(chargers("A"), chargers("D", max_kw=10, max_discharge_kw=10))
@@ -20,7 +20,7 @@ def fault(kind, device="D", **more):
 
 def dc_car(**more):
     """At full power it gains 10 kWh, or 20 points, an hour."""
-    return car("D", 25, pack=Pack(50, 22, efficiency=1, tapers=False), start_delay_s=0, **more)
+    return car("D", 25, pack=CarBattery(50, 22, efficiency=1, tapers=False), start_delay_s=0, **more)
 
 
 def running(*faults, site=SITE, visits=None, **more):
@@ -83,7 +83,7 @@ def test_a_stuck_power_reading_keeps_its_value_while_the_counter_runs():
 
 
 def test_each_cars_state_of_charge_freezes_at_its_own_value():
-    visits = dc_car(stay_h=1), car("D", after_s=HOUR + 60, pack=Pack(40, 55))
+    visits = dc_car(stay_h=1), car("D", after_s=HOUR + 60, pack=CarBattery(40, 55))
     plant = running(fault("soc-frozen"), visits=visits)
     assert [at(plant, hours * HOUR).chargers["D"].soc_percent for hours in (0.9, 1.5)] == [22, 55]
 
@@ -141,7 +141,7 @@ def test_a_slow_charger_holds_its_reading_and_gives_its_age():
     plant = running(fault("slow-reports", size=60))
     first, held, fresh = (at(plant, second) for second in (360, 419, 420))
     assert held.chargers["D"] == first.chargers["D"] != fresh.chargers["D"]
-    assert (first.held_s, held.held_s, fresh.held_s) == ({}, {"D": 59}, {})
+    assert (first.ages_s, held.ages_s, fresh.ages_s) == ({}, {"D": 59}, {})
 
 
 def test_a_charger_obeys_late():

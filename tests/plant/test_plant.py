@@ -6,7 +6,7 @@ from simulators.plant.judge import REACTION_TIME_S
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
 from simulators.scenarios.invented import invent
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
 
@@ -61,7 +61,7 @@ def test_the_scenario_is_the_same_for_one_seed_and_differs_for_another():
 
 
 def test_a_car_responds_late_tapers_and_stops():
-    plant = Plant(make_site(), scenario(car("A", 12, start_delay_s=20, pack=Pack(50, 70))))
+    plant = Plant(make_site(), scenario(car("A", 12, start_delay_s=20, pack=CarBattery(50, 70))))
     plant.command("A", 11.04)
     assert after(plant, 19).grid_kw == 0
     assert after(plant, 2).grid_kw == approx(11.04)

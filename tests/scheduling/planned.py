@@ -30,11 +30,11 @@ def records(stays):
         RecordedSession(
             str(n),
             None,
-            each.word.arrival,
+            each.request.arrival,
             each.departure,
             each.need_kwh,
-            each.word.energy_kwh,
-            each.word.departure,
+            each.request.energy_kwh,
+            each.request.departure,
         )
         for n, each in enumerate(stays)
     )

@@ -3,45 +3,45 @@ from dataclasses import replace
 
 import pytest
 
-from controller.metering.restored_state import Past, recall, stay_of
+from controller.metering.restored_state import RestoredState, restore_state, stay_of
 from controller.scheduling.cars import Cars, car_of
 from controller.store.batch import Batch
-from controller.store.records import Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest
+from controller.store.store import Database
 from tests.forecast.habits import days_of
 from tests.sites import HOUR, NOON, chargers, make_site
 
 GROUPS = chargers("A"), chargers("V", max_kw=10, max_discharge_kw=10)
 SITE = make_site(*GROUPS, drivers={"efficiency": 0.8})
 SIX = NOON + 6 * HOUR
-TYPED = Request(SIX, 20)
+TYPED = DriverRequest(SIX, 20)
 BOASTERS = days_of(asked_kwh=20, stated_hours=6, need_kwh=12, hours=4)
 HALF_FULL = {"soc_percent": 50, "capacity_kwh": 40}
 
 
 def session(stated=TYPED, charger="A", **more):
-    return Session(f"{charger}/1", charger, NOON, stated=stated, **more)
+    return ChargingRecord(f"{charger}/1", charger, NOON, stated=stated, **more)
 
 
 def believed(record, stays=BOASTERS, time=NOON, **tables):
     site = make_site(*GROUPS, **tables)
-    return Cars(site, Past(stays=stays)).update(time, {record.charger_id: record})[record.charger_id]
+    return Cars(site, RestoredState(stays=stays)).update(time, {record.charger_id: record})[record.charger_id]
 
 
 @pytest.mark.parametrize(
     ("record", "needed_kwh", "hours"),
     [
-        (session(Request(SIX, target_soc_percent=90), **HALF_FULL), 20, 6),
-        (session(Request(SIX, 5, 90), **HALF_FULL), 20, 6),
-        (session(Request(), **HALF_FULL), 15, 8),
-        (session(Request(target_soc_percent=40), **HALF_FULL), 0, 8),
+        (session(DriverRequest(SIX, target_soc_percent=90), **HALF_FULL), 20, 6),
+        (session(DriverRequest(SIX, 5, 90), **HALF_FULL), 20, 6),
+        (session(DriverRequest(), **HALF_FULL), 15, 8),
+        (session(DriverRequest(target_soc_percent=40), **HALF_FULL), 0, 8),
         (session(delivered_kwh=8), 12, 6),
         (session(delivered_kwh=8, returned_kwh=3.2), 17, 6),
         (session(delivered_kwh=8, filled_at=NOON), 0, 6),
-        (session(Request()), 20, 8),
-        (session(Request(0, 0, 0)), 20, 8),
-        (session(Request(), delivered_kwh=50), 2.76, 8),
-        (session(chosen=Request(NOON + HOUR, 7)), 7, 1),
+        (session(DriverRequest()), 20, 8),
+        (session(DriverRequest(0, 0, 0)), 20, 8),
+        (session(DriverRequest(), delivered_kwh=50), 2.76, 8),
+        (session(chosen=DriverRequest(NOON + HOUR, 7)), 7, 1),
     ],
     ids=[
         "by state of charge",
@@ -70,12 +70,12 @@ def test_an_overdue_car_has_no_time_to_spare():
 @pytest.mark.parametrize(
     ("record", "time", "spare_kwh"),
     [
-        (session(Request(SIX, discharge_allowed=True), "V", **HALF_FULL), NOON, 6.4),
-        (session(Request(SIX, None, None, 60, True), "V", **HALF_FULL), NOON, -3.2),
-        (session(Request(SIX), "V", **HALF_FULL), NOON, None),
-        (session(Request(SIX, discharge_allowed=True), "A", **HALF_FULL), NOON, None),
-        (session(Request(SIX, discharge_allowed=True), "V"), NOON, None),
-        (session(Request(SIX, discharge_allowed=True), "V", **HALF_FULL), SIX, None),
+        (session(DriverRequest(SIX, discharge_allowed=True), "V", **HALF_FULL), NOON, 6.4),
+        (session(DriverRequest(SIX, None, None, 60, True), "V", **HALF_FULL), NOON, -3.2),
+        (session(DriverRequest(SIX), "V", **HALF_FULL), NOON, None),
+        (session(DriverRequest(SIX, discharge_allowed=True), "A", **HALF_FULL), NOON, None),
+        (session(DriverRequest(SIX, discharge_allowed=True), "V"), NOON, None),
+        (session(DriverRequest(SIX, discharge_allowed=True), "V", **HALF_FULL), SIX, None),
     ],
     ids=["consent", "below the floor", "no consent", "one-way charger", "unknown charge", "overdue"],
 )
@@ -85,8 +85,8 @@ def test_what_a_car_may_give_back(record, time, spare_kwh):
 
 @pytest.mark.parametrize("departure", [None, 0, NOON - HOUR, 2.0**32, math.inf, math.nan])
 def test_a_departure_that_is_missing_or_absurd_may_be_at_any_moment(departure):
-    car = car_of(SITE, session(Request(departure, 11.04)), NOON)
-    assert (car.departure, car.prospects) == (NOON + 8 * HOUR, (pytest.approx((NOON + HOUR, 11.04, 1)),))
+    car = car_of(SITE, session(DriverRequest(departure, 11.04)), NOON)
+    assert (car.departure, car.forecasts) == (NOON + 8 * HOUR, (pytest.approx((NOON + HOUR, 11.04, 1)),))
 
 
 def test_with_no_history_a_driver_is_taken_at_their_word():
@@ -97,20 +97,22 @@ def test_with_no_history_a_driver_is_taken_at_their_word():
 def test_firmness_sets_the_promise_and_leaves_the_request_as_it_is(firmness, promised_kwh):
     car = believed(session(delivered_kwh=3), drivers={"firmness": firmness})
     assert (car.promised_kwh, car.needed_kwh, car.departure) == pytest.approx((promised_kwh, 17, SIX))
-    assert car.prospects[0][:2] == (NOON + 4 * HOUR, 9)
+    assert car.forecasts[0][:2] == (NOON + 4 * HOUR, 9)
 
 
-@pytest.mark.parametrize("chosen", [Request(charge_now=True), Request(energy_kwh=20), Request(SIX)])
+@pytest.mark.parametrize(
+    "chosen", [DriverRequest(charge_now=True), DriverRequest(energy_kwh=20), DriverRequest(SIX)]
+)
 def test_what_is_asked_of_us_directly_is_firm_at_any_setting(chosen):
     car = believed(session(chosen=chosen), drivers={"firmness": 0})
-    assert (car.promised_kwh, car.prospects, car.is_open_ended) == (20, (), False)
+    assert (car.promised_kwh, car.forecasts, car.is_open_ended) == (20, (), False)
 
 
 def test_a_measured_need_is_not_doubted_but_its_departure_is():
     stays = days_of(stated_hours=6, need_kwh=2, hours=4)
-    car = believed(session(Request(SIX, target_soc_percent=90), "V", **HALF_FULL), stays)
-    assert car.promised_kwh == car.needed_kwh == pytest.approx(car.prospects[0].needed_kwh, abs=0.01)
-    assert (car.prospects[0].departure, car.is_open_ended) == (NOON + 4 * HOUR, False)
+    car = believed(session(DriverRequest(SIX, target_soc_percent=90), "V", **HALF_FULL), stays)
+    assert car.promised_kwh == car.needed_kwh == pytest.approx(car.forecasts[0].needed_kwh, abs=0.01)
+    assert (car.forecasts[0].departure, car.is_open_ended) == (NOON + 4 * HOUR, False)
 
 
 def test_a_request_is_a_limit_unless_drivers_here_outgrow_theirs():
@@ -122,16 +124,16 @@ def test_a_request_is_a_limit_unless_drivers_here_outgrow_theirs():
 
 
 def test_the_other_strategies_take_drivers_at_their_word():
-    assert believed(session(), control={"strategy": "least-laxity"}).prospects == ()
+    assert believed(session(), control={"strategy": "least-laxity"}).forecasts == ()
 
 
 def test_after_a_restart_a_full_car_park_is_looked_up_over_a_few_cycles():
     ids = [f"C{n}" for n in range(50)]
     cars, sessions = (
-        Cars(make_site(chargers(*ids)), Past(stays=BOASTERS)),
+        Cars(make_site(chargers(*ids)), RestoredState(stays=BOASTERS)),
         {n: session(charger=n) for n in ids},
     )
-    counts = [sum(bool(car.prospects) for car in cars.update(NOON + n, sessions).values()) for n in range(3)]
+    counts = [sum(bool(car.forecasts) for car in cars.update(NOON + n, sessions).values()) for n in range(3)]
     assert counts == [20, 40, 50]
 
 
@@ -142,12 +144,15 @@ def test_a_car_that_left_before_it_was_full_is_not_learned_as_needing_little():
 
 
 def test_stays_are_learned_as_they_end_and_recalled_after_a_restart(tmp_path):
-    cars, record = Cars(SITE, Past()), session(delivered_kwh=5, filled_at=NOON)
+    cars, record = Cars(SITE, RestoredState()), session(delivered_kwh=5, filled_at=NOON)
     cars.update(NOON, {"A": record})
     record.departure = SIX
     cars.learn_from([record])
-    assert (cars.foresight.stays.need_kwh.tolist(), cars.foresight.stays.hours.tolist()) == ([5], [6])
+    assert (cars.demand_forecast.stays.need_kwh.tolist(), cars.demand_forecast.stays.hours.tolist()) == (
+        [5],
+        [6],
+    )
 
-    with Store(tmp_path, create=True) as store:
+    with Database(tmp_path, create=True) as store:
         store.save(Batch(sessions={"A/1": record, "V/1": session(charger="V")}))
-        assert recall(store, SITE, SIX).stays == [stay_of(SITE, record)]
+        assert restore_state(store, SITE, SIX).stays == [stay_of(SITE, record)]

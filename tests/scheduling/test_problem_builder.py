@@ -6,7 +6,7 @@ import pytest
 from controller.scheduling.problem_builder import is_expected
 from controller.series.series import Series
 from simulators.plant.results import results
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.forecast.habits import days_of
 from tests.scheduling.planned import planned, records
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, scenario
@@ -42,7 +42,7 @@ def test_a_car_is_planned_under_its_session_id_with_its_wiring_and_limits():
 def test_v2g_needs_consent_and_stops_at_the_floor(consent, soc_percent, lowest_percent):
     dear = {"from": "12:00", "to": "13:00", "buy_per_kwh": 2, "sell_per_kwh": 1.9}
     site = make_site(chargers("V", max_kw=10, max_discharge_kw=10), tariff={"periods": [dear]})
-    visit = car("V", 4, pack=Pack(40, soc_percent), min_soc_percent=50, discharge_allowed=consent)
+    visit = car("V", 4, pack=CarBattery(40, soc_percent), min_soc_percent=50, discharge_allowed=consent)
     charges = []
     run, _ = planned(
         site,

@@ -10,18 +10,18 @@ import pytest
 
 from controller.devices.readings import BatteryReading, MeterReading
 from controller.dispatch.ev_response import Uptake
-from controller.forecast.ev.stays import Stay, Word
+from controller.forecast.ev.stays import PastStay, StatedRequest
 from controller.forecast.outlook import Forecaster
 from controller.metering.demand import Demand
-from controller.metering.restored_state import Past
+from controller.metering.restored_state import RestoredState
 from controller.planning.problem import MAX_BATTERIES, MAX_CIRCUITS
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.solver import solve
 from controller.scheduling import problem_limits
 from controller.scheduling.cars import Cars
 from controller.scheduling.problem_builder import build_problem
 from controller.series.series import Series
-from controller.store.records import Request, Session
+from controller.store.records import ChargingRecord, DriverRequest
 from tests.forecast.habits import days_of
 from tests.sites import HOUR, NOON, battery, chargers, make_site
 
@@ -32,7 +32,7 @@ HISTORY = days_of(8, cars=3, asked_kwh=20, stated_hours=6) + days_of(8, cars=3, 
 
 def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, uptake=None):
     """With only what `build_problem` reads of a control cycle, so that any value can be put there."""
-    learner, forecaster = Cars(site, Past(stays=stays)), Forecaster(site)
+    learner, forecaster = Cars(site, RestoredState(stays=stays)), Forecaster(site)
     if market:
         forecaster.prices.set_market(market)
     readings = SimpleNamespace(batteries=batteries or {}, meters={"grid": meter} if meter else {})
@@ -44,12 +44,12 @@ def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, 
         room=SimpleNamespace(other_kw=0, circuits_a=limits_a),
     )
     demand = Demand(site.zone, forecaster.prices, NOON)
-    return build_problem(site, snapshot, decision, forecaster, demand, (), learner.foresight)
+    return build_problem(site, snapshot, decision, forecaster, demand, (), learner.demand_forecast)
 
 
 def parked(site, hours=4, energy_kwh=20):
-    request = Request(NOON + hours * HOUR, energy_kwh)
-    return {id_: Session(f"{id_}/1", id_, NOON, stated=request) for id_ in site.chargers}
+    request = DriverRequest(NOON + hours * HOUR, energy_kwh)
+    return {id_: ChargingRecord(f"{id_}/1", id_, NOON, stated=request) for id_ in site.chargers}
 
 
 def nested(limits_a):
@@ -86,7 +86,7 @@ def test_many_long_stays_on_fine_slots_shorten_the_horizon_and_keep_their_later_
     site = make_site(chargers(*(f"P{n}" for n in range(1200))), **tables)
     problem = built(site, parked(site, hours=100))
     assert problem.slots == problem_limits.MOST_CELLS // 1200
-    assert Stays(problem).due_kwh.max() <= 0
+    assert ProblemArrays(problem).due_kwh.max() <= 0
 
 
 def test_of_too_many_batteries_the_largest_are_planned():
@@ -114,12 +114,20 @@ def test_no_state_of_cars_batteries_prices_or_records_stops_planning(seed):
     sessions = {}
     for id_ in site.chargers:
         departure = rng.choice([None, NOON + odd(4) * HOUR, NOON + 50 * HOUR])
-        request = Request(departure, rng.choice([None, odd(20)]), rng.choice([None, odd(80)]), odd(30), True)
+        request = DriverRequest(
+            departure, rng.choice([None, odd(20)]), rng.choice([None, odd(80)]), odd(30), True
+        )
         state = {"soc_percent": rng.choice([None, odd(50)]), "capacity_kwh": odd(60), "delivered_kwh": odd(2)}
-        chosen = Request(charge_now=rng.random() < 0.2 or None)
-        sessions[id_] = Session(f"{id_}/1", id_, NOON - odd(60), stated=request, chosen=chosen, **state)
+        chosen = DriverRequest(charge_now=rng.random() < 0.2 or None)
+        sessions[id_] = ChargingRecord(
+            f"{id_}/1", id_, NOON - odd(60), stated=request, chosen=chosen, **state
+        )
     records = [
-        Stay(Word(odd(NOON - HOUR), odd(20), NOON + odd(HOUR)), NOON - rng.choice([HOUR, odd(60)]), odd(10))
+        PastStay(
+            StatedRequest(odd(NOON - HOUR), odd(20), NOON + odd(HOUR)),
+            NOON - rng.choice([HOUR, odd(60)]),
+            odd(10),
+        )
         for _ in range(10)
     ]
     prices = [each if math.isfinite(each := odd(0.2)) else 0.2 for _ in range(24)]

@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 
 from controller.planning.strategies.zhang import strategy as zhang
 from controller.site.outside_limits import OutsideLimit
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.scheduling.planned import planned
 from tests.sites import HOUR, NOON, battery, car, chargers, make_site, pv, scenario, steps
 
@@ -34,7 +34,7 @@ def test_li_answers_a_limit_from_outside_with_the_car_that_has_most_to_give():
         controller.limits = [OutsideLimit(NOON + 900, NOON + HOUR, "grid operator", import_kw=5)]
 
     def giver(charger_id, soc_percent):
-        pack = Pack(capacity_kwh=60, soc_percent=soc_percent)
+        pack = CarBattery(capacity_kwh=60, soc_percent=soc_percent)
         return car(charger_id, 1, stay_h=8, pack=pack, discharge_allowed=True)
 
     site = make_site(chargers("A", "B", "C", max_discharge_kw=11), control={"strategy": "li"})

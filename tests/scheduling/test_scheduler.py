@@ -45,7 +45,7 @@ def test_an_outside_limit_remakes_the_plan():
 def test_a_caller_can_ask_for_a_new_plan():
     def ask(plant, controller):
         if plant.monotonic() == 120:
-            controller.schedule.outdate()
+            controller.scheduler.outdate()
 
     assert planned(make_site(), scenario(car("A")), each_cycle=ask)[1].seconds(NOON) == [0, 180]
 

@@ -175,11 +175,11 @@ async def test_a_delayed_charger_behind_a_gateway_gets_its_setpoint_late(tmp_pat
 async def test_a_meter_that_is_always_slow_comes_a_cycle_late_and_then_is_waited_for(tmp_path):
     async with rig(tmp_path, clock=SystemClock(), meter={"timeout_s": 10}) as r:
         r.fault("delay", "grid", delay_s=0.13)  # for each of its two requests
-        assert (await r.cycle()).held_s.keys() >= {"grid"}
+        assert (await r.cycle()).ages_s.keys() >= {"grid"}
 
         async def is_fresh():
             await asyncio.sleep(0.15)
-            return "grid" not in (await r.cycle()).held_s
+            return "grid" not in (await r.cycle()).ages_s
 
         await until(is_fresh)
 

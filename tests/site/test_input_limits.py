@@ -4,8 +4,8 @@ import pytest
 
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
-from controller.site.plausibility import doubts
-from controller.store.store import Store
+from controller.site.plausibility import plausibility_warnings
+from controller.store.store import Database
 from tests.conftest import ROOT
 from tests.sites import battery, chargers, make_site, site_table, write_site
 
@@ -56,7 +56,7 @@ def test_chargers_rated_in_amperes_get_their_power_from_wiring_and_voltage():
     ],
 )
 def test_a_dynamic_tariff_in_the_wrong_unit_gets_one_warning(currency, dynamic, warning):
-    [doubt] = doubts(make_site(tariff={"currency": currency, "dynamic": dynamic}))
+    [doubt] = plausibility_warnings(make_site(tariff={"currency": currency, "dynamic": dynamic}))
     assert warning in doubt
 
 
@@ -69,7 +69,9 @@ def test_ordinary_tariffs_and_the_sites_that_we_ship_get_no_warning():
     ]
     sites = [load_site(ROOT / path) for path in ("simulators/demo_site.toml", "deploy/site.example.toml")]
     assert [
-        doubt for site in [*sites, *(make_site(tariff=t) for t in tariffs)] for doubt in doubts(site)
+        doubt
+        for site in [*sites, *(make_site(tariff=t) for t in tariffs)]
+        for doubt in plausibility_warnings(site)
     ] == []
 
 
@@ -85,7 +87,7 @@ def test_ordinary_tariffs_and_the_sites_that_we_ship_get_no_warning():
 )
 def test_a_bad_outside_limit_is_not_stored(tmp_path, wattyard, kw, source, cause):
     site = write_site(tmp_path, site_table())
-    with Store(tmp_path, create=True) as store:
+    with Database(tmp_path, create=True) as store:
         options = "--state-dir", tmp_path, "--to", "2999-01-01", "--import-kw", kw, "--source", source
         code, _, error = wattyard("limit", site, *options)
         assert (code, cause in error, store.limits(0)) == (2, True, [])

@@ -3,7 +3,7 @@ from pytest import approx
 
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
-from controller.site.plausibility import doubts
+from controller.site.plausibility import plausibility_warnings
 from tests.conftest import ROOT
 from tests.sites import battery, chargers, make_site, pv, site_table, write_site
 
@@ -111,7 +111,8 @@ def test_check_warns_of_what_is_valid_but_hardly_meant(tmp_path, wattyard, table
 def test_the_reference_sites_and_a_price_in_yen_raise_no_doubt(shared):
     sites = [load_site(path) for path in (shared / "sites").glob("*.toml")]
     assert not any(
-        list(doubts(each)) for each in [*sites, make_site(tariff={"currency": "JPY", "buy_per_kwh": 25})]
+        list(plausibility_warnings(each))
+        for each in [*sites, make_site(tariff={"currency": "JPY", "buy_per_kwh": 25})]
     )
 
 

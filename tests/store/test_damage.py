@@ -9,13 +9,13 @@ import pytest
 
 from controller.control.recorder import Recorder
 from controller.estimation.energy import Counter
-from controller.metering.restored_state import recall
+from controller.metering.restored_state import restore_state
 from controller.site.outside_limits import OutsideLimit
 from controller.site.web import Web
 from controller.store import aside, changes, database, recovery, safety
 from controller.store.batch import Batch
-from controller.store.records import Odometer, Quarter, Reading, Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest, EnergyRegister, Quarter, TrendPoint
+from controller.store.store import Database
 from controller.web.keys import load_keys
 from tests.sites import NOON, make_site, site_table, write_site
 
@@ -23,13 +23,13 @@ PAGE = 4096
 SITE = make_site()
 LIMIT = OutsideLimit(NOON, NOON + 3600, "grid operator", 12.5, id=1)
 RECORDS = [
-    Session(
+    ChargingRecord(
         f"A/{n:04}Z",
         "A",
         NOON - 3600 * (300 - n),
         NOON - 3600 * (299.5 - n),
         device_session_id="long" * 2000 if n == 7 else None,
-        stated=Request(energy_kwh=n + 0.5),
+        stated=DriverRequest(energy_kwh=n + 0.5),
         delivered_kwh=n / 7,
         price=n,
     )
@@ -39,9 +39,11 @@ QUARTERS = [Quarter(NOON - 900 * n, 900, 25.0 if n == 50 else 1.5) for n in rang
 
 
 def fill(store):
-    batch = Batch({each.id: each for each in RECORDS}, {"A": Odometer("A", NOON, 0, Counter(5, NOON), None)})
+    batch = Batch(
+        {each.id: each for each in RECORDS}, {"A": EnergyRegister("A", NOON, 0, Counter(5, NOON), None)}
+    )
     batch.quarters = {each.start: each for each in QUARTERS}
-    batch.readings += [Reading("load_kw", NOON - 60 * n, 60, n / 3) for n in range(1, 500)]
+    batch.readings += [TrendPoint("load_kw", NOON - 60 * n, 60, n / 3) for n in range(1, 500)]
     store.save(batch, NOON)
     changes.set_paused(store.db, NOON)
     store.add_limit(LIMIT)
@@ -50,7 +52,7 @@ def fill(store):
 @pytest.fixture(scope="module")
 def sound(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sound")
-    with Store(folder, create=True) as store:
+    with Database(folder, create=True) as store:
         fill(store)
     return folder
 
@@ -65,11 +67,11 @@ async def start(folder):
     """The records after a start, and the alarms' text. Limit, pause and peak must have survived."""
     recorder = Recorder(folder)
     try:
-        past = await recorder.call(lambda store: recall(store, SITE, NOON))
+        past = await recorder.call(lambda store: restore_state(store, SITE, NOON))
         assert await recorder.save(Batch(), NOON) == [LIMIT]
         assert (recorder.trouble, recorder.safety.paused_since) == (None, NOON)
         assert max(each.imported_kwh for each in past.quarters) == 25
-        return await recorder.call(Store.sessions), " ".join(aside.reports(folder).values())
+        return await recorder.call(Database.sessions), " ".join(aside.reports(folder).values())
     finally:
         await recorder.close()
 
@@ -132,7 +134,7 @@ async def test_records_behind_damage_in_the_log_are_saved(file, tmp_path, at):
         [replace(RECORDS[0], id=f"B/{n}Z", arrival=NOON + n) for n in range(4)],
     )
     crashed.mkdir()
-    with Store(tmp_path) as store:
+    with Database(tmp_path) as store:
         for each in late:
             store.save(Batch({each.id: each}))
         for name in ("wattyard.db", "wattyard.db-wal", safety.FILE_NAME):
@@ -145,20 +147,20 @@ async def test_records_behind_damage_in_the_log_are_saved(file, tmp_path, at):
 
 
 async def test_a_database_that_is_sound_but_has_lost_a_limit_gets_it_back(file):
-    with Store(file.parent) as store, store.db:
+    with Database(file.parent) as store, store.db:
         store.db.execute("DELETE FROM outside_limits")
     assert "had lost its latest changes" in (await start(file.parent))[1]
 
 
 async def test_damage_that_is_met_while_running_is_repaired_and_the_batch_is_saved(file, monkeypatch):
     monkeypatch.setattr(recovery, "CHECKED_WHOLE_BYTES", 0)
-    with Store(file.parent) as store:
+    with Database(file.parent) as store:
         (root,) = store.db.execute("SELECT rootpage FROM sqlite_master WHERE name = 'readings'").fetchone()
     overwrite(file, (root - 1) * PAGE, bytes(PAGE))
     recorder, new = Recorder(file.parent), replace(RECORDS[0], id="B/1Z", arrival=NOON)
-    assert (await recorder.call(Store.sessions), aside.reports(file.parent)) == (RECORDS, {})
-    assert await recorder.save(Batch({new.id: new}, readings=[Reading("x", NOON, 60, 1)]), NOON) == [LIMIT]
-    assert (await recorder.call(Store.sessions), recorder.trouble) == ([*RECORDS, new], None)
+    assert (await recorder.call(Database.sessions), aside.reports(file.parent)) == (RECORDS, {})
+    assert await recorder.save(Batch({new.id: new}, readings=[TrendPoint("x", NOON, 60, 1)]), NOON) == [LIMIT]
+    assert (await recorder.call(Database.sessions), recorder.trouble) == ([*RECORDS, new], None)
     assert len(aside.reports(file.parent)) == 1
     await recorder.close()
 
@@ -177,7 +179,7 @@ async def test_damage_that_is_met_while_running_is_repaired_and_the_batch_is_sav
     ],
 )
 async def test_nonsense_or_a_newer_format_costs_no_money_and_is_repaired_once(file, statement):
-    with Store(file.parent) as store:
+    with Database(file.parent) as store:
         store.db.executescript(statement)
     records, alarm = await start(file.parent)
     assert [(each.id, each.delivered_kwh) for each in records] == [(x.id, x.delivered_kwh) for x in RECORDS]
@@ -194,13 +196,13 @@ async def test_a_damaged_database_of_the_released_format_is_saved_too(file, monk
     db.close()
     overwrite(file, 0, bytes(PAGE))
     assert (await start(file.parent))[0] == RECORDS
-    with Store(file.parent) as store:
-        assert len(store.odometers()) == 1
+    with Database(file.parent) as store:
+        assert len(store.registers()) == 1
         assert store.db.execute("PRAGMA user_version").fetchone()[0] == len(database.migrations())
 
 
 def test_the_bill_names_a_damaged_row_and_prints_the_rest(file, wattyard):
-    with Store(file.parent) as store, store.db:
+    with Database(file.parent) as store, store.db:
         store.db.execute("UPDATE sessions SET price = 'x' WHERE price = 9")
     code, out, err = wattyard("sessions", write_site(file.parent, site_table()), "--state-dir", file.parent)
     assert (code, len(out.splitlines())) == (2, 301)

@@ -5,9 +5,18 @@ import pytest
 from pytest import approx
 
 from controller.planning.strategies import load_strategy
-from simulators.studies.findings import Claim, Findings, Match, Study, Table
+from simulators.studies.findings import Agreement, Claim, Findings, Study, StudyTable
 from simulators.studies.output import as_document
-from simulators.studies.running import Run, car, first_come, match, only_parked, planned, rolled, scenario
+from simulators.studies.running import (
+    StudyRun,
+    car,
+    first_come,
+    match,
+    only_parked,
+    planned,
+    rolled,
+    scenario,
+)
 
 
 def park(**fields):
@@ -32,7 +41,7 @@ def test_the_baselines_serve_cars_in_order_of_arrival():
 
 
 def test_cost_must_deliver_what_the_method_did_and_not_only_what_was_asked():
-    generous = Run.of(park(), np.array([[2.0, 0, 10], [0, 10, 0]]))
+    generous = StudyRun.of(park(), np.array([[2.0, 0, 10], [0, 10, 0]]))
     found = match("generous", 0, generous)
     assert (found.method_cost, found.planner_cost) == approx((4.4, 3.6), abs=1e-4)
     assert found.holds
@@ -40,7 +49,7 @@ def test_cost_must_deliver_what_the_method_did_and_not_only_what_was_asked():
 
 @pytest.mark.parametrize(("cost", "missing_kwh"), [(10.1, 0), (9, 1)])
 def test_cost_loses_by_being_dearer_or_by_delivering_less(cost, missing_kwh):
-    assert not Match("", 0, 10, cost, 10, missing_kwh).holds
+    assert not Agreement("", 0, 10, cost, 10, missing_kwh).holds
 
 
 def test_a_gain_holds_from_three_quarters_of_it():
@@ -67,4 +76,4 @@ def test_a_cause_is_given_only_for_the_seeds_on_which_it_was_checked(why_not, se
 
 def test_a_table_of_means():
     rows = [{"Cars": 1, "Cost": 1}, {"Cars": 2, "Cost": 5}, {"Cars": 1, "Cost": 2}]
-    assert Table.of_means("", rows, "Cars").rows == [{"Cars": 1, "Cost": 1.5}, {"Cars": 2, "Cost": 5}]
+    assert StudyTable.of_means("", rows, "Cars").rows == [{"Cars": 1, "Cost": 1.5}, {"Cars": 2, "Cost": 5}]

@@ -3,7 +3,7 @@
 import numpy as np
 from pytest import approx
 
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.jiang.modes import Mode
 from controller.planning.strategies.jiang.on_off import OnOff
 from simulators.studies import jiang, jiang_inputs, li, ma, yao, zhang
@@ -14,7 +14,7 @@ def test_yao_has_four_types_of_car_and_never_more_than_its_poles():
     station = yao.station(list(cars), 200, 15, is_equipped=True)
     assert (station.slots, station.import_limit_kw, station.batteries[0].max_charge_kw) == (120, 400, 500)
     assert sorted({each.max_charge_kw for each in cars}) == approx([1.6, 3.4, 3.6, 9.6])
-    assert np.bincount(Stays(station).slot).max() == 200 + 1
+    assert np.bincount(ProblemArrays(station).slot).max() == 200 + 1
     assert np.mean([each.target_kwh for each in cars] / np.array(capacities_kwh)) == approx(0.925, abs=0.005)
 
 
@@ -43,5 +43,5 @@ def test_zhang_expects_twenty_cars_and_is_wrong_about_the_sun_by_a_fifth_at_most
 def test_jiang_has_two_fast_cars_and_cannot_do_with_the_printed_limit():
     lot = jiang_inputs.parking_lot(jiang_inputs.SCHEDULED, 0)
     assert sum(each.target_kwh for each in lot.vehicles) == 1212.5
-    assert (np.flatnonzero(OnOff(Stays(lot)).mode != Mode.SLOW) + 1).tolist() == [12, 33]
+    assert (np.flatnonzero(OnOff(ProblemArrays(lot)).mode != Mode.SLOW) + 1).tolist() == [12, 33]
     assert jiang.least_limit_kw(lot) == approx(90.1, abs=0.05)

@@ -1,7 +1,7 @@
 import pytest
 
 from simulators.plant.plant import Plant
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.sites import HOUR, car, chargers, make_site, pv, scenario
 from tests.web.rig import ANY_PORT, rig_on
 
@@ -25,7 +25,7 @@ def plant():
         control={"horizon_hours": 10, "slot_minutes": 30},
         web=ANY_PORT,
     )
-    known = {"pack": Pack(60, 60), "target_soc_percent": 80, "requested_kwh": None}
+    known = {"pack": CarBattery(60, 60), "target_soc_percent": 80, "requested_kwh": None}
     return Plant(site, scenario(car("A", 20, 8), car("V", 30, 8, **known), seconds=12 * HOUR))
 
 

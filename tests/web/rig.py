@@ -11,8 +11,8 @@ from controller.clock import as_datetime
 from controller.control.controller import Controller
 from controller.control.recorder import Recorder
 from controller.control.service import Service
-from controller.metering.restored_state import recall
-from controller.web.controller_side import Desk
+from controller.metering.restored_state import restore_state
+from controller.web.controller_side import ControllerSide
 from controller.web.keys import Keys, charger_key, load_keys
 from controller.web.messages import Setup
 from controller.web.server.app import make_app
@@ -47,7 +47,7 @@ async def until(condition, seconds=60):
 @contextlib.asynccontextmanager
 async def service_on(plant, state_dir, planner=None):
     recorder = Recorder(state_dir)
-    past = await recorder.call(lambda store: recall(store, plant.site, plant.now()))
+    past = await recorder.call(lambda store: restore_state(store, plant.site, plant.now()))
     planner = planner or InlinePlanner(plant.site.control)
     service = Service(Controller(plant.site, plant, past), DirectField(plant, 60), planner, None, recorder)
     try:
@@ -69,9 +69,9 @@ async def advance(plant, service, seconds):
 class DeskLink:
     """The link without a second process, which would cost each test a second."""
 
-    def __init__(self, desk):
-        self.command = desk.carry_out
-        self._desk = desk
+    def __init__(self, controller_side):
+        self.command = controller_side.carry_out
+        self._desk = controller_side
 
     async def view(self):
         return self._desk.view()
@@ -114,9 +114,9 @@ class Rig:
 @contextlib.asynccontextmanager
 async def rig_on(plant, state_dir, seconds=30, planner=None):
     async with service_on(plant, state_dir, planner) as service:
-        desk, keys = Desk(service), load_keys(plant.site.web, state_dir)
-        await desk.restore()
-        app = make_app(Setup(plant.site, state_dir, keys, "live", logging.INFO), DeskLink(desk))
+        controller_side, keys = ControllerSide(service), load_keys(plant.site.web, state_dir)
+        await controller_side.restore()
+        app = make_app(Setup(plant.site, state_dir, keys, "live", logging.INFO), DeskLink(controller_side))
         rig = Rig(plant, service, keys, app)
         await rig.run(seconds)
         yield rig

@@ -5,8 +5,8 @@ import pytest
 from controller.series.series import Series
 from controller.store import changes
 from controller.store.batch import Batch
-from controller.store.records import Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest
+from controller.store.store import Database
 from simulators.backtest.run import InlinePlanner
 from simulators.plant.plant import Plant
 from simulators.scenarios.faults import Fault
@@ -59,12 +59,12 @@ async def test_a_driver_is_answered_at_once_and_then_by_the_plan(rig):
 async def test_what_is_only_likely_becomes_a_promise_when_the_driver_confirms_it(plant, tmp_path):
     def took_a_quarter(day):
         arrival = NOON - 24 * HOUR * day
-        said = Request(arrival + 8 * HOUR, 20)
-        return Session(
+        said = DriverRequest(arrival + 8 * HOUR, 20)
+        return ChargingRecord(
             f"A/{day}", "A", arrival, said.departure, stated=said, delivered_kwh=5, filled_at=arrival + HOUR
         )
 
-    with Store(tmp_path, create=True) as store:
+    with Database(tmp_path, create=True) as store:
         store.save(Batch(sessions={str(day): took_a_quarter(day) for day in range(1, 59)}))
     async with rig_on(plant, tmp_path) as rig:
         assert (await rig.get("/chargers/A"))["car"]["promise"]["status"] == "likely"
@@ -276,7 +276,7 @@ async def test_a_lost_meter_shows_in_health_alarms_and_metrics(plant, tmp_path):
 
 def test_drivers_cannot_push_an_operator_out_of_the_record(tmp_path, monkeypatch):
     monkeypatch.setattr(changes, "CHANGES_KEPT", 3)
-    with Store(tmp_path, create=True) as store:
+    with Database(tmp_path, create=True) as store:
         for role in ["operator"] + 10 * ["driver"]:
             changes.add_change(store.db, changes.Change(NOON, role, "", "pause", None, "{}"))
         assert [each.role for each in changes.changes(store.db, 100)] == 3 * ["driver"] + ["operator"]
@@ -284,7 +284,7 @@ def test_drivers_cannot_push_an_operator_out_of_the_record(tmp_path, monkeypatch
 
 async def test_an_absurd_price_in_the_database_is_ignored_and_cars_charge(tmp_path):
     site = make_site(tariff={"currency": "SEK", "buy_per_kwh": 2.5, "dynamic": {"exchange_rate": 11.5}})
-    with Store(tmp_path, create=True) as store:
+    with Database(tmp_path, create=True) as store:
         edges = [NOON, NOON + HOUR, NOON + 2 * HOUR]
         changes.set_given_series(store.db, "prices", Series.between(edges, [0.1, 999_999]))
     async with rig_on(Plant(site, scenario(car("A"))), tmp_path, 60) as rig:

@@ -8,16 +8,16 @@ import pytest
 
 from controller.control.startup import service_for
 from controller.devices.profiles.loading import load_profiles
-from controller.metering.restored_state import recall
+from controller.metering.restored_state import restore_state
 from controller.series.sessions import read_sessions
 from controller.site.model import Site
 from controller.store.batch import Batch
-from controller.store.records import Request, Session
-from controller.store.store import Store
+from controller.store.records import ChargingRecord, DriverRequest
+from controller.store.store import Database
 from controller.web.keys import driver_path, load_keys
 from simulators.backtest.lockstep import lockstep
 from simulators.plant.plant import Plant
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from simulators.servers import DeviceServers, on_free_ports
 from tests.sites import HOUR, NOON, car, chargers, scenario, site_table, write_site
 from tests.web.rig import MARKUP
@@ -28,13 +28,15 @@ def rows(text):
 
 
 def keep(folder, *sessions):
-    with Store(folder, create=True) as store:
+    with Database(folder, create=True) as store:
         store.save(Batch(sessions={each.id: each for each in sessions}))
 
 
 def stay(charger_id="A", hours=0, **more):
     arrival = NOON + hours * HOUR
-    return Session(f"{charger_id}/{hours}", charger_id, arrival, arrival + HOUR, delivered_kwh=12.345, **more)
+    return ChargingRecord(
+        f"{charger_id}/{hours}", charger_id, arrival, arrival + HOUR, delivered_kwh=12.345, **more
+    )
 
 
 @pytest.fixture
@@ -51,7 +53,12 @@ def test_billed_energy_equals_the_meters_across_a_restart(tmp_path, wattyard, ca
         control={"horizon_hours": 2},
     )
     site_file, site = write_site(tmp_path, table), on_free_ports(Site.model_validate(table))
-    lends = {"pack": Pack(60, 70), "target_soc_percent": 70, "requested_kwh": None, "discharge_allowed": True}
+    lends = {
+        "pack": CarBattery(60, 70),
+        "target_soc_percent": 70,
+        "requested_kwh": None,
+        "discharge_allowed": True,
+    }
     visits = [
         car("A", 30, 0.45),
         car("V", 10, 1.5, **lends),
@@ -69,8 +76,8 @@ def test_billed_energy_equals_the_meters_across_a_restart(tmp_path, wattyard, ca
             for start_s, end_s in ((0, 600), (900, 1800)):
                 plant.advance_to(NOON + start_s)
                 await servers.publish()
-                with Store(tmp_path, create=True) as store:
-                    past = recall(store, site, plant.now())
+                with Database(tmp_path, create=True) as store:
+                    past = restore_state(store, site, plant.now())
                 async with service_for(site, profiles, plant, tmp_path, simulated_past=past) as service:
                     async for _ in lockstep(plant, service, NOON + end_s, 40, servers.publish):
                         pass
@@ -128,7 +135,7 @@ def test_a_mistake_prints_no_rows(tmp_path, site_file, wattyard, flags, cause):
 def test_text_stays_text_in_a_spreadsheet_and_reads_back(tmp_path, site_file, wattyard):
     guarded = ["=1+1", "+49", "-A", "@SUM(1)", "007", "1E5", "1-2", "1.10", "Mar-1", "'A"]
     plain = ["12", "A-1", "1-1-178-817", 'Bay "Süd", 2', MARKUP]
-    stated = Request(NOON + 99 * HOUR, 20)
+    stated = DriverRequest(NOON + 99 * HOUR, 20)
     keep(tmp_path, *(stay(id_, n, stated=stated) for n, id_ in enumerate(guarded + plain)))
 
     _, out, _ = wattyard("sessions", site_file, "--state-dir", tmp_path)

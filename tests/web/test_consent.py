@@ -4,7 +4,7 @@ import pytest
 
 from controller.web.server.guard import Rate
 from simulators.plant.plant import Plant
-from simulators.scenarios.scenario import Pack
+from simulators.scenarios.scenario import CarBattery
 from tests.control.rig import NoPlanner
 from tests.sites import HOUR, car, chargers, make_site, scenario
 from tests.web.rig import at, rig_on
@@ -13,7 +13,7 @@ CONSENT = {"discharge_allowed": True, "min_soc_percent": 50}
 
 
 def visit(soc_percent, stay_h=2, after_s=0, **traits):
-    return car("V", 30, stay_h, after_s, pack=Pack(60, soc_percent), requested_kwh=None, **traits)
+    return car("V", 30, stay_h, after_s, pack=CarBattery(60, soc_percent), requested_kwh=None, **traits)
 
 
 def rig_with(tmp_path, *visits):

@@ -11,7 +11,7 @@ import uvicorn
 from starlette.responses import Response
 
 from controller.site.web import Web
-from controller.web import supervisor as portals
+from controller.web import supervisor as supervisors
 from controller.web.messages import Look, RefusedError, receive, send
 from controller.web.server import connections, link
 from controller.web.supervisor import serving
@@ -30,44 +30,47 @@ def client(url=""):
 
 
 async def test_control_goes_on_through_a_taken_port_and_a_dead_process(plant, tmp_path, monkeypatch):
-    monkeypatch.setattr(portals, "RETRY_S", 0.05)
+    monkeypatch.setattr(supervisors, "RETRY_S", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as other:
         plant = listening_on(plant, other.getsockname()[1])
-        async with service_on(plant, tmp_path) as service, serving(service, tmp_path) as portal:
+        async with service_on(plant, tmp_path) as service, serving(service, tmp_path) as supervisor:
             alarms = service.controller.alarms.active
             await advance(plant, service, 10)
             assert "Address already in use" in alarms["web", "server"].detail
 
             other.close()
             await until(lambda: not service.troubles)
-            async with client(portal.url) as web:
+            async with client(supervisor.url) as web:
                 await advance(plant, service, 1)
                 assert (await web.get("/api/v1/state")).json()["alarms"] == []
 
-            portal.process.kill()
+            supervisor.process.kill()
             await until(lambda: service.troubles)
-            async with client(portal.url) as web:
+            async with client(supervisor.url) as web:
                 assert (await web.get("/api/v1/plan")).json()["status"] == "optimal"
-                assert (await web.post("/api/v1/pause", headers=bearer(portal.keys.operator))).is_success
+                assert (await web.post("/api/v1/pause", headers=bearer(supervisor.keys.operator))).is_success
                 # The plan is not sent a second time, and is still known.
                 assert (await web.get("/api/v1/state")).json()["planned_at"]
             assert service.controller.paused and not service.troubles
-    assert portal.process.returncode is not None
+    assert supervisor.process.returncode is not None
 
 
 async def test_a_simulation_takes_a_free_port_and_starts_nothing_unvisited(plant, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as other:
         plant = listening_on(plant, port := other.getsockname()[1])
-        async with service_on(plant, tmp_path) as service, serving(service, tmp_path, "simulated") as portal:
+        async with (
+            service_on(plant, tmp_path) as service,
+            serving(service, tmp_path, "simulated") as supervisor,
+        ):
             await advance(plant, service, 60)
-            assert portal.url != f"http://127.0.0.1:{port}"
-            assert (portal.process, service.troubles) == (None, {})
+            assert supervisor.url != f"http://127.0.0.1:{port}"
+            assert (supervisor.process, service.troubles) == (None, {})
 
 
 async def test_many_clients_make_one_question_and_a_late_answer_is_not_mistaken(monkeypatch):
     monkeypatch.setattr(link, "_LOOK_S", 0.05)
     (reader, writer), far = [await asyncio.open_connection(sock=each) for each in socket.socketpair()]
-    line = link.Link(*far, fresh_s=1)
+    line = link.ControllerLink(*far, fresh_s=1)
     listening = asyncio.create_task(line.listen())
 
     answers = await asyncio.gather(*(line.view() for _ in range(100)), return_exceptions=True)
@@ -91,7 +94,7 @@ async def test_a_stalled_cycle_is_unhealthy(rig, monkeypatch):
 
 async def test_clients_that_hold_connections_lock_nobody_out(rig, monkeypatch):
     monkeypatch.setattr(connections, "MOST_CONNECTIONS", 5)
-    config = uvicorn.Config(rig.app, http=connections.Connection, lifespan="off", log_config=None)
+    config = uvicorn.Config(rig.app, http=connections.HttpConnection, lifespan="off", log_config=None)
     server = uvicorn.Server(config)
 
     async def hold():
@@ -119,7 +122,7 @@ async def test_a_slow_download_outlasts_the_time_for_a_request(monkeypatch):
     monkeypatch.setattr(connections, "REQUEST_S", 0.3)
     body = bytes(16_000_000)
     config = uvicorn.Config(
-        Response(body), http=connections.Connection, lifespan="off", log_config=None, interface="asgi3"
+        Response(body), http=connections.HttpConnection, lifespan="off", log_config=None, interface="asgi3"
     )
     server = uvicorn.Server(config)
     with socket.create_server(("127.0.0.1", 0)) as listener:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from controller.devices.device import Device, by_endpoint
 from controller.devices.opcua.certificates import Keyring
-from controller.devices.profiles.schema import Control
+from controller.devices.profiles.schema import ProfileControl
 
 EXPIRY_NOTICE = timedelta(days=60)
 _CORRECTED = {
@@ -24,7 +24,7 @@ _CORRECTED = {
 """By title, the built-in profiles that were wrong before they had variants. Users' copies still are."""
 
 
-def left_alone(device: Device, control: Control) -> str | None:
+def left_alone(device: Device, control: ProfileControl) -> str | None:
     """What is unsafe about the device, commanded in this way, once the controller is gone."""
     match control.on_silence:
         case "preset":

@@ -7,13 +7,13 @@ from itertools import product
 from pathlib import Path
 
 from controller.clock import Clock, SteppedClock
-from controller.devices.client import Driver
+from controller.devices.client import DeviceClient
 from controller.devices.device import Device, Profiles
 from controller.devices.fleet import Fleet
 from controller.devices.modbus.connection import LinkError, ModbusConnection, NoConnectionError
 from controller.devices.modbus.link import ModbusLink
 from controller.devices.modbus.registers import Located
-from controller.devices.profiles.schema import Control, Modbus, Value
+from controller.devices.profiles.schema import Modbus, ProfileControl, Value
 from controller.devices.quantities import Reading, number
 from controller.devices.readings import ChargerReading, ChargerState, MeterReading, Readings
 from controller.site.model import GRID, Site
@@ -29,52 +29,52 @@ _LIFE_H = 30 * 8760
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class DeviceReport:
     device: Device
     reading: Reading | None
     trouble: str | None
-    control: Control | None
+    control: ProfileControl | None
     hints: tuple[str, ...]
 
 
-async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[Finding]:
+async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[DeviceReport]:
     # On a clock that stands still, no reading grows old while a slow device is waited for.
     clock = SteppedClock(0)
     async with Fleet(site, profiles, clock, state_dir, dry_run=True) as fleet:
         await fleet.ready(_SURVEY_S)
         readings, troubles = fleet.latest(), fleet.troubles()
-    drivers = list(fleet.drivers.values())
-    modbus: dict[str, list[Driver]] = {}
-    for driver in drivers:
-        if driver.device.profile.modbus:
-            modbus.setdefault(driver.device.address.endpoint, []).append(driver)
+    clients = list(fleet.clients.values())
+    modbus: dict[str, list[DeviceClient]] = {}
+    for client in clients:
+        if client.device.profile.modbus:
+            modbus.setdefault(client.device.address.endpoint, []).append(client)
     probed = await asyncio.gather(*(_probe(group, clock, state_dir) for group in modbus.values()))
     wire_hints = {id_: hint for hints in probed for id_, hint in hints.items()}
     findings = []
-    for driver in drivers:
-        id_ = driver.device.id
+    for client in clients:
+        id_ = client.device.id
         hints = (
-            [wire_hints[id_]] if id_ in wire_hints else [*_signs(driver, site, readings), *_settings(driver)]
+            [wire_hints[id_]] if id_ in wire_hints else [*_signs(client, site, readings), *_settings(client)]
         )
-        trouble = troubles[id_].detail if id_ in troubles else None if driver.reading else "no answer"
-        if driver.warning and troubles.get(id_) is driver.warning:
-            hints, trouble = [*hints, driver.warning.detail], None
-        control = driver.commands.control if driver.commands else None
-        findings.append(Finding(driver.device, driver.reading, trouble, control, tuple(hints)))
+        trouble = troubles[id_].detail if id_ in troubles else None if client.reading else "no answer"
+        if client.warning and troubles.get(id_) is client.warning:
+            hints, trouble = [*hints, client.warning.detail], None
+        control = client.commands.control if client.commands else None
+        findings.append(DeviceReport(client.device, client.reading, trouble, control, tuple(hints)))
     return findings
 
 
-async def _probe(drivers: list[Driver], clock: Clock, state_dir: Path) -> dict[str, str]:
+async def _probe(clients: list[DeviceClient], clock: Clock, state_dir: Path) -> dict[str, str]:
     """Look for the cause where the devices at one endpoint gave no reading, or a strange one."""
-    connection = ModbusConnection([driver.device for driver in drivers])
-    taken = {driver.device.unit for driver in drivers}
+    connection = ModbusConnection([client.device for client in clients])
+    taken = {client.device.unit for client in clients}
     hints: dict[str, str] = {}
     try:
-        for driver in drivers:
-            device = driver.device
-            if driver.values and _oddities(device, driver.values):
-                hint = await _other_order(ModbusLink(driver, connection, clock, lockstep=False), device)
-            elif not driver.values:
+        for client in clients:
+            device = client.device
+            if client.values and _oddities(device, client.values):
+                hint = await _other_order(ModbusLink(client, connection, clock, lockstep=False), device)
+            elif not client.values:
                 hint = await _other_unit(device, taken, connection, clock, state_dir)
             else:
                 continue
@@ -95,7 +95,7 @@ async def _other_unit(
             other = replace(device, address=replace(device.address, unit=unit), connection=brief)
             try:
                 await ModbusLink(
-                    Driver(other, clock, state_dir), connection, clock, lockstep=False
+                    DeviceClient(other, clock, state_dir), connection, clock, lockstep=False
                 ).snapshot()
             except NoConnectionError:
                 raise
@@ -159,8 +159,8 @@ def _oddities(device: Device, values: Mapping[str, Value]) -> list[str]:
     return odd
 
 
-def _signs(driver: Driver, site: Site, readings: Readings) -> Iterator[str]:
-    device, reading = driver.device, driver.reading
+def _signs(client: DeviceClient, site: Site, readings: Readings) -> Iterator[str]:
+    device, reading = client.device, client.reading
     cure = "remove reverse_power" if device.connection.reverse_power else "set reverse_power = true"
     if isinstance(reading, MeterReading):
         least_kw = _least_flow_kw(device.id, site, readings)
@@ -205,8 +205,8 @@ def _least_flow_kw(meter_id: str, site: Site, readings: Readings) -> float | Non
     return total_kw
 
 
-def _settings(driver: Driver) -> Iterator[str]:
-    device, values = driver.device, driver.values
+def _settings(client: DeviceClient) -> Iterator[str]:
+    device, values = client.device, client.values
     odd = [name for name in _oddities(device, values) if values[name] is not None]
     if odd and device.kind == "meter":
         shown = ", ".join(f"{name} = {values[name]:.4g}" for name in odd[:3])
@@ -221,15 +221,15 @@ def _settings(driver: Driver) -> Iterator[str]:
             f"lower its safe current, or set failsafe_kw = {preset_a * device.kw_per_a:.2f}"
         )
     asked_s = device.connection.sampling_interval_s or 0
-    if driver.delay_s > 2 * max(asked_s, _FRESH_S) and not driver.warning:
-        yield f"its server grants only slow updates, so its values can be {driver.delay_s:g} s old"
-    if device.battery_id and driver.reading and "pv_kw" not in values:
+    if client.delay_s > 2 * max(asked_s, _FRESH_S) and not client.warning:
+        yield f"its server grants only slow updates, so its values can be {client.delay_s:g} s old"
+    if device.battery_id and client.reading and "pv_kw" not in values:
         yield (
             f'if "{device.battery_id}" is behind this inverter, its power counts twice: '
             "give a copy of the profile a source for pv_kw"
         )
-    if driver.commands and driver.reading:
-        steps = enumerate(driver.commands.control.steps)
-        blind = [step for n, step in steps if step.verify and driver.echoes.get(n) is None]
+    if client.commands and client.reading:
+        steps = enumerate(client.commands.control.steps)
+        blind = [step for n, step in steps if step.verify and client.echoes.get(n) is None]
         if names := [step.name.replace("{tag}", device.tag) for step in blind]:
             yield f"it shows no value for {', '.join(names)}, which must be written: see that it has them"

@@ -37,7 +37,7 @@ class SilenceError(LinkError):
     """The request went out, and no answer came."""
 
 
-class RefusedError(LinkError):
+class ModbusRefusedError(LinkError):
     """The device answered with an exception."""
 
     def __init__(self, code: int) -> None:
@@ -144,7 +144,7 @@ class ModbusConnection:
             self._quiet_until = asyncio.get_running_loop().time() + self._request_gap_s
         self._was_silent = False
         if answer.isError():
-            raise RefusedError(answer.exception_code)
+            raise ModbusRefusedError(answer.exception_code)
         return answer
 
     def _reset(self) -> None:

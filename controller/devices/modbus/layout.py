@@ -17,18 +17,18 @@ from controller.devices.modbus.registers import (
     locate_controls,
     locate_quantities,
 )
-from controller.devices.profiles.schema import REQUIRED, Control, Modbus
+from controller.devices.profiles.schema import REQUIRED, Modbus, ProfileControl
 
 _VITAL = ("charge_kw", "pv_kw", "plugged")
 """Besides the required quantities. Where a device has these, there is no reading without them."""
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class RegisterLayout:
     """Where this very device keeps what its profile names."""
 
     quantities: dict[str, Located]
-    control: Control | None
+    control: ProfileControl | None
     steps: list[Register]
     echoes: dict[int, Register]
     """By step: where the device shows what was written."""
@@ -85,7 +85,7 @@ class Candidates:
         for _, steps in self.controls:
             yield from steps
 
-    def echoes(self, control: Control, steps: Sequence[Register]) -> dict[int, Register]:
+    def echoes(self, control: ProfileControl, steps: Sequence[Register]) -> dict[int, Register]:
         """By step, where the device shows what was written, for the steps that it shows."""
         echoes: dict[int, Register] = {}
         for index, step in enumerate(control.steps):
@@ -96,7 +96,7 @@ class Candidates:
                 echoes[index] = steps[index]
         return echoes
 
-    def choose(self, image: Image) -> Layout:
+    def choose(self, image: Image) -> RegisterLayout:
         """`image` holds what the device gave of `doubtful`."""
         kind = self._device.kind
         chosen = {quantity: _best_source(sources, image) for quantity, sources in self.quantities.items()}
@@ -118,9 +118,9 @@ class Candidates:
         vital, measured, power = holding(*REQUIRED[kind], *_VITAL), holding(*quantities), holding("power_kw")
         blocks.sort(key=lambda block: (block in power, block in vital, block in measured))
         models = {each.model for each in (*wanted, *steps) if each.model}
-        return Layout(quantities, control, steps, echoes, blocks, vital, models)
+        return RegisterLayout(quantities, control, steps, echoes, blocks, vital, models)
 
-    def _best_control(self, image: Image) -> tuple[Control | None, list[Register]]:
+    def _best_control(self, image: Image) -> tuple[ProfileControl | None, list[Register]]:
         """The first whose command is implemented. Some devices take points that they do not show."""
         commands = [(steps[len(control.arm) :], control, steps) for control, steps in self.controls]
         usable = [each for each in commands if all(register.factor(image) for register in each[0])]

@@ -5,11 +5,11 @@ import math
 from collections.abc import Iterable, Iterator
 
 from controller.clock import Clock
-from controller.devices.client import Driver, Order
-from controller.devices.commands import Outcome, Writes
+from controller.devices.client import DeviceClient, SetpointWrite
+from controller.devices.commands import WriteResult, Writes
 from controller.devices.modbus import sunspec
-from controller.devices.modbus.connection import LinkError, ModbusConnection, RefusedError, SilenceError
-from controller.devices.modbus.layout import Candidates, Layout, models_of
+from controller.devices.modbus.connection import LinkError, ModbusConnection, ModbusRefusedError, SilenceError
+from controller.devices.modbus.layout import Candidates, RegisterLayout, models_of
 from controller.devices.modbus.registers import Block, Cell, Image, blocks_for, locate
 from controller.devices.profiles.schema import Condition, Modbus
 from controller.devices.timeouts import end
@@ -28,16 +28,18 @@ _NOT_THERE = (1, 2, 3, 10, 11)
 
 
 class ModbusLink:
-    def __init__(self, driver: Driver, connection: ModbusConnection, clock: Clock, *, lockstep: bool) -> None:
-        self.drivers = (driver,)
-        self._driver = driver
-        self._device = driver.device
-        self._modbus = driver.device.profile.modbus or Modbus()
-        self._is_sunspec = any(point.point for _, point in driver.device.profile.points())
+    def __init__(
+        self, client: DeviceClient, connection: ModbusConnection, clock: Clock, *, lockstep: bool
+    ) -> None:
+        self.clients = (client,)
+        self._client = client
+        self._device = client.device
+        self._modbus = client.device.profile.modbus or Modbus()
+        self._is_sunspec = any(point.point for _, point in client.device.profile.points())
         self._connection = connection
         self._clock = clock
         self._lockstep = lockstep
-        self._layout: Layout | None = None
+        self._layout: RegisterLayout | None = None
         self._generation = 0
         self._polling: asyncio.Task[None] | None = None
         self._due_at = -math.inf
@@ -64,10 +66,10 @@ class ModbusLink:
     def collect(self) -> None:
         """Each poll has told the driver already."""
 
-    def batches(self, orders: list[Order]) -> list[list[Order]]:
+    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
         return [orders]
 
-    async def write(self, orders: list[Order]) -> None:
+    async def write(self, orders: list[SetpointWrite]) -> None:
         (order,) = orders
         if self._failures >= QUICK_TRIES:
             order.commands.fail("the device cannot be reached")
@@ -77,7 +79,7 @@ class ModbusLink:
             if not self._lockstep and 0 < (wait_s := order.commands.wait_s) < _CYCLE_S:
                 await asyncio.sleep(wait_s)
             async with self._connection.lock:
-                if not order.is_current or order.commands is not self._driver.commands:
+                if not order.is_current or order.commands is not self._client.commands:
                     return
                 # Scale factors can change at any time, so they are read just before they are used.
                 scaled = [each for each in layout.steps if each.factor_address is not None]
@@ -94,11 +96,11 @@ class ModbusLink:
         await end(self._polling, 0.1)
         self._connection.close()
 
-    async def snapshot(self) -> tuple[Layout, Image]:
+    async def snapshot(self) -> tuple[RegisterLayout, Image]:
         """Read the device once."""
         layout = self._layout
-        is_lacking = self._driver.reading is None or (
-            self._device.profile.control and not self._driver.commands
+        is_lacking = self._client.reading is None or (
+            self._device.profile.control and not self._client.commands
         )
         lasts_s = LOOK_AGAIN_S if is_lacking else ASK_AGAIN_S if self._is_variant_unsure else math.inf
         if layout is None or self._clock.monotonic() - self._looked_at >= lasts_s:
@@ -118,7 +120,7 @@ class ModbusLink:
         except LinkError as error:
             self._failures += 1
             self._layout = None
-            self._driver.lose(str(error))
+            self._client.lose(str(error))
             now = self._clock.monotonic()
             if (
                 isinstance(error, SilenceError)
@@ -133,17 +135,17 @@ class ModbusLink:
         self._failures = 0
         # A little early, or a cycle's jitter would often make it wait a whole cycle more.
         self._due_at = began + 0.9 * self._modbus.read_every_s
-        if self._generation != self._connection.generation and self._driver.commands:
-            self._driver.commands.forget()
+        if self._generation != self._connection.generation and self._client.commands:
+            self._client.commands.forget()
         self._generation = self._connection.generation
         values = {quantity: source.read(image) for quantity, source in layout.quantities.items()}
         echoes = {index: each.read(image) for index, each in layout.echoes.items() if each.is_in(image)}
         # A slow inverter is still worth hearing; a meter's reading counts from when it was asked for.
-        self._driver.observe(
+        self._client.observe(
             values, echoes, began if self._device.kind == "meter" else self._clock.monotonic()
         )
 
-    async def _find_layout(self) -> Layout:
+    async def _find_layout(self) -> RegisterLayout:
         chain = await sunspec.discover(self._probe) if self._is_sunspec else []
         if self._is_sunspec and not chain:
             raise LinkError(
@@ -154,8 +156,8 @@ class ModbusLink:
         await self._find_variants(models)
         candidates = Candidates(self._device, models, self._variants)
         layout = candidates.choose(await self._read_all(candidates.doubtful, set()))
-        self._driver.use(layout.control)
-        self._driver.pace_s = self._modbus.read_every_s + self._modbus.read_gap_s * len(layout.blocks)
+        self._client.use(layout.control)
+        self._client.pace_s = self._modbus.read_every_s + self._modbus.read_gap_s * len(layout.blocks)
         self._layout, self._looked_at = layout, self._clock.monotonic()
         return layout
 
@@ -183,7 +185,7 @@ class ModbusLink:
         try:
             for block in blocks_for([each for each in registers if not each.is_in(image)], self._modbus):
                 image |= await self._read_in_turn(block)
-        except RefusedError as error:
+        except ModbusRefusedError as error:
             if error.code in _NOT_THERE:
                 return None
             raise
@@ -192,7 +194,7 @@ class ModbusLink:
     async def _probe(self, address: int, count: int) -> list[int] | None:
         try:
             words = await self._read_in_turn(Block(self._device.unit, "holding", address, count))
-        except RefusedError as error:
+        except ModbusRefusedError as error:
             if error.code in (1, 2, 3) or (error.code == 4 and address in sunspec.BASES):
                 return None
             raise
@@ -203,7 +205,7 @@ class ModbusLink:
         for block in blocks:
             try:
                 image |= await self._read_in_turn(block)
-            except RefusedError as error:
+            except ModbusRefusedError as error:
                 if block in vital:
                     raise LinkError(
                         f"reading register {block.address} of unit id {block.unit}: {error}"
@@ -226,13 +228,13 @@ class ModbusLink:
         words = await self._connection.read(block, self._timeout_s)
         return {(block.unit, block.table, address): word for address, word in enumerate(words, block.address)}
 
-    def _check_models(self, layout: Layout, image: Image) -> None:
+    def _check_models(self, layout: RegisterLayout, image: Image) -> None:
         for address, model in layout.models:
             if image.get((self._device.unit, "holding", address), model) != model:
                 self._layout = None
                 raise LinkError("its SunSpec models have moved")
 
-    async def _send(self, writes: Writes, layout: Layout, image: Image) -> Outcome:
+    async def _send(self, writes: Writes, layout: RegisterLayout, image: Image) -> WriteResult:
         encoded: dict[int, list[int]] = {}
         shown: Writes = {}
         refused: dict[int, str] = {}
@@ -245,7 +247,7 @@ class ModbusLink:
             echo = register.point.meaning(register.decode(encoded[index]), factor)
             shown[index] = echo if isinstance(echo, float) else value
         written: Writes = {}
-        first_command = len(self._driver.commands.control.arm) if self._driver.commands else 0
+        first_command = len(self._client.commands.control.arm) if self._client.commands else 0
         for indexes in self._requests(encoded, layout, first_command):
             # Half a command could enable a value that is left from before.
             if any(index >= first_command for index in refused):
@@ -256,13 +258,15 @@ class ModbusLink:
                 await self._connection.write(
                     first.unit, first.address, words, self._modbus.write_function, self._timeout_s
                 )
-            except RefusedError as error:
+            except ModbusRefusedError as error:
                 refused |= dict.fromkeys(indexes, f"writing register {first.address}: {error}")
             else:
                 written |= {index: shown[index] for index in indexes}
-        return Outcome(written, refused)
+        return WriteResult(written, refused)
 
-    def _requests(self, indexes: Iterable[int], layout: Layout, first_command: int) -> Iterator[list[int]]:
+    def _requests(
+        self, indexes: Iterable[int], layout: RegisterLayout, first_command: int
+    ) -> Iterator[list[int]]:
         joins = self._modbus.join_writes and self._modbus.write_function == 16
         request: list[int] = []
         for index in indexes:

@@ -9,11 +9,11 @@ from typing import TypeVar
 from controller.devices.modbus import sunspec
 from controller.devices.profiles.schema import (
     INTEGER_RANGES,
-    Control,
     Modbus,
     Point,
+    PointSource,
     Profile,
-    Source,
+    ProfileControl,
     Step,
     Table,
     Term,
@@ -24,7 +24,7 @@ from controller.devices.profiles.schema import (
 Cell = tuple[int, Table, int]
 """Unit id, table and address."""
 Image = Mapping[Cell, int]
-_Choice = TypeVar("_Choice", Source, Control)
+_Choice = TypeVar("_Choice", PointSource, ProfileControl)
 
 _FORMATS = {
     "uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q",
@@ -155,7 +155,7 @@ def is_optional(register: Register) -> bool:
 class Located:
     """A quantity's source in one device: one register, or those of a sum."""
 
-    source: Source
+    source: PointSource
     registers: tuple[Register, ...]
 
     def read(self, image: Image) -> Value:
@@ -189,7 +189,7 @@ def locate_quantities(
 
 def locate_controls(
     profile: Profile, unit: int, models: Mapping[int, sunspec.Place], variants: Collection[str]
-) -> list[tuple[Control, list[Register]]]:
+) -> list[tuple[ProfileControl, list[Register]]]:
     """The controls that the device has, each with the register of each of its steps."""
     found = []
     for control in _applying(profile.control, variants):

@@ -11,12 +11,19 @@ from asyncua.ua.status_codes import StatusCodes
 from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
-from controller.devices.client import Driver, Order
-from controller.devices.commands import Outcome, Writes
+from controller.devices.client import DeviceClient, SetpointWrite
+from controller.devices.commands import WriteResult, Writes
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
-from controller.devices.opcua.session import GOODBYE_S, Channel, Login, SessionError, Sessions, explain
+from controller.devices.opcua.session import (
+    GOODBYE_S,
+    Login,
+    SessionError,
+    SessionOpener,
+    UnsupervisedClient,
+    explain,
+)
 from controller.devices.opcua.subscription import Subscription, chunks
 from controller.devices.timeouts import end, patience
 from controller.inputs.errors import InputError
@@ -40,12 +47,14 @@ _OVERLOADED = Trouble(
 
 
 class OpcUaLink:
-    def __init__(self, drivers: Sequence[Driver], clock: Clock, state_dir: Path, *, lockstep: bool) -> None:
-        self.drivers = drivers
-        device = drivers[0].device
+    def __init__(
+        self, clients: Sequence[DeviceClient], clock: Clock, state_dir: Path, *, lockstep: bool
+    ) -> None:
+        self.clients = clients
+        device = clients[0].device
         user, secret = device.connection.user, device.connection.password_secret
-        self._timeout_s = max(driver.device.timeout_s for driver in drivers)
-        self._sessions = Sessions(
+        self._timeout_s = max(client.device.timeout_s for client in clients)
+        self._sessions = SessionOpener(
             device.address,
             Keyring(state_dir) if device.is_encrypted else None,
             Login(user, read_secret(secret)) if user and secret else None,
@@ -54,15 +63,15 @@ class OpcUaLink:
         )
         self._clock = clock
         self._lockstep = lockstep
-        self._live: tuple[Channel, Subscription] | None = None
+        self._live: tuple[UnsupervisedClient, Subscription] | None = None
         self._cause: str | None = None
         self._running: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
         self._retry_now = asyncio.Event()
-        self._hangs = dict.fromkeys((driver.device.id for driver in drivers), 0)
-        for driver in drivers:
-            for control in driver.device.profile.control:
-                driver.use(control)
+        self._hangs = dict.fromkeys((client.device.id for client in clients), 0)
+        for client in clients:
+            for control in client.device.profile.control:
+                client.use(control)
 
     def start(self) -> asyncio.Future[None]:
         self._running = asyncio.create_task(self._run())
@@ -81,21 +90,21 @@ class OpcUaLink:
                 self._update(subscription, heard_at, stale_after_s)
                 return
             cause = "the server has fallen silent"
-        for driver in self.drivers if cause else ():
-            driver.lose(cause or "")
+        for client in self.clients if cause else ():
+            client.lose(cause or "")
 
-    def batches(self, orders: list[Order]) -> list[list[Order]]:
-        groups: dict[tuple[int, bool], list[Order]] = {}
+    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
+        groups: dict[tuple[int, bool], list[SetpointWrite]] = {}
         for order in orders:
-            size = _BATCH_SIZES[min(self._hangs[order.driver.device.id], len(_BATCH_SIZES) - 1)]
-            groups.setdefault((size, order.driver.reading is None), []).append(order)
+            size = _BATCH_SIZES[min(self._hangs[order.client.device.id], len(_BATCH_SIZES) - 1)]
+            groups.setdefault((size, order.client.reading is None), []).append(order)
         return [list(chunk) for (size, _), group in groups.items() for chunk in chunks(group, size)]
 
-    async def write(self, orders: list[Order]) -> None:
+    async def write(self, orders: list[SetpointWrite]) -> None:
         live = self._live
         sending = []
         for order in orders:
-            if live is None or not live[1].mirrors[order.driver.device.id].step_nodes:
+            if live is None or not live[1].mirrors[order.client.device.id].step_nodes:
                 order.is_taken = True
                 order.commands.fail("the device cannot be reached")
             elif (writes := order.take()) is not None:
@@ -107,11 +116,11 @@ class OpcUaLink:
                 outcomes = await _send(*live, sending)
         except Exception as error:
             for order, _ in sending:
-                self._hangs[order.driver.device.id] += isinstance(error, TimeoutError)
+                self._hangs[order.client.device.id] += isinstance(error, TimeoutError)
                 order.commands.fail(explain(error))
             return
         for (order, _), outcome in zip(sending, outcomes, strict=True):
-            self._hangs[order.driver.device.id] = 0
+            self._hangs[order.client.device.id] = 0
             order.commands.finish(order.power_kw, outcome)
 
     async def close(self) -> None:
@@ -119,16 +128,16 @@ class OpcUaLink:
         self._tried.set()
 
     def _update(self, subscription: Subscription, heard_at: float, stale_after_s: float) -> None:
-        for driver in self.drivers:
-            mirror = subscription.mirrors[driver.device.id]
+        for client in self.clients:
+            mirror = subscription.mirrors[client.device.id]
             if mirror.complaints:
-                driver.lose(next(iter(mirror.complaints.values())))
-            elif mirror.has_changed or driver.reading is None:
-                driver.observe(mirror.values, mirror.echoes, heard_at)
+                client.lose(next(iter(mirror.complaints.values())))
+            elif mirror.has_changed or client.reading is None:
+                client.observe(mirror.values, mirror.echoes, heard_at)
             mirror.has_changed = False
-            driver.read_at, driver.patience_s = heard_at, stale_after_s
-            driver.delay_s = subscription.delay_s(mirror)
-            driver.warning = _OVERLOADED if mirror.overloaded else None
+            client.read_at, client.patience_s = heard_at, stale_after_s
+            client.delay_s = subscription.delay_s(mirror)
+            client.warning = _OVERLOADED if mirror.overloaded else None
 
     async def _next_try(self) -> None:
         await self._tried.wait()
@@ -173,12 +182,12 @@ class OpcUaLink:
         """One session, from its opening until it fails."""
         channel = await self._sessions.open()
         try:
-            devices = [driver.device for driver in self.drivers]
+            devices = [client.device for client in self.clients]
             subscription = Subscription(channel, devices, self._clock, self._timeout_s)
             await subscription.open(lockstep=self._lockstep)
-            for driver in self.drivers:
-                if driver.commands:
-                    driver.commands.forget()
+            for client in self.clients:
+                if client.commands:
+                    client.commands.forget()
             self._live, self._cause = (channel, subscription), None
             self._hangs = dict.fromkeys(self._hangs, 0)
             self._tried.set()
@@ -187,7 +196,7 @@ class OpcUaLink:
             self._live = None
             await self._sessions.close(channel)
 
-    async def _watch(self, channel: Channel, subscription: Subscription) -> str:
+    async def _watch(self, channel: UnsupervisedClient, subscription: Subscription) -> str:
         """Renew the channel in time, until something is wrong. Gives the cause."""
         loop = asyncio.get_running_loop()
         renewed_at = loop.time()
@@ -213,22 +222,22 @@ class OpcUaLink:
         return cause
 
     @staticmethod
-    def _failure(channel: Channel, subscription: Subscription) -> str | None:
+    def _failure(channel: UnsupervisedClient, subscription: Subscription) -> str | None:
         return subscription.broken if channel.state is UaClientState.CONNECTED else "the connection was lost"
 
 
 async def _send(
-    channel: Channel, subscription: Subscription, sending: list[tuple[Order, Writes]]
-) -> list[Outcome]:
+    channel: UnsupervisedClient, subscription: Subscription, sending: list[tuple[SetpointWrite, Writes]]
+) -> list[WriteResult]:
     """A server may carry out a request's items in any order, so each device's steps go one request apart.
 
     Only the steps that arm the failsafe go together.
     """
-    outcomes = [Outcome({}, {}) for _ in sending]
+    outcomes = [WriteResult({}, {}) for _ in sending]
     rounds: dict[int, list[tuple[int, int, float, ua.WriteValue]]] = {}
     for n, (order, writes) in enumerate(sending):
         control = order.commands.control
-        steps, nodes = control.steps, subscription.mirrors[order.driver.device.id].step_nodes
+        steps, nodes = control.steps, subscription.mirrors[order.client.device.id].step_nodes
         for index, value in writes.items():
             # The value alone: many PLCs refuse a write that carries a status or a timestamp.
             data = ua.DataValue(variant_of(steps[index], steps[index].raw(value) or 0), StatusCode=None)
@@ -250,7 +259,7 @@ async def _send(
 
 
 async def _write(
-    channel: Channel, subscription: Subscription, items: list[ua.WriteValue]
+    channel: UnsupervisedClient, subscription: Subscription, items: list[ua.WriteValue]
 ) -> list[ua.StatusCode]:
     statuses: list[ua.StatusCode] = []
     while chunk := items[len(statuses) : len(statuses) + subscription.max_per_write]:

@@ -50,7 +50,7 @@ def explain(error: Exception) -> str:
     return str(error) or "the connection was lost"
 
 
-class Channel(Client):
+class UnsupervisedClient(Client):
     """A client without the library's supervisor, whose probe drops a server that is merely slow."""
 
     security_policy: Any
@@ -99,7 +99,7 @@ class Channel(Client):
 
 
 async def endpoints_of(address: Address, timeout_s: float) -> list[ua.EndpointDescription]:
-    channel = Channel(address, 10 * timeout_s)
+    channel = UnsupervisedClient(address, 10 * timeout_s)
     try:
         async with patience(timeout_s):
             await channel.connect_sessionless()
@@ -130,7 +130,7 @@ def encrypted_endpoint(
     )
 
 
-class Sessions:
+class SessionOpener:
     """Opens one session after another with a server. Without a keyring they have no security."""
 
     def __init__(
@@ -143,7 +143,7 @@ class Sessions:
         self._idle_s = idle_s
         self._orphan: tuple[ua.NodeId, bytes | None] | None = None
 
-    async def open(self) -> Channel:
+    async def open(self) -> UnsupervisedClient:
         endpoints = await endpoints_of(self._address, self._timeout_s)
         endpoint, certificate = self._choose(endpoints)
         if self._orphan:
@@ -162,7 +162,7 @@ class Sessions:
             raise
         return channel
 
-    async def close(self, channel: Channel) -> None:
+    async def close(self, channel: UnsupervisedClient) -> None:
         ticket = channel.ticket
         if not await channel.leave():
             self._orphan = ticket
@@ -189,8 +189,10 @@ class Sessions:
             raise SessionError(f"the server's certificate {flaw}; renew it there, then run `wattyard trust`")
         return endpoint, certificate
 
-    def _channel(self, endpoint: ua.EndpointDescription, certificate: x509.Certificate | None) -> Channel:
-        channel = Channel(self._address, 10 * self._timeout_s)
+    def _channel(
+        self, endpoint: ua.EndpointDescription, certificate: x509.Certificate | None
+    ) -> UnsupervisedClient:
+        channel = UnsupervisedClient(self._address, 10 * self._timeout_s)
         channel.session_timeout = round(self._idle_s * 1000)
         if self._keyring and certificate:
             identity = self._keyring.identity()
@@ -205,7 +207,7 @@ class Sessions:
             channel.uaclient.set_security(channel.security_policy)
         return channel
 
-    async def _activate(self, channel: Channel) -> None:
+    async def _activate(self, channel: UnsupervisedClient) -> None:
         login = self._login
         await channel.activate_session(login.user if login else None, login.password if login else None)
 

@@ -22,7 +22,7 @@ from controller.devices.opcua.nodes import (
     node_id,
     raw_of,
 )
-from controller.devices.opcua.session import Channel, SessionError
+from controller.devices.opcua.session import SessionError, UnsupervisedClient
 from controller.devices.profiles.schema import REQUIRED, Point, Value
 from controller.devices.timeouts import patience
 
@@ -74,7 +74,9 @@ def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
 class Subscription:
     """Lasts as long as its session: a server that restarts may have other namespace indexes."""
 
-    def __init__(self, channel: Channel, devices: Sequence[Device], clock: Clock, timeout_s: float) -> None:
+    def __init__(
+        self, channel: UnsupervisedClient, devices: Sequence[Device], clock: Clock, timeout_s: float
+    ) -> None:
         self.mirrors = {device.id: Mirror(device) for device in devices}
         self.max_per_write = min(each.profile.opcua.max_per_request for each in devices if each.profile.opcua)
         self.keep_alive_s = 0.0

@@ -169,7 +169,7 @@ class Term(Point):
         return self
 
 
-class Source(Point):
+class PointSource(Point):
     """Where a quantity is read: at one point, or as the sum of several."""
 
     sum: Annotated[tuple[Term, ...], Field(max_length=32)] = ()
@@ -269,7 +269,7 @@ class Step(Point):
         return any(self.value_in(mode) in variables for mode in MODES)
 
 
-class Control(Model):
+class ProfileControl(Model):
     """One way to command a device."""
 
     when: str | None = None
@@ -363,9 +363,9 @@ class Profile(Model):
     opcua: OpcUa | None = None
     variants: Annotated[dict[str, _OneOrMore[Condition]], Field(max_length=20)] = Field(default_factory=dict)
     """By name, the conditions that must all hold. They are read from the device on connecting."""
-    read: dict[str, _OneOrMore[Source]]
+    read: dict[str, _OneOrMore[PointSource]]
     """By quantity, best first."""
-    control: Annotated[tuple[Control, ...], BeforeValidator(_listed), Field(max_length=9)] = ()
+    control: Annotated[tuple[ProfileControl, ...], BeforeValidator(_listed), Field(max_length=9)] = ()
     """The ways to command it, best first."""
     charge_without_soc: StrictBool = False
     """A battery that has no state of charge while it is empty or idle. It may then charge, and no more."""

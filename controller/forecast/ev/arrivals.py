@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.forecast.ev.stays import Stays
+from controller.forecast.ev.stays import StayHistory
 from controller.series.series import DAY_S, HOUR_S, Floats
 from controller.series.zones import to_wall
 from controller.tariff.calendar import SATURDAY
@@ -32,7 +32,7 @@ class Pool:
 
 
 def expected_arrivals(
-    stays: Stays, now: float, start: float, end: float, parked_since: Collection[float] = ()
+    stays: StayHistory, now: float, start: float, end: float, parked_since: Collection[float] = ()
 ) -> list[Pool]:
     """Those from `start` until `end`. `parked_since` holds the arrivals of the stays that are not over."""
     now_wall, start_wall = to_wall(stays.zone, np.array([now, start])).tolist()
@@ -66,7 +66,9 @@ def _busyness(seen: int, weights: Floats, is_earlier: np.ndarray) -> float:
     return float((seen + steadying) / (weights[is_earlier].sum() + steadying))
 
 
-def _pooled(stays: Stays, chosen: np.ndarray, weights: Floats, start: float, ahead_s: Floats) -> list[Pool]:
+def _pooled(
+    stays: StayHistory, chosen: np.ndarray, weights: Floats, start: float, ahead_s: Floats
+) -> list[Pool]:
     need_kwh, max_kw = stays.need_kwh[chosen], stays.max_kw[chosen]
     hours = np.minimum(stays.hours[chosen], _LONGEST_HOURS)
     # Hour by hour at first, and more coarsely further ahead.

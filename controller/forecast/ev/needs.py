@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.forecast.ev.stays import LAST_TIME, Stays, Word, spans_days
-from controller.need_forecast import Prospect
+from controller.forecast.ev.stays import LAST_TIME, StatedRequest, StayHistory, spans_days
+from controller.need_forecast import NeedForecast
 from controller.series.series import DAY_S, HOUR_S, Floats
 from controller.series.zones import to_wall
 from controller.tariff.calendar import SATURDAY
@@ -59,25 +59,25 @@ class Progress(NamedTuple):
     latest: float
     """No time after this is counted on."""
     word_departure: float
-    word_kwh: float
+    stated_kwh: float
     """What is still to come, if the driver is right."""
     word_weight: float = WORD_WEIGHT
     """For how many of the compared drivers this outcome counts."""
 
 
-def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tuple[Prospect, ...]]:
+def forecast_needs(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tuple[NeedForecast, ...]]:
     """For each car, given that it is still here and wants more. The most pressing prospect is first."""
     departures, energies_kwh, weights = (
         np.array([getattr(each, name) for each, _ in cars])
         for name in ("departures", "energies_kwh", "weights")
     )
     progress = np.array([each for _, each in cars]).T[:, :, None]
-    received_kwh, max_kw, most_kwh, latest, word_departure, word_kwh, word_weight = progress
+    received_kwh, max_kw, most_kwh, latest, word_departure, stated_kwh, word_weight = progress
     word_weight /= np.count_nonzero(weights, axis=1, keepdims=True)
     weights = np.hstack([weights * (departures > time) * (energies_kwh > received_kwh), word_weight])
     weights /= weights.sum(axis=1, keepdims=True)
     hours = np.maximum(np.minimum(np.hstack([departures, word_departure]), latest) - time, 0) / HOUR_S
-    needs_kwh = np.hstack([energies_kwh - received_kwh, word_kwh]).clip(_LEAST_HOURS * max_kw, most_kwh)
+    needs_kwh = np.hstack([energies_kwh - received_kwh, stated_kwh]).clip(_LEAST_HOURS * max_kw, most_kwh)
     busy_hours = np.minimum(needs_kwh / max_kw, hours)
 
     # Each car's chances add up to one, so all the cars can be laid end to end and cut up at once.
@@ -92,16 +92,16 @@ def prospects(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tu
     )
     leaving, needing = (time + HOUR_S * mean_hours).round(), (max_kw * mean_busy_hours).round(4)
     return [
-        tuple(map(Prospect, *pair, chances.tolist()))
+        tuple(map(NeedForecast, *pair, chances.tolist()))
         for pair in zip(leaving.tolist(), needing.tolist(), strict=True)
     ]
 
 
-def outcomes(stays: Stays, word: Word) -> Outcomes | None:
+def outcomes(stays: StayHistory, request: StatedRequest) -> Outcomes | None:
     """None while too little is known."""
-    if not 0 <= word.arrival < LAST_TIME:
+    if not 0 <= request.arrival < LAST_TIME:
         return None
-    asked_kwh, stated_hours = word.asked_kwh, word.stated_hours
+    asked_kwh, stated_hours = request.asked_kwh, request.stated_hours
     alike = np.flatnonzero(
         (np.isnan(stays.asked_kwh) == math.isnan(asked_kwh))
         & (np.isnan(stays.stated_hours) == math.isnan(stated_hours))
@@ -111,14 +111,14 @@ def outcomes(stays: Stays, word: Word) -> Outcomes | None:
     energy_ratio = np.nan_to_num(asked_kwh / stays.asked_kwh[alike], nan=1)
     stay_ratio = np.nan_to_num(stated_hours / stays.stated_hours[alike], nan=1)
 
-    wall = to_wall(stays.zone, np.array([word.arrival]))
+    wall = to_wall(stays.zone, np.array([request.arrival]))
     apart_hours = abs((stays.wall[alike] - wall + DAY_S / 2) % DAY_S - DAY_S / 2) / HOUR_S
     unlikeness = (
         np.log1p(abs(np.log(energy_ratio)) / _ENERGY_STEP)
         + np.log1p(abs(np.log(stay_ratio)) / _STAY_STEP)
         + apart_hours / _HOURS_STEP
         + ((stays.kind[alike] >= SATURDAY) != (stays.kinds(wall) >= SATURDAY))
-        + abs(word.arrival - stays.arrival[alike]) / DAY_S / _AGE_STEP_DAYS
+        + abs(request.arrival - stays.arrival[alike]) / DAY_S / _AGE_STEP_DAYS
     )
     nearest = np.argpartition(unlikeness, min(_NEIGHBOURS, len(alike)) - 1)[:_NEIGHBOURS]
     nearest = nearest[unlikeness[nearest].argsort(kind="stable")]
@@ -126,13 +126,13 @@ def outcomes(stays: Stays, word: Word) -> Outcomes | None:
     weights = (np.arange(_NEIGHBOURS) < len(nearest)) / (np.arange(_NEIGHBOURS) + _NEAREST)
     nearest = np.resize(nearest, _NEIGHBOURS)
     return Outcomes(
-        word.arrival + HOUR_S * stays.hours[alike[nearest]] * stay_ratio[nearest],
+        request.arrival + HOUR_S * stays.hours[alike[nearest]] * stay_ratio[nearest],
         stays.need_kwh[alike[nearest]] * energy_ratio[nearest],
         weights / weights.sum(),
     )
 
 
-def take_more_than_asked(stays: Stays) -> bool:
+def take_more_than_asked(stays: StayHistory) -> bool:
     """Whether what drivers type here is an estimate that some outgrow, rather than a limit."""
     more = int(np.count_nonzero(stays.need_kwh > _MORE_THAN_ASKED * stays.asked_kwh + 0.5))
     return more >= max(3, math.ceil(np.count_nonzero(stays.asked_kwh > 0) / 200))

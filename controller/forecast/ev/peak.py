@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from controller.forecast.ev.stays import Stays, spans_days
-from controller.forecast.power.history import BIN_S, History
+from controller.forecast.ev.stays import StayHistory, spans_days
+from controller.forecast.power.history import BIN_S, PowerHistory
 from controller.series.series import DAY_S, HOUR_S, Floats, Mask
 from controller.site.model import Site
 from controller.tariff.price_book import PriceBook
@@ -37,8 +37,8 @@ _CANDIDATES = 200
 
 def peak_to_aim_at_kw(
     site: Site,
-    stays: Stays,
-    net_load: History,
+    stays: StayHistory,
+    net_load: PowerHistory,
     prices: PriceBook,
     now: float,
     rest_of_month: tuple[float, float],
@@ -78,7 +78,7 @@ def peak_to_aim_at_kw(
     return min(best_kw + MARGIN * math.sqrt(best_kw * car_kw), site.grid.import_limit_kw)
 
 
-def _days_known(stays: Stays, quarters_kw: Floats, end: float) -> int:
+def _days_known(stays: StayHistory, quarters_kw: Floats, end: float) -> int:
     arrivals = np.sort(stays.arrival[(stays.arrival < end) & (stays.arrival >= end - _DAYS * DAY_S)])
     if len(arrivals) > _MOST_CARS:
         return max(_FEWEST_DAYS, int((end - arrivals[-_MOST_CARS]) // (7 * DAY_S)) * 7)
@@ -116,7 +116,7 @@ def _unserved_kwh(site: Site, drawn_kw: Floats, peaks_kw: Floats) -> Floats:
 class _Cars:
     """A row for each past stay, and a column for each hour of it. The last hour is followed by the first."""
 
-    def __init__(self, stays: Stays, start: float, load_kw: Floats) -> None:
+    def __init__(self, stays: StayHistory, start: float, load_kw: Floats) -> None:
         arrives_h = (stays.arrival - start) / HOUR_S
         chosen = (arrives_h >= 0) & (arrives_h < len(load_kw))
         arrives_h, stay_h = arrives_h[chosen, None], stays.hours[chosen, None]

@@ -24,7 +24,7 @@ _RECENT = 9
 
 
 @dataclass(frozen=True, slots=True)
-class Word:
+class StatedRequest:
     """What a driver typed on arrival. None is not said."""
 
     arrival: float
@@ -45,20 +45,20 @@ class Word:
 
 
 @dataclass(frozen=True, slots=True)
-class Stay:
+class PastStay:
     """One that is over."""
 
-    word: Word
+    request: StatedRequest
     departure: float
     need_kwh: float
     """It is taken to be no more than the charger could have given."""
     charger_id: str | None = None
 
 
-class Stays:
+class StayHistory:
     """A column for each trait, in order of departure. NaN is not said."""
 
-    def __init__(self, site: Site, stays: Iterable[Stay] = ()) -> None:
+    def __init__(self, site: Site, stays: Iterable[PastStay] = ()) -> None:
         self.zone, self._calendar = site.zone, Calendar(site.tariff)
         self._max_kw: dict[str | None, float] = {id_: each.max_kw for id_, each in site.chargers.items()}
         self._usual_kw = float(np.median(list(self._max_kw.values())))
@@ -68,19 +68,20 @@ class Stays:
     def __len__(self) -> int:
         return len(self.arrival)
 
-    def add(self, stays: Iterable[Stay]) -> None:
+    def add(self, stays: Iterable[PastStay]) -> None:
         """Those that cannot be real are left out."""
         rows = [
             (
-                each.word.arrival,
-                min(each.departure - each.word.arrival, LONGEST_STAY_S) / HOUR_S,
+                each.request.arrival,
+                min(each.departure - each.request.arrival, LONGEST_STAY_S) / HOUR_S,
                 each.need_kwh,
                 self._max_kw.get(each.charger_id, self._usual_kw),
-                each.word.asked_kwh,
-                each.word.stated_hours,
+                each.request.asked_kwh,
+                each.request.stated_hours,
             )
             for each in stays
-            if 0 <= each.word.arrival <= each.departure - SHORTEST_STAY_S < LAST_TIME and each.need_kwh >= 0
+            if 0 <= each.request.arrival <= each.departure - SHORTEST_STAY_S < LAST_TIME
+            and each.need_kwh >= 0
         ]
         new = np.array(rows).reshape(-1, 6).T
         new[2] = np.minimum(new[2], new[1] * new[3])

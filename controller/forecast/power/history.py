@@ -20,7 +20,7 @@ _SIZE = DAYS_KEPT * BINS_PER_DAY
 _SMOOTHING_S = 300
 
 
-class History:
+class PowerHistory:
     """A ring in which each place knows its own time, so that a clock that steps can do no harm."""
 
     def __init__(self, zone: ZoneInfo | None = None) -> None:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from controller.forecast.power.history import BINS_PER_DAY, DAYS_KEPT, Bins, History, weighted_mean
-from controller.forecast.power.model import LAST_DAY_AGES_S, Model, fading
+from controller.forecast.power.history import BINS_PER_DAY, DAYS_KEPT, Bins, PowerHistory, weighted_mean
+from controller.forecast.power.model import LAST_DAY_AGES_S, PowerForecast, fading
 from controller.series.series import DAY_S, Floats
 from controller.site.model import Site
 from controller.tariff.calendar import SATURDAY, SUNDAY, Calendar
@@ -21,9 +21,9 @@ _LASTING_SHARE, _LASTING_FADES_H = 0.7, 72
 _PASSING_FADES_H = 3.5
 
 
-class Load(Model):
+class LoadForecast(PowerForecast):
     def __init__(self, site: Site) -> None:
-        super().__init__(History(site.zone), -math.inf, math.inf)
+        super().__init__(PowerHistory(site.zone), -math.inf, math.inf)
         self._calendar = Calendar(site.tariff)
         self._unmeasured_kw = site.grid.reserve_kw or 0.0
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from controller.forecast.power.history import BIN_S, BINS_PER_DAY, History
+from controller.forecast.power.history import BIN_S, BINS_PER_DAY, PowerHistory
 from controller.series.series import HOUR_S, Floats, Series, regroup
 from controller.site.forecasts import MAX_FORECAST_KW
 
@@ -24,10 +24,10 @@ def fading(age_s: Floats, hours: float) -> Floats:
     return np.exp(np.maximum(age_s, 0) / (-hours * HOUR_S))
 
 
-class Model(ABC):
+class PowerForecast(ABC):
     """The forecast of one power. One thread may read it while another calls `set_forecast`."""
 
-    def __init__(self, history: History, lowest_kw: float, highest_kw: float) -> None:
+    def __init__(self, history: PowerHistory, lowest_kw: float, highest_kw: float) -> None:
         self.history = history
         self._lowest_kw, self._highest_kw = lowest_kw, highest_kw
         self._given = Series()

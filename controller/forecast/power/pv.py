@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from controller.forecast.power.history import BIN_S, BINS_PER_DAY, History, weighted_mean
-from controller.forecast.power.model import LAST_DAY_AGES_S, Model, fading
+from controller.forecast.power.history import BIN_S, BINS_PER_DAY, PowerHistory, weighted_mean
+from controller.forecast.power.model import LAST_DAY_AGES_S, PowerForecast, fading
 from controller.forecast.power.sky import Sky
 from controller.series.series import Floats
 
@@ -24,9 +24,9 @@ _LOW_SUN = 0.3
 """A reading tells less about the clouds while the sun gives less than this share of its peak."""
 
 
-class Pv(Model):
+class Pv(PowerForecast):
     def __init__(self, sky: Sky, rated_kw: float) -> None:
-        super().__init__(History(), 0, rated_kw)
+        super().__init__(PowerHistory(), 0, rated_kw)
         self._sky = sky
         self._dim_kw = _DIM * rated_kw
 

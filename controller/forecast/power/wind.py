@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from controller.forecast.power.history import BIN_S, BINS_PER_DAY, History, weighted_mean
-from controller.forecast.power.model import Model, fading
+from controller.forecast.power.history import BIN_S, BINS_PER_DAY, PowerHistory, weighted_mean
+from controller.forecast.power.model import PowerForecast, fading
 from controller.series.series import Floats, Series
 from controller.site.equipment import Generator
 
@@ -15,9 +15,9 @@ _FADES_INTO_MEAN_H = 14
 _FADES_INTO_WEATHER_H = 6
 
 
-class Wind(Model):
+class Wind(PowerForecast):
     def __init__(self, rated_kw: float) -> None:
-        super().__init__(History(), 0, rated_kw)
+        super().__init__(PowerHistory(), 0, rated_kw)
 
     def _own_kw(self, now: float, times: Floats) -> Floats:
         history = self.history

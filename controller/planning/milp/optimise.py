@@ -15,7 +15,7 @@ from controller.planning.milp.matrix import Matrix
 from controller.planning.milp.pdhg import Estimate, estimates
 from controller.planning.milp.relaxation import FEASIBLE, OutOfTimeError
 from controller.planning.milp.restriction import Restriction
-from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Outcome, Search
+from controller.planning.milp.search import MAX_BRANCHING_COLUMNS, TOLERANCE, Search, SearchResult
 from controller.planning.milp.variable_fixing import Doubt
 
 LARGE = 8_000
@@ -41,9 +41,9 @@ class Weights:
 
 def optimise(
     matrix: Matrix, weights: Weights, deadline: float, *, branch: bool = True, time_share: float = 1
-) -> Outcome:
+) -> SearchResult:
     integers = Integers(matrix)
-    rough = Outcome(None, None)
+    rough = SearchResult(None, None)
     starts = matrix.rows.indptr[matrix.chain_rows.start : matrix.chain_rows.stop + 1]
     links = len(starts) - 1
     if links > 1 and starts[-1] - starts[0] - links > LARGE:
@@ -65,18 +65,18 @@ class _Approximation:
         self._best: Floats | None = None
         self._bound, self._priorities_bound = -np.inf, 0.0
 
-    def run(self) -> Outcome:
+    def run(self) -> SearchResult:
         timed_out = False
         try:
             self._improve()
         except OutOfTimeError:
             timed_out = True
         if self._best is None:
-            return Outcome(None, None, timed_out=timed_out)
+            return SearchResult(None, None, timed_out=timed_out)
         if (gap := self._gap(self._best)) <= TOLERANCE or not self._is_short(self._best):
-            return Outcome(self._best, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
+            return SearchResult(self._best, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
         # Only the priorities have a bound of their own, so the cost is not proved.
-        return Outcome(self._best, self._priorities_gap(), timed_out=timed_out)
+        return SearchResult(self._best, self._priorities_gap(), timed_out=timed_out)
 
     def _improve(self) -> None:
         matrix, integers = self._matrix, self._integers
@@ -126,7 +126,7 @@ class _Approximation:
             outcome = self._solve(matrix, doubt, guess.active)
         return outcome.gap or 0
 
-    def _solve(self, matrix: Matrix, doubt: Doubt, active: Mask) -> Outcome:
+    def _solve(self, matrix: Matrix, doubt: Doubt, active: Mask) -> SearchResult:
         part = Restriction(matrix, doubt.x, doubt.movable())
         integers = Integers(part.matrix)
         rows = integers.first_rows() | active[part.rows]

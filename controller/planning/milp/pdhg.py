@@ -9,7 +9,7 @@ import numpy as np
 from controller.planning.arrays import Floats, Mask
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.pdhg_steps import Rows, Run
+from controller.planning.milp.pdhg_steps import PdhgRun, Rows
 from controller.planning.milp.relaxation import OutOfTimeError
 
 ACCURACY = 1e-3
@@ -97,7 +97,9 @@ class _Walk:
         is_opening = self.steps < 2 * first
         count = first if is_opening else min(max(shortest, self.steps // 8), longest)
         self._reduced_costs, self.steps = now, self.steps + count
-        return Run(matrix, self.rows, x, is_held & (not is_opening)).advance(x, self.y, costs, weight, count)
+        return PdhgRun(matrix, self.rows, x, is_held & (not is_opening)).advance(
+            x, self.y, costs, weight, count
+        )
 
     def take_in_broken_rows(self) -> tuple[Floats, bool]:
         """Gives how far each row is broken, and whether so few were new that the rest can be left."""

@@ -51,7 +51,7 @@ class Rows:
         return np.asarray(costs - self.entries.T @ y[self.numbers])
 
 
-class Run:
+class PdhgRun:
     """From one restart to the next, in single precision, with some variables held where they are."""
 
     def __init__(self, matrix: Matrix, rows: Rows, x: Floats, is_held: Mask) -> None:

@@ -34,7 +34,7 @@ LEAN = dict.fromkeys(
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class SearchResult:
     x: Floats | None
     gap: float | None
     is_optimal: bool = False
@@ -53,7 +53,7 @@ class Search:
         self._best: Floats | None = None
         self._bound = -np.inf
 
-    def run(self, known: Floats | None, *, branch: bool = True, time_share: float = 1) -> Outcome:
+    def run(self, known: Floats | None, *, branch: bool = True, time_share: float = 1) -> SearchResult:
         """Once there is a solution, one branching takes at most `time_share` of the time that is left."""
         self._best, timed_out = known, False
         try:
@@ -64,7 +64,7 @@ class Search:
                     self._close_gap(self._root, time_share)
         except OutOfTimeError:
             timed_out = True
-        return Outcome(self._best, self._gap(self._bound), self._is_proved(self._bound), timed_out)
+        return SearchResult(self._best, self._gap(self._bound), self._is_proved(self._bound), timed_out)
 
     def _close_gap(self, root: Floats, time_share: float) -> None:
         for family in self._matrix.rising:

@@ -13,13 +13,13 @@ from pyomo.core import Binary, NonNegativeReals, Var
 from controller.planning.milp.optimise import LARGE
 from controller.planning.milp.template import Groups
 from controller.planning.model.variables import Model, require
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 AT_BAND_KWH = 1e-5
 """A store this close to its band counts as inside. It is a tenth of the check's tolerance."""
 
 
-def band_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+def band_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     store, cells, two_way = stays.store, data["cells"], data["two_way_cells"]
     starts_below = data["initial_kwh"] < data["min_kwh"]
     outside_kwh = np.maximum(data["min_kwh"] - data["initial_kwh"], data["initial_kwh"] - data["max_kwh"])

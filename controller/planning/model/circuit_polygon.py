@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, sums
 from controller.planning.milp.template import Groups
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.wiring import Wiring
 
 CORNERS = np.radians([-180, -165, -150, -120, -90, -60, -30, -15, 0, 15, 30, 60, 90, 120, 150, 165, 180])
@@ -37,7 +37,7 @@ def sides(wirings: tuple[str, ...], two_way: bool, can_cancel: bool, phase_volta
     return np.unique(np.round(rows + [-each for each in rows if two_way], 12) + 0.0, axis=0)
 
 
-def facet_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+def facet_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     """Only the facets that the cars could break, if they all tried at once."""
     problem = stays.problem
     parents = {each.id: each.parent for each in problem.circuits}

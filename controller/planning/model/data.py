@@ -10,7 +10,7 @@ from controller.planning.model.band import band_data
 from controller.planning.model.circuit_polygon import facet_data
 from controller.planning.model.soft_constraints import milestone_data, wish_data
 from controller.planning.model.switching import switching_data
-from controller.planning.problem_arrays import Stays, round_down
+from controller.planning.problem_arrays import ProblemArrays, round_down
 
 QUARTER_H = 0.25
 BAND_EDGES = np.concatenate([[0], np.geomspace(0.01, 1, 80)])
@@ -23,7 +23,7 @@ FEW_STORES = 12
 Values = dict[str, Any]
 
 
-def model_data(stays: Stays) -> Values:
+def model_data(stays: ProblemArrays) -> Values:
     data = _stores(stays)
     data |= _cells(stays, data)
     for section in (
@@ -45,7 +45,7 @@ def model_data(stays: Stays) -> Values:
     return data
 
 
-def _stores(stays: Stays) -> Values:
+def _stores(stays: ProblemArrays) -> Values:
     fields = "min_kwh max_kwh min_charge_kw step_kw charge_efficiency discharge_efficiency"
     prices = "wear_per_kwh compensation_per_kwh value_per_kwh"
     data = {field: stays.of_stores(field) for field in (fields + " " + prices).split()}
@@ -58,7 +58,7 @@ def _stores(stays: Stays) -> Values:
     }
 
 
-def _cells(stays: Stays, data: Values) -> Values:
+def _cells(stays: ProblemArrays, data: Values) -> Values:
     store = stays.store
     discharge_kw = stays.of_stores("max_discharge_kw") * (stays.of_stores("uninterruptible") == 0)
     charge_kw = stays.of_stores("max_charge_kw")[store]
@@ -83,7 +83,7 @@ def _cells(stays: Stays, data: Values) -> Values:
     }
 
 
-def _legs(stays: Stays, data: Values) -> Values:
+def _legs(stays: ProblemArrays, data: Values) -> Values:
     two_way = stays.per_store(data["most_discharge_kw"]) > 0
     counts = np.where(two_way, stays.cell_count, 1)
     owner, nth = ranges(np.zeros_like(counts), counts)
@@ -100,7 +100,7 @@ def _legs(stays: Stays, data: Values) -> Values:
     }
 
 
-def _first_slot(stays: Stays, data: Values) -> Values:
+def _first_slot(stays: ProblemArrays, data: Values) -> Values:
     least_kw, step_kw = data["min_charge_kw"][stays.store], data["step_kw"][stays.store]
     most_kw = data["most_charge_kw"]
     is_now = (stays.slot == 0) & (most_kw > 0)
@@ -121,7 +121,7 @@ def _first_slot(stays: Stays, data: Values) -> Values:
     }
 
 
-def _unbroken(stays: Stays, data: Values) -> Values:
+def _unbroken(stays: ProblemArrays, data: Values) -> Values:
     cells = np.flatnonzero(stays.of_stores("uninterruptible")[stays.store])
     is_running = (stays.of_stores("power_now_kw") > 0)[stays.store] & (stays.slot == 0)
     least_kw = data["min_charge_kw"]
@@ -133,7 +133,7 @@ def _unbroken(stays: Stays, data: Values) -> Values:
     }
 
 
-def _slots(stays: Stays, data: Values) -> Values:
+def _slots(stays: ProblemArrays, data: Values) -> Values:
     problem, size = stays.problem, stays.problem.slots
     fields = "buy_per_kwh sell_per_kwh generation_kw load_kw import_limit_kw export_limit_kw"
     series = {field: stays.per_slot(getattr(problem, field)) for field in fields.split()}
@@ -156,7 +156,7 @@ def _slots(stays: Stays, data: Values) -> Values:
     }
 
 
-def _quarters(stays: Stays, data: Values) -> Values:
+def _quarters(stays: ProblemArrays, data: Values) -> Values:
     problem = stays.problem
     start_s = problem.start.timestamp()
     # Counted in quarter-hours, from the start of the one that is running.
@@ -186,7 +186,7 @@ def _quarters(stays: Stays, data: Values) -> Values:
     }
 
 
-def _bands(stays: Stays, data: Values) -> Values:
+def _bands(stays: ProblemArrays, data: Values) -> Values:
     rise = stays.problem.buy_rise_per_kwh_per_kw
     slots: Ints = data["slots"] if rise else data["slots"][:0]
     edges_kw = np.outer(data["most_bought_kw"][slots], BAND_EDGES)
@@ -201,7 +201,7 @@ def _bands(stays: Stays, data: Values) -> Values:
     }
 
 
-def _ramps(stays: Stays, data: Values) -> Values:
+def _ramps(stays: ProblemArrays, data: Values) -> Values:
     problem, slots, cells = stays.problem, data["slots"], data["cells"]
     minutes = stays.slot_hours * 60
     rate = stays.of_stores("ramp_kw_per_minute")[stays.store]
@@ -223,7 +223,7 @@ def _ramps(stays: Stays, data: Values) -> Values:
     }
 
 
-def _transfers(stays: Stays, data: Values) -> Values:
+def _transfers(stays: ProblemArrays, data: Values) -> Values:
     size, two_way = stays.problem.slots, data["two_way_cells"]
     batteries = np.flatnonzero(~stays.is_vehicle[stays.store])
     cars = two_way[stays.is_vehicle[stays.store[two_way]]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.template import Groups
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 FAIR_TRANCHES = 10
 """A car's need is cut into this many equal parts, each dearer to miss than the one before."""
@@ -14,7 +14,7 @@ TIE = 2e-4
 """Of the typical price: enough to settle a tie, and too little to overrule a real difference."""
 
 
-def milestone_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+def milestone_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     problem, start = stays.problem, stays.problem.start.timestamp()
     table = [
         (number, (each.by.timestamp() - start) / 3600, each.energy_kwh, each.shortfall_per_kwh)
@@ -46,7 +46,7 @@ def milestone_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+def wish_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     problem = stays.problem
     highest = max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
     # Never so far below the other prices that the solver could not tell ties beside them.
@@ -130,7 +130,7 @@ def wish_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _offers(stays: Stays) -> tuple[Ints, Floats, Floats]:
+def _offers(stays: ProblemArrays) -> tuple[Ints, Floats, Floats]:
     """The store, energy and price of every offer after the horizon."""
     problem = stays.problem
     table = [

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 PAUSE = 0.05
 """Of the typical price: the least that it is worth paying extra for a kWh that keeps a car going."""
@@ -19,7 +19,7 @@ _SHORTEST_H = 1 / 12
 _SAME_PRICE = 1e-9
 
 
-def switching_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
+def switching_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     wish_kwh = (data["most_wanted_kwh"] - data["initial_kwh"]) / data["charge_efficiency"]
     max_kw = stays.of_stores("max_charge_kw")
     first = np.flatnonzero(stays.slot == 0)
@@ -71,7 +71,7 @@ def switching_data(stays: Stays, data: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _dearest_needed(stays: Stays, price: Floats, slots: Ints, busy_hours: Floats) -> Floats:
+def _dearest_needed(stays: ProblemArrays, price: Floats, slots: Ints, busy_hours: Floats) -> Floats:
     """For each car, the highest price that it would pay if it had the site to itself."""
     order = price.argsort(kind="stable")
     hours = (stays.slot_hours[order] * (order < slots[:, None])).cumsum(axis=1)
@@ -79,7 +79,7 @@ def _dearest_needed(stays: Stays, price: Floats, slots: Ints, busy_hours: Floats
     return dearest
 
 
-def _cheap_runs(stays: Stays, is_cheap: np.ndarray, slots: Ints) -> tuple[float, Floats]:
+def _cheap_runs(stays: ProblemArrays, is_cheap: np.ndarray, slots: Ints) -> tuple[float, Floats]:
     """How long the cheap slots last from now, and for each car the longest such run later in its stay."""
     run = np.cumsum(~is_cheap)
     so_far = np.cumsum(stays.slot_hours * is_cheap)

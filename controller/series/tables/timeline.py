@@ -47,7 +47,7 @@ _MAX_LABELS = 200
 
 
 @dataclass(frozen=True, slots=True)
-class Reading:
+class ColumnSeries:
     series: Series
     """As the numbers stand in the file."""
     name: str
@@ -59,7 +59,7 @@ class Reading:
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class TimeLayout:
     """Which columns hold what."""
 
     start: int
@@ -71,7 +71,7 @@ class Layout:
     texts: list[int]
 
 
-def lay_out(table: Table) -> Layout:
+def lay_out(table: Table) -> TimeLayout:
     columns = range(len(table.names))
     parts = [set(words(name)) for name in table.names]
     times = [n for n in columns if table.holds(n, is_stamp)] or [
@@ -118,10 +118,12 @@ def lay_out(table: Table) -> Layout:
     ]
     texts = [n for n in others if n not in numeric and table.samples[n]]
     end_clock = next((n for n in clocks[1:] if parts[n] & _END_WORDS), None)
-    return Layout(start, end, clocks[0] if clocks else None, end_clock, numeric, texts)
+    return TimeLayout(start, end, clocks[0] if clocks else None, end_clock, numeric, texts)
 
 
-def read_series(table: Table, layout: Layout, values: Sequence[int], *, forgiving: bool = False) -> Reading:
+def read_series(
+    table: Table, layout: TimeLayout, values: Sequence[int], *, forgiving: bool = False
+) -> ColumnSeries:
     """The one of the `values` columns that the options pick.
 
     With `forgiving`, a file that is read in the site's zone may follow other clock changes than the site's.
@@ -156,10 +158,10 @@ def read_series(table: Table, layout: Layout, values: Sequence[int], *, forgivin
     valued = rows.copy()
     valued[rows] = ~np.isnan(numbers.values)
     units = [each.where(valued) for each in columns.values() if _is_of_units(each)]
-    return Reading(series, name, " ".join([*map(_only_text, units), numbers.unit]).strip(), labels)
+    return ColumnSeries(series, name, " ".join([*map(_only_text, units), numbers.unit]).strip(), labels)
 
 
-def _spans(table: Table, layout: Layout, columns: dict[int, Column]) -> tuple[Column, Column | None]:
+def _spans(table: Table, layout: TimeLayout, columns: dict[int, Column]) -> tuple[Column, Column | None]:
     """The text of each row's start and, if the table gives it, its end."""
     days = starts = columns[layout.start]
     ends = None if layout.end is None else columns[layout.end]

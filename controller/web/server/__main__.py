@@ -13,8 +13,8 @@ import uvicorn
 from controller.logs import configure_logs
 from controller.web.messages import Setup, receive, send
 from controller.web.server.app import make_app
-from controller.web.server.connections import Connection
-from controller.web.server.link import Link
+from controller.web.server.connections import HttpConnection
+from controller.web.server.link import ControllerLink
 
 _CHARGERS_PER_S = 250
 """A larger site is looked at less often, so that it costs no more."""
@@ -26,10 +26,10 @@ async def main(listener: socket.socket, line: socket.socket) -> None:
     configure_logs(setup.log_level)
     # It warns of every malformed request, which would let any client fill the log.
     logging.getLogger("uvicorn").setLevel(logging.ERROR)
-    link = Link(reader, writer, fresh_s=max(1.0, len(setup.site.chargers) / _CHARGERS_PER_S))
+    link = ControllerLink(reader, writer, fresh_s=max(1.0, len(setup.site.chargers) / _CHARGERS_PER_S))
     config = uvicorn.Config(
         make_app(setup, link),
-        http=Connection,
+        http=HttpConnection,
         ws="none",
         lifespan="off",
         log_config=None,

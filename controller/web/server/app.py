@@ -15,7 +15,7 @@ from controller.web.messages import RefusedError, Setup
 from controller.web.server import changing, documents, reading, requests
 from controller.web.server.context import READER, Context, Here, Packed
 from controller.web.server.guard import Guard, Tokens, refusal
-from controller.web.server.link import Link
+from controller.web.server.link import ControllerLink
 from controller.web.server.metrics import SiteCollector
 from controller.web.server.state import STALLED_S
 
@@ -50,7 +50,7 @@ async def metrics(here: Here, request: Request) -> Response:
     return body.response(request)
 
 
-def make_app(setup: Setup, link: Link) -> ASGIApp:
+def make_app(setup: Setup, link: ControllerLink) -> ASGIApp:
     app = FastAPI(
         title="Wattyard",
         version="1",

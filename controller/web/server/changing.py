@@ -124,4 +124,6 @@ async def carry_out(
     """Have the controller do it, and record who asked. Gives a new limit's id."""
     assert caller.role is not None
     text = detail.model_dump_json(exclude_none=True) if detail else "{}"
-    return await here.link.command(messages.Command(action, caller.role, caller.address, name, subject, text))
+    return await here.link.command(
+        messages.WebCommand(action, caller.role, caller.address, name, subject, text)
+    )

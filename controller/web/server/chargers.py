@@ -6,8 +6,8 @@ from datetime import datetime
 from controller.clock import as_datetime
 from controller.site.equipment import Charger
 from controller.site.model import Site
-from controller.store.records import Request
-from controller.web.messages import Bay, Stay, View
+from controller.store.records import DriverRequest
+from controller.web.messages import ChargerView, StayView, View
 from controller.web.server import documents
 from controller.web.server.documents import Promise
 
@@ -71,8 +71,8 @@ class Chargers:
             )
         return documents.ChargerDetail(**dict(self.describe(charger_id)), plan=plan)
 
-    def _car(self, charger: Charger, stay: Stay, why: str) -> documents.Car:
-        request, drivers = Request(*stay.request), self._site.drivers
+    def _car(self, charger: Charger, stay: StayView, why: str) -> documents.Car:
+        request, drivers = DriverRequest(*stay.request), self._site.drivers
         by_soc = stay.soc_percent is not None and bool(stay.capacity_kwh)
         by_soc = by_soc and bool(request.target_soc_percent or not request.energy_kwh)
         floor = request.min_soc_percent
@@ -103,7 +103,7 @@ class Chargers:
             promise=promise,
         )
 
-    def _promise(self, charger: Charger, stay: Stay, why: str, charge_now: bool) -> Promise:
+    def _promise(self, charger: Charger, stay: StayView, why: str, charge_now: bool) -> Promise:
         now, ahead = self._view.time, self._ahead
         if not stay.needed_kwh:
             return Promise(status="ready")
@@ -121,7 +121,7 @@ class Chargers:
         later_kwh = charge_now * charger.max_kw * max(0.0, stay.departure - planned_until.timestamp()) / 3600
         if (short_kwh := max(short_kwh, missing_kwh - later_kwh)) > SHORT_KWH:
             return Promise(status="short", shortfall_kwh=short_kwh)
-        if stay.is_doubted or missing_kwh > SHORT_KWH:
+        if stay.is_unconfirmed or missing_kwh > SHORT_KWH:
             return Promise(status="likely")
         leaves = ahead.plan.slot_at(planned_until.timestamp() - 1)
         last = None if leaves is None else self._first_charging(stay, range(leaves, self._slot - 1, -1))
@@ -130,7 +130,7 @@ class Chargers:
         end = min(self._start_of(last + 1).timestamp(), planned_until.timestamp())
         return Promise(status="on-time", ready_at=self._local(max(now, end)))
 
-    def _reason(self, bay: Bay, why: str, car: documents.Car | None) -> str:
+    def _reason(self, bay: ChargerView, why: str, car: documents.Car | None) -> str:
         if why == "held-by-circuit":
             return f"Held by {bay.conductor}"
         if why == "urgent" and car and car.charge_now:
@@ -154,7 +154,7 @@ class Chargers:
             return f"Waiting for {' or '.join(sorted(kinds))} power at {when}"
         return f"Waiting for its turn at {when}"
 
-    def _first_charging(self, stay: Stay, slots: Iterable[int]) -> int | None:
+    def _first_charging(self, stay: StayView, slots: Iterable[int]) -> int | None:
         assert self._ahead is not None
         power_kw = self._ahead.plan.power_kw[stay.session_id]
         return next((slot for slot in slots if power_kw[slot] > _PLANNED_KW), None)

@@ -1,6 +1,6 @@
 """Limits on connections, so that clients who hold them open lock nobody out.
 
-uvicorn has no setting for either limit, but it takes any asyncio protocol as `http`. `Connection` stands
+uvicorn has no setting for either limit, but it takes any asyncio protocol as `http`. `HttpConnection` stands
 between the socket and uvicorn's own protocol, and uses only asyncio's interfaces to both.
 """
 
@@ -18,10 +18,10 @@ DOWNLOAD_S = 300.0
 """The further time for a client that is still taking what we sent."""
 
 
-class Connection(asyncio.Protocol):
+class HttpConnection(asyncio.Protocol):
     """One client's connection, which is closed when it is idle for too long or there are too many."""
 
-    _open: ClassVar[dict["Connection", asyncio.TimerHandle]] = {}
+    _open: ClassVar[dict["HttpConnection", asyncio.TimerHandle]] = {}
     """With their deadlines; the one that has waited longest is first."""
 
     def __init__(self, **uvicorn_arguments: Any) -> None:

@@ -14,12 +14,12 @@ from fastapi.security import HTTPBearer
 from pydantic import BaseModel
 
 from controller.inputs.errors import InputError
-from controller.store.store import Store
+from controller.store.store import Database
 from controller.tariff.price_book import PriceBook
 from controller.web.messages import RefusedError, Role, Setup, View
 from controller.web.server import documents
 from controller.web.server.guard import Caller
-from controller.web.server.link import Link
+from controller.web.server.link import ControllerLink
 from controller.web.server.presence import Presence
 from controller.web.server.state import state_of
 
@@ -50,7 +50,7 @@ class Packed:
 
 
 class Context:
-    def __init__(self, setup: Setup, link: Link) -> None:
+    def __init__(self, setup: Setup, link: ControllerLink) -> None:
         self.setup, self.site, self.link = setup, setup.site, link
         self.presence = Presence(setup.site, setup.keys.drivers)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="store")
@@ -73,9 +73,9 @@ class Context:
     def state(self, view: View) -> documents.State:
         return self.derived("state", view, lambda: state_of(self.setup, view, self.prices(view)))
 
-    async def read(self, job: Callable[[Store], T]) -> T:
+    async def read(self, job: Callable[[Database], T]) -> T:
         def run() -> T:
-            with Store(self.setup.state_dir) as store:
+            with Database(self.setup.state_dir) as store:
                 store.db.execute("PRAGMA query_only = ON")
                 return job(store)
 
@@ -84,8 +84,8 @@ class Context:
         except (sqlite3.Error, InputError):
             raise RefusedError(503, "the database cannot be read") from None
 
-    async def report(self, name: str, make: Callable[[Store, View], BaseModel]) -> Packed:
-        def timed(store: Store) -> tuple[float, Packed]:
+    async def report(self, name: str, make: Callable[[Database, View], BaseModel]) -> Packed:
+        def timed(store: Database) -> tuple[float, Packed]:
             began = time.thread_time()
             packed = Packed.of(make(store, view))
             return time.monotonic() + max(_KEPT_S, _KEPT_FOR_COST * (time.thread_time() - began)), packed

@@ -7,20 +7,20 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from controller.web.messages import Ahead, Command, Look, RefusedError, View, receive, send
+from controller.web.messages import Look, PlanView, RefusedError, View, WebCommand, receive, send
 
 _LOOK_S = 4.0
 _COMMAND_S = 8.0
 
 
-class Link:
+class ControllerLink:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, fresh_s: float) -> None:
         """However many clients ask, the controller is asked for a view once in `fresh_s`."""
         self._fresh_s = fresh_s
         self._reader, self._writer = reader, writer
         self._turn = asyncio.Lock()
         self._answer: asyncio.Future[Any] | None = None
-        self._ahead: Ahead | None = None
+        self._ahead: PlanView | None = None
         self._looking: asyncio.Task[View | RefusedError] | None = None
         self._looked_at = -math.inf
 
@@ -45,13 +45,13 @@ class Link:
         view: View = _unless_refused(await asyncio.shield(self._looking))
         return view
 
-    async def command(self, command: Command) -> int | None:
+    async def command(self, command: WebCommand) -> int | None:
         answer = await self._ask(command, _COMMAND_S, "the controller does not answer; it may yet obey")
         self._looking = None
         new_id: int | None = _unless_refused(answer)
         return new_id
 
-    async def _ask(self, question: Look | Command, patience_s: float, if_silent: str) -> Any:
+    async def _ask(self, question: Look | WebCommand, patience_s: float, if_silent: str) -> Any:
         try:
             async with asyncio.timeout(patience_s):
                 # Only the answer ends a turn, so a late one is never taken for the next question's.

@@ -12,7 +12,7 @@ from controller.metering.demand import QUARTER_S, month_of
 from controller.series.series import Floats
 from controller.site.model import Site
 from controller.store.reports import first_and_last, stays
-from controller.store.store import Store
+from controller.store.store import Database
 from controller.tariff.price_book import PriceBook
 from controller.web.server import documents
 from controller.web.server.chargers import local
@@ -21,7 +21,7 @@ from controller.web.server.timeline import Means
 _QUARTER_H = QUARTER_S / 3600
 
 
-def month_so_far(store: Store, site: Site, prices: PriceBook, now: float) -> documents.Month:
+def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> documents.Month:
     start, end = month_of(now, site.zone)
     edges = np.arange(start, (now // QUARTER_S + 1.5) * QUARTER_S, QUARTER_S, dtype=np.float64)
     known_h, imported, exported, cost = np.zeros((4, len(edges) - 1))

@@ -12,9 +12,9 @@ import structlog
 
 from controller.series.series import DAY_S
 from controller.site.model import Site
-from controller.store.records import Request
+from controller.store.records import DriverRequest
 from controller.web.keys import stay_token
-from controller.web.messages import RefusedError, Stay
+from controller.web.messages import RefusedError, StayView
 from controller.web.server import documents
 
 WINDOW_S = 900.0
@@ -40,7 +40,9 @@ class Presence:
         self._missed_at: dict[str, list[float]] = {}
         """By charger id: the times of the wrong answers since the last right one."""
 
-    def state(self, charger_id: str, stay: Stay | None, now: float, token: str | None) -> documents.Presence:
+    def state(
+        self, charger_id: str, stay: StayView | None, now: float, token: str | None
+    ) -> documents.Presence:
         if stay is None or not self._site.chargers[charger_id].max_discharge_kw:
             return "not-needed"
         if token and hmac.compare_digest(token.encode(), stay_token(self._secret, stay.session_id).encode()):
@@ -60,7 +62,7 @@ class Presence:
             self._tries_used[charger_id] = stay.session_id, TRIES_PER_STAY
         return "asked" if is_open else "closed"
 
-    def prove(self, charger_id: str, stay: Stay, now: float, soc_percent: float, address: str) -> str:
+    def prove(self, charger_id: str, stay: StayView, now: float, soc_percent: float, address: str) -> str:
         """Gives the stay token. Raises RefusedError."""
         if self.state(charger_id, stay, now, None) != "asked":
             raise RefusedError(
@@ -75,7 +77,7 @@ class Presence:
         log.warning("wrong battery level given with a charger's key", charger=charger_id, address=address)
         raise RefusedError(403, "soc_percent: is not the level that the car reports")
 
-    def _used(self, charger_id: str, stay: Stay) -> int:
+    def _used(self, charger_id: str, stay: StayView) -> int:
         session_id, count = self._tries_used.get(charger_id, ("", 0))
         return count if session_id == stay.session_id else 0
 
@@ -83,9 +85,9 @@ class Presence:
         return [time for time in self._missed_at.get(charger_id, ()) if abs(now - time) < _MISSES_COUNT_FOR_S]
 
 
-def without_new_consent(site: Site, asked: Request, stay: Stay) -> Request:
+def without_new_consent(site: Site, asked: DriverRequest, stay: StayView) -> DriverRequest:
     """The request of someone who has not proven to be at the car. It may narrow V2G, but never widen it."""
-    current = Request(*stay.request)
+    current = DriverRequest(*stay.request)
     floor = site.drivers.min_soc_percent if current.min_soc_percent is None else current.min_soc_percent
     needs_proof = "needs proof that you are at the car; give its battery level to /driver/presence first"
     if asked.discharge_allowed:

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Header
 
 from controller.series.series import DAY_S
-from controller.store.records import Request
+from controller.store.records import DriverRequest
 from controller.web import messages
-from controller.web.messages import RefusedError, Stay, View
+from controller.web.messages import RefusedError, StayView, View
 from controller.web.server import bodies, documents
 from controller.web.server.bodies import WINDOW_DAYS, seconds
 from controller.web.server.changing import carry_out
@@ -84,7 +84,7 @@ async def set_request(
     return Chargers(here.site, await here.link.view()).detail(charger_id)
 
 
-def _stay(view: View, charger_id: str, session_id: str | None) -> Stay:
+def _stay(view: View, charger_id: str, session_id: str | None) -> StayView:
     if (stay := view.bays[charger_id].stay) is None:
         raise RefusedError(409, "no car is plugged in")
     if session_id and session_id != stay.session_id:
@@ -92,7 +92,9 @@ def _stay(view: View, charger_id: str, session_id: str | None) -> Stay:
     return stay
 
 
-def _request(here: Context, view: View, charger_id: str, stay: Stay, body: bodies.DriverRequest) -> Request:
+def _request(
+    here: Context, view: View, charger_id: str, stay: StayView, body: bodies.DriverRequest
+) -> DriverRequest:
     departure = seconds(body.departure, here.site.zone) if body.departure else None
     if departure is not None and not view.time < departure <= view.time + WINDOW_DAYS * DAY_S:
         raise RefusedError(422, f"departure: must be in the future, and within {WINDOW_DAYS} days")
@@ -102,7 +104,7 @@ def _request(here: Context, view: View, charger_id: str, stay: Stay, body: bodie
         for name in ("target_soc_percent", "discharge_allowed"):
             if getattr(body, name):
                 raise RefusedError(409, f"{name}: this car does not tell its state of charge and capacity")
-    return Request(
+    return DriverRequest(
         departure,
         body.energy_kwh,
         body.target_soc_percent,

@@ -10,9 +10,9 @@ from controller.metering import trend_log
 from controller.series.series import DAY_S, Floats
 from controller.site.model import Site
 from controller.store.reports import means
-from controller.store.store import Store
+from controller.store.store import Database
 from controller.tariff.price_book import PriceBook
-from controller.web.messages import Ahead
+from controller.web.messages import PlanView
 from controller.web.server import documents
 from controller.web.server.chargers import local
 
@@ -27,7 +27,7 @@ class Means:
     count: int
 
     @staticmethod
-    def read(store: Store, edges: Floats) -> "Means":
+    def read(store: Database, edges: Floats) -> "Means":
         count, found = len(edges) - 1, dict[str, Floats]()
         for name, step, value in means(store.db, edges[0], edges[-1], round(edges[1] - edges[0])):
             if name not in found:
@@ -44,7 +44,7 @@ class Means:
         return np.where(np.isnan(rows).all(axis=0), np.nan, np.nansum(rows, axis=0))
 
 
-def past_day(store: Store, site: Site, prices: PriceBook, now: float) -> documents.History:
+def past_day(store: Database, site: Site, prices: PriceBook, now: float) -> documents.History:
     edges = (now // _STEP_S + 1) * _STEP_S - np.arange(DAY_S, -1.0, -_STEP_S)
     stored = Means.read(store, edges)
     buy, sell, _ = prices.buy_sell(edges)
@@ -64,7 +64,7 @@ def past_day(store: Store, site: Site, prices: PriceBook, now: float) -> documen
     return documents.History(step_minutes=_STEP_S // 60, steps=steps)
 
 
-def plan_ahead(site: Site, ahead: Ahead) -> documents.Plan:
+def plan_ahead(site: Site, ahead: PlanView) -> documents.Plan:
     plan, count = ahead.plan, len(ahead.plan.grid_kw)
     hours = np.full(count, plan.slot_minutes / 60)
     hours[0] -= plan.elapsed_s / 3600

@@ -10,12 +10,12 @@ import numpy as np
 
 from controller.planning.arrays import Floats
 from controller.planning.problem import Battery
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 _NOTHING = 1e-7
 
 
-def battery_rule(stays: Stays, battery: Battery, grid_kw: Floats, deadline: float) -> Floats:
+def battery_rule(stays: ProblemArrays, battery: Battery, grid_kw: Floats, deadline: float) -> Floats:
     """The battery's power in each slot, given what the grid would carry without it."""
     problem, hours = stays.problem, stays.slot_hours
     buy, sell = np.array(problem.buy_per_kwh), np.array(problem.sell_per_kwh)

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Ints
 from controller.planning.problem import Problem
-from controller.planning.problem_arrays import Stays, round_down
+from controller.planning.problem_arrays import ProblemArrays, round_down
 from controller.planning.strategies.shared.amend import needed_kwh
 from controller.site.strategy_settings import JiangSettings
 
@@ -25,7 +25,7 @@ class Mode(IntEnum):
     FAST = 2
 
 
-def modes(cars: Stays) -> tuple[Ints, Floats]:
+def modes(cars: ProblemArrays) -> tuple[Ints, Floats]:
     """Each car's mode, and its power while it is on. `cars` holds no battery."""
     settings = cars.problem.settings.jiang or JiangSettings()
     least_kw, step_kw, most_kw = map(cars.of_stores, ("min_charge_kw", "step_kw", "max_charge_kw"))
@@ -50,5 +50,5 @@ def modes(cars: Stays) -> tuple[Ints, Floats]:
 
 def on_powers_kw(problem: Problem) -> dict[str, float]:
     """By vehicle id: its power while it is on, and zero if it is refused."""
-    _, power_kw = modes(Stays(problem.model_copy(update={"batteries": ()})))
+    _, power_kw = modes(ProblemArrays(problem.model_copy(update={"batteries": ()})))
     return {car.id: each for car, each in zip(problem.vehicles, power_kw.tolist(), strict=True)}

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 from controller.planning.problem import Vehicle
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.jiang.modes import SLACK_KWH, Mode, modes
 from controller.planning.strategies.shared.amend import needed_kwh
 from controller.planning.strategies.shared.cells import before, until_full
@@ -16,7 +16,7 @@ _PENALTY = 100
 class OnOff:
     """There is a bit for each cell. A car's last slot is only as long as it needs."""
 
-    def __init__(self, stays: Stays) -> None:
+    def __init__(self, stays: ProblemArrays) -> None:
         """`stays` holds cars only."""
         self.stays = stays
         self.mode, self.power_kw = modes(stays)

@@ -9,13 +9,13 @@ from controller.planning.milp.template import Groups
 from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, groups, parameters, subsets
 from controller.planning.optimiser import Optimiser
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.jiang.on_off import OnOff
 from controller.planning.strategies.shared.amend import amended, without_v2g
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 
-def exact_on_off(stays: Stays, deadline: float) -> Schedule:
+def exact_on_off(stays: ProblemArrays, deadline: float) -> StrategyResult:
     """For stays of whole slots, and cars that have yet to begin."""
     if stays.problem.elapsed_s or (stays.share < 1 - 1e-9).any() or stays.of_stores("power_now_kw").any():
         raise ValueError("the exact model takes only whole slots, and nothing that is running")

@@ -12,21 +12,21 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.jiang.battery_rule import battery_rule
 from controller.planning.strategies.jiang.on_off import OnOff
 from controller.planning.strategies.jiang.wolves import PATIENCE, Catch, hunt
 from controller.planning.strategies.shared.amend import amended, without_v2g
 from controller.planning.strategies.shared.cells import grid_kw
 from controller.planning.strategies.shared.nearest import nearest_safe
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 
 @dataclass(frozen=True, slots=True)
 class Wish:
     """The paper's schedule, before it is made safe."""
 
-    admitted: Stays
+    admitted: ProblemArrays
     """The problem, with each charger held to its car's mode, and no power for the cars that are refused."""
     cell_kw: Floats
     catches: tuple[Catch, ...]
@@ -41,13 +41,13 @@ class Jiang:
     is_improved: bool = True
     patience: int = PATIENCE
 
-    def __call__(self, stays: Stays, deadline: float) -> Schedule:
+    def __call__(self, stays: ProblemArrays, deadline: float) -> StrategyResult:
         # The rest of the time is kept for making the wish safe.
         wish = self.wish(stays, (time.monotonic() + deadline) / 2)
         schedule = nearest_safe(wish.admitted, wish.cell_kw, deadline)
         return replace(schedule, status=Status.TIME_LIMIT) if wish.catches[-1].timed_out else schedule
 
-    def wish(self, stays: Stays, deadline: float) -> Wish:
+    def wish(self, stays: ProblemArrays, deadline: float) -> Wish:
         """Algorithm 2, for one slot."""
         stays, rng = without_v2g(stays), np.random.default_rng(self.seed)
         cars = OnOff(amended(stays, batteries=()))

@@ -8,15 +8,15 @@ import math
 import numpy as np
 
 from controller.planning.arrays import Floats
-from controller.planning.problem_arrays import Stays, round_down
-from controller.planning.strategy import Schedule
+from controller.planning.problem_arrays import ProblemArrays, round_down
+from controller.planning.strategy import StrategyResult
 from controller.wiring import Wiring
 
 
 class _Circuits:
     """The current on every line of every circuit, within one slot."""
 
-    def __init__(self, stays: Stays) -> None:
+    def __init__(self, stays: ProblemArrays) -> None:
         problem = stays.problem
         parents = {each.id: each.parent for each in problem.circuits}
         self._limits_a = {each.id: stays.per_slot(each.limit_a).tolist() for each in problem.circuits}
@@ -49,7 +49,7 @@ class _Circuits:
             self._currents[line] = self._currents.get(line, 0) + size_kw * per_kw
 
 
-def least_laxity(stays: Stays, deadline: float) -> Schedule:
+def least_laxity(stays: ProblemArrays, deadline: float) -> StrategyResult:
     problem, stores = stays.problem, stays.problem.stores
     energy_kwh, efficiency = stays.of_stores("energy_kwh"), stays.of_stores("charge_efficiency")
     full_kwh = stays.of_stores("max_kwh")
@@ -108,7 +108,7 @@ def least_laxity(stays: Stays, deadline: float) -> Schedule:
             circuits.add(store, power_kw)
         has_ended[here] |= is_running[here] & (cell_kw[cells] == 0)
         is_running[here] = is_unbroken[here] & (cell_kw[cells] > 0)
-    return Schedule(stays.averages(cell_kw))
+    return StrategyResult(stays.averages(cell_kw))
 
 
 STRATEGY = least_laxity

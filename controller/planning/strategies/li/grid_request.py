@@ -8,12 +8,12 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 from controller.planning.check import TOLERANCE
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.shared.cells import before, grid_kw, stored_kwh
 from controller.site.strategy_settings import LiSettings
 
 
-def asked_grid_kw(stays: Stays) -> Floats:
+def asked_grid_kw(stays: ProblemArrays) -> Floats:
     """The most that the grid may carry in each slot for which there is a request; elsewhere infinity.
 
     An import limit that other load alone exceeds is a request too: to make up the difference.
@@ -33,7 +33,7 @@ def asked_grid_kw(stays: Stays) -> Floats:
     return most_kw
 
 
-def lowered_limit_kw(stays: Stays) -> Floats:
+def lowered_limit_kw(stays: ProblemArrays) -> Floats:
     """The import limit where it is below its highest, as under a limit from outside; elsewhere infinity."""
     limit_kw = stays.per_slot(stays.problem.import_limit_kw)
     return np.where(limit_kw < limit_kw.max(), limit_kw, np.inf)
@@ -47,7 +47,9 @@ def exceeded_limit_kw(limit_kw: Floats, drawn_kw: Floats) -> Floats:
     return np.where(is_exceeded, limit_kw, np.inf)
 
 
-def answer(stays: Stays, most_kw: Floats, cell_kw: Floats, batteries_kw: Floats, is_willing: Mask) -> Floats:
+def answer(
+    stays: ProblemArrays, most_kw: Floats, cell_kw: Floats, batteries_kw: Floats, is_willing: Mask
+) -> Floats:
     """What each cell discharges for the requests, on top of a schedule that has no discharge in them.
 
     `stays` holds cars only, and `most_kw` is what the grid may carry. No car gives more than it can make good

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 from controller.planning.problem import Battery
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.site.strategy_settings import LiSettings
 
 
@@ -16,7 +16,7 @@ def scaling_factor(battery: Battery, energy_kwh: float, drawn_kw: float, limit_k
     return min(max(free, 0), 1) * min(max(empty, 0), 1)
 
 
-def scaled_battery(stays: Stays, battery: Battery, grid_kw: Floats, is_asked: Mask) -> Floats:
+def scaled_battery(stays: ProblemArrays, battery: Battery, grid_kw: Floats, is_asked: Mask) -> Floats:
     """The battery's power in each slot, given what the grid would carry without it.
 
     It charges in cheap hours, and discharges in dear ones and in those of a grid request.

@@ -15,7 +15,7 @@ from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, parameters
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.li.grid_request import (
     answer,
     asked_grid_kw,
@@ -27,7 +27,7 @@ from controller.planning.strategies.li.tariff_patterns import patterns, tilts
 from controller.planning.strategies.shared.amend import amended, needed_kwh
 from controller.planning.strategies.shared.cells import cell_powers, grid_kw, until_full
 from controller.planning.strategies.shared.nearest import nearest_safe
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 _CARS_AT_ONCE = 8
 """No row ties two cars together, and small programmes are the quicker."""
@@ -73,13 +73,13 @@ _EACH_CAR = Optimiser(
 )
 
 
-def short_stays(cars: Stays) -> Mask:
+def short_stays(cars: ProblemArrays) -> Mask:
     """(1, 2): those that need all that they can get."""
     hours = cars.per_store(cars.hours) + cars.hours_beyond
     return np.asarray(needed_kwh(cars) >= cars.of_stores("max_charge_kw") * hours)
 
 
-def _plan_cars(cars: Stays, most_kw: Floats, answer_kw: Floats, deadline: float) -> Floats:
+def _plan_cars(cars: ProblemArrays, most_kw: Floats, answer_kw: Floats, deadline: float) -> Floats:
     """`most_kw` is finite in the slots of a request, and `answer_kw` is what each cell discharges for it."""
     problem, slot, is_short = cars.problem, cars.slot, short_stays(cars)
     buy, sell = np.array(problem.buy_per_kwh), np.array(problem.sell_per_kwh)
@@ -108,7 +108,7 @@ def _plan_cars(cars: Stays, most_kw: Floats, answer_kw: Floats, deadline: float)
     return cell_kw
 
 
-def requests_kw(cars: Stays, deadline: float) -> Floats:
+def requests_kw(cars: ProblemArrays, deadline: float) -> Floats:
     """The most that the grid may carry in each slot of a request; elsewhere infinity.
 
     A lowered import limit is a request if it is exceeded even when every car that can wait does so. Otherwise
@@ -121,7 +121,7 @@ def requests_kw(cars: Stays, deadline: float) -> Floats:
     return np.minimum(most_kw, exceeded_limit_kw(limit_kw, grid_kw(cars, waiting_kw)))
 
 
-def wish(stays: Stays, deadline: float) -> Floats:
+def wish(stays: ProblemArrays, deadline: float) -> Floats:
     """The paper's schedule, with a power for each cell: cars, then batteries, then V2G for any request."""
     cars = amended(stays, batteries=())
     most_kw = requests_kw(cars, deadline)
@@ -138,7 +138,7 @@ def wish(stays: Stays, deadline: float) -> Floats:
     return np.concatenate([batteries_kw.ravel(), cars_kw])
 
 
-def li(stays: Stays, deadline: float) -> Schedule:
+def li(stays: ProblemArrays, deadline: float) -> StrategyResult:
     wish_kw = wish(stays, deadline)
     timed_out = time.monotonic() >= deadline
     schedule = nearest_safe(stays, wish_kw, deadline)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.shared.amend import needed_kwh
 
 PATTERNS = 3
@@ -11,7 +11,7 @@ _TILT = 0.01
 """Of the mean price, at most."""
 
 
-def priority_order(stays: Stays) -> Ints:
+def priority_order(stays: ProblemArrays) -> Ints:
     """(25, 26): each car's place, from 0, by its time left for each kWh that it needs."""
     hours = stays.per_store(stays.hours) + stays.hours_beyond
     need_kwh = needed_kwh(stays)
@@ -19,7 +19,7 @@ def priority_order(stays: Stays) -> Ints:
     return np.argsort(np.argsort(index, kind="stable"))
 
 
-def patterns(stays: Stays) -> Ints:
+def patterns(stays: ProblemArrays) -> Ints:
     """Each car's pattern, from 0: the first for as many as the connection carries, and the rest by halves.
 
     (27) is used as it stands, since (28) rounds up and so overloads.

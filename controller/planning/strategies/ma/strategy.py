@@ -14,10 +14,10 @@ from controller.planning.model import constraints, terms
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, parameters
 from controller.planning.optimiser import Optimiser
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.shared.amend import without_v2g
 from controller.planning.strategies.shared.day_end import day_end_threshold, missed_threshold, with_day_end
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 _LEVEL_HOURS = 48
 """A kW off the highest exchange counts for as much as a tie of this many kWh, so it is the first tie."""
@@ -57,7 +57,7 @@ def level(m: Model) -> Any:
     return _LEVEL_HOURS * m.tie_per_kwh * (m.highest_bought + m.highest_sold)
 
 
-def _data(stays: Stays) -> Data:
+def _data(stays: ProblemArrays) -> Data:
     data = model_data(stays)
     most_kw = data["most_bought_kw"] + data["most_sold_kw"] + data["generation_kw"]
     return with_day_end(stays, data | {"most_exchange_kw": most_kw.max()}, stays.problem.settings.ma)
@@ -73,7 +73,7 @@ LEAST_EXCHANGE = Optimiser(
 )
 
 
-def ma(stays: Stays, deadline: float) -> Schedule:
+def ma(stays: ProblemArrays, deadline: float) -> StrategyResult:
     return LEAST_EXCHANGE(without_v2g(stays), deadline)
 
 

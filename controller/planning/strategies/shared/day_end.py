@@ -13,7 +13,7 @@ from pyomo.core import NonNegativeReals, Var
 from controller.planning.milp.template import Data
 from controller.planning.model import constraints
 from controller.planning.model.variables import Model, parameters, subsets
-from controller.planning.problem_arrays import INSTANT_S, Stays
+from controller.planning.problem_arrays import INSTANT_S, ProblemArrays
 from controller.site.strategy_settings import DayEndSettings
 
 _INSTANT_H = INSTANT_S / 3600
@@ -38,7 +38,7 @@ def missed_threshold(m: Model) -> Any:
     return sum(m.threshold_weight * m.below_threshold[k] for k in m.day_end_cells)
 
 
-def with_day_end(stays: Stays, data: Data, settings: DayEndSettings | None) -> Data:
+def with_day_end(stays: ProblemArrays, data: Data, settings: DayEndSettings | None) -> Data:
     """The model's `data`, with the values that `day_end_threshold` needs."""
     settings, start, store = settings or DayEndSettings(), stays.problem.start, stays.store
     clock_h = start.hour + start.minute / 60 + start.second / 3600

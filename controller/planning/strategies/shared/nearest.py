@@ -16,19 +16,19 @@ from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, parameters, subsets
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.replay import Replay
 from controller.planning.strategies.shared.cells import leaves_short
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 _THRIFT = 0.02
 """How much money counts beside distance: enough to choose where moved energy goes."""
 
 
-def nearest_safe(stays: Stays, wish_kw: Floats, deadline: float) -> Schedule:
+def nearest_safe(stays: ProblemArrays, wish_kw: Floats, deadline: float) -> StrategyResult:
     """`wish_kw` holds a power for each cell."""
     if can_stand(stays, wish_kw):
-        return Schedule(stays.averages(wish_kw))
+        return StrategyResult(stays.averages(wish_kw))
     most_kw = np.where(
         wish_kw > 0, *(stays.of_stores(f"max_{way}_kw")[stays.store] for way in ("charge", "discharge"))
     )
@@ -51,7 +51,7 @@ def nearest_safe(stays: Stays, wish_kw: Floats, deadline: float) -> Schedule:
     return replace(schedule, status=status, gap=None)
 
 
-def can_stand(stays: Stays, wish_kw: Floats) -> bool:
+def can_stand(stays: ProblemArrays, wish_kw: Floats) -> bool:
     """Whether these powers pass the check, and leave no store short that could be served."""
     if leaves_short(stays, wish_kw):
         return False

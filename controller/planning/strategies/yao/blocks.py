@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Ints, sums
 from controller.planning.problem import Limit, Problem
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 
 _BLOCK_HOURS = ((0.5, 1), (3, 2), (9, 4))
 """From so many hours ahead, blocks are so many hours long."""
@@ -16,10 +16,10 @@ def can_merge(problem: Problem) -> bool:
     return not (has_ramp or any(each.uninterruptible for each in problem.vehicles))
 
 
-class Blocks(Stays):
+class Blocks(ProblemArrays):
     """Its slots are the blocks. Any schedule within its limits is within those of every slot."""
 
-    def __init__(self, stays: Stays) -> None:
+    def __init__(self, stays: ProblemArrays) -> None:
         firsts = _first_slots(stays)
         vars(self).update(vars(stays))
         self.problem = _merged(stays, firsts)
@@ -41,7 +41,7 @@ class Blocks(Stays):
         return np.asarray(sums(self.cell_of, of_cells * self._own_hours, len(self.hours)) / self.hours)
 
 
-def _first_slots(stays: Stays) -> Ints:
+def _first_slots(stays: ProblemArrays) -> Ints:
     """Blocks begin on the clock's hours, as prices do."""
     problem = stays.problem
     ahead_h = np.arange(problem.slots) * problem.slot_minutes / 60
@@ -54,7 +54,7 @@ def _first_slots(stays: Stays) -> Ints:
     return np.flatnonzero(is_first)
 
 
-def _merged(stays: Stays, firsts: Ints) -> Problem:
+def _merged(stays: ProblemArrays, firsts: Ints) -> Problem:
     problem = stays.problem
 
     def lowest(series: Limit | Floats) -> Floats:

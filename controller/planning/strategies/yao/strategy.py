@@ -20,14 +20,14 @@ from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, grid, parameters
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.shared.cells import cell_powers, leaves_short
 from controller.planning.strategies.shared.day_end import day_end_threshold, missed_threshold, with_day_end
 from controller.planning.strategies.yao.blocks import Blocks, can_merge
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 
 
-def priorities(stays: Stays) -> tuple[Floats, Floats]:
+def priorities(stays: ProblemArrays) -> tuple[Floats, Floats]:
     """(4 to 6) for each cell, from the present state of charge, as shares of the highest in the same slot.
 
     A car counts as having at least a slot left, and room for a slot's charge, so that nothing is infinite.
@@ -93,7 +93,7 @@ class Yao:
     unmerged_cells: int = 400
     """With more such cells in all, later slots are merged into blocks of hours."""
 
-    def __call__(self, stays: Stays, deadline: float) -> Schedule:
+    def __call__(self, stays: ProblemArrays, deadline: float) -> StrategyResult:
         buy = np.array(stays.problem.buy_per_kwh)
         price_range = self.price_range or (buy.min(), buy.max())
         dear, is_car = dearness(buy, *price_range)[stays.slot], stays.is_vehicle[stays.store]
@@ -107,7 +107,9 @@ class Yao:
         charge -= turns / np.maximum(_of_cells(stays, "max_charge_kw"), 1e-9)
         discharge -= turns / np.maximum(_of_cells(stays, "max_discharge_kw"), 1e-9)
 
-        def solve(optimiser: Optimiser, seen: Stays, charge: Floats, discharge: Floats) -> Schedule:
+        def solve(
+            optimiser: Optimiser, seen: ProblemArrays, charge: Floats, discharge: Floats
+        ) -> StrategyResult:
             of_slots = dearness(np.array(seen.problem.buy_per_kwh), *price_range)
             return optimiser(
                 seen, deadline, {"charge_score": charge, "discharge_score": discharge, "dearness": of_slots}
@@ -119,18 +121,18 @@ class Yao:
             cell_kw = cell_powers(blocks, schedule.power_kw)[blocks.cell_of]
             # A block has only the room of its tightest slot, which is too little where power is short.
             if schedule.status is Status.TIME_LIMIT or not leaves_short(stays, cell_kw):
-                return _unproved(Schedule(stays.averages(cell_kw), status=schedule.status))
+                return _unproved(StrategyResult(stays.averages(cell_kw), status=schedule.status))
         is_tiny = np.count_nonzero(_of_cells(stays, "max_discharge_kw")) <= self.exact_cells
         schedule = solve(_EXACT if is_tiny else _ROUNDED, stays, charge, discharge)
         return _unproved(schedule) if turns.any() else schedule
 
 
-def _unproved(schedule: Schedule) -> Schedule:
+def _unproved(schedule: StrategyResult) -> StrategyResult:
     status = Status.TIME_LIMIT if schedule.status is Status.TIME_LIMIT else Status.FEASIBLE
     return replace(schedule, status=status, gap=None)
 
 
-def _turn_taking(stays: Stays, charge_score: Floats, discharge_score: Floats) -> Floats:
+def _turn_taking(stays: ProblemArrays, charge_score: Floats, discharge_score: Floats) -> Floats:
     """For each cell, what an hour scores at full power each way by turns, ending as full as it began."""
     charge_kw, discharge_kw = _of_cells(stays, "max_charge_kw"), _of_cells(stays, "max_discharge_kw")
     round_trip = _of_cells(stays, "charge_efficiency") * _of_cells(stays, "discharge_efficiency")
@@ -139,7 +141,7 @@ def _turn_taking(stays: Stays, charge_score: Floats, discharge_score: Floats) ->
     return np.where(_of_cells(stays, "uninterruptible"), 0, np.maximum(score, 0))
 
 
-def _of_cells(stays: Stays, field: str) -> Floats:
+def _of_cells(stays: ProblemArrays, field: str) -> Floats:
     return stays.of_stores(field)[stays.store]
 
 

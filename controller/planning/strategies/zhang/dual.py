@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.planning.arrays import Floats, Mask, sums
-from controller.planning.problem_arrays import Stays, round_down
+from controller.planning.problem_arrays import ProblemArrays, round_down
 from controller.planning.strategies.shared.amend import needed_kwh
 
 ACCURACY_KW = 1e-5
@@ -34,7 +34,7 @@ class Solution:
     car_price: Floats
 
 
-def by_decomposition(cars: Stays, deadline: float) -> Floats | None:
+def by_decomposition(cars: ProblemArrays, deadline: float) -> Floats | None:
     """A power for each cell, with those of the first slot on settings that the chargers have.
 
     `cars` holds no battery, and has a price that rises. The answer is None if the prices do not settle, as
@@ -53,7 +53,11 @@ def by_decomposition(cars: Stays, deadline: float) -> Floats | None:
 
 
 def decompose(
-    cars: Stays, least_kw: Floats, most_kw: Floats, deadline: float = math.inf, start: Solution | None = None
+    cars: ProblemArrays,
+    least_kw: Floats,
+    most_kw: Floats,
+    deadline: float = math.inf,
+    start: Solution | None = None,
 ) -> Solution | None:
     """Solve (36) with each cell's power between these bounds. Prices are in units of 2 a1, which is kW."""
     problem, slot, car, share, hours = cars.problem, cars.slot, cars.store, cars.share, cars.hours
@@ -107,7 +111,7 @@ def _between(values: Floats, least: Floats | float, most: Floats) -> Floats:
     return np.minimum(np.maximum(values, least), most)
 
 
-def _tariff(cars: Stays) -> tuple[Floats, Floats]:
+def _tariff(cars: ProblemArrays) -> tuple[Floats, Floats]:
     """The prices for buying and selling. Selling counts for no more than buying, so that (36) is convex."""
     problem = cars.problem
     buy = np.array(problem.buy_per_kwh)
@@ -117,13 +121,13 @@ def _tariff(cars: Stays) -> tuple[Floats, Floats]:
     return buy / unit, np.minimum(problem.sell_per_kwh, buy) / unit
 
 
-def _share_of_need_kwh(cars: Stays) -> Floats:
+def _share_of_need_kwh(cars: ProblemArrays) -> Floats:
     """(39). A car that stays beyond the horizon takes a like share of its energy within it."""
     here_h = cars.per_store(cars.hours)
     return np.asarray(needed_kwh(cars) * here_h / np.maximum(here_h + cars.hours_beyond, 1e-9))
 
 
-def _on_settings(cars: Stays, cell_kw: Floats, is_now: Mask) -> Floats:
+def _on_settings(cars: ProblemArrays, cell_kw: Floats, is_now: Mask) -> Floats:
     """Put the first slot's powers on the chargers' settings, and keep their sum as well as can be.
 
     A level import often asks less of each car than its charger's minimum. The paper then switches chargers on

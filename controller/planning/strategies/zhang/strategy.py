@@ -17,13 +17,13 @@ import numpy as np
 from controller.planning.model import constraints, terms
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
-from controller.planning.problem_arrays import Stays
+from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.least_laxity.strategy import least_laxity
 from controller.planning.strategies.shared.amend import amended, without_v2g
 from controller.planning.strategies.shared.cells import cell_powers, leaves_short
 from controller.planning.strategies.shared.nearest import can_stand
 from controller.planning.strategies.zhang.dual import by_decomposition
-from controller.planning.strategy import Schedule
+from controller.planning.strategy import StrategyResult
 from controller.site.strategy_settings import ZhangSettings
 
 _LEAST_COST = Optimiser(
@@ -40,7 +40,7 @@ _LEAST_COST = Optimiser(
 )
 
 
-def rise_per_kwh_per_kw(stays: Stays) -> float:
+def rise_per_kwh_per_kw(stays: ProblemArrays) -> float:
     """The tariff's own, if it has one. In the paper the price doubles at the import limit."""
     problem = stays.problem
     if problem.buy_rise_per_kwh_per_kw and problem.settings.zhang is None:
@@ -50,12 +50,12 @@ def rise_per_kwh_per_kw(stays: Stays) -> float:
     return rise * mean_per_kwh / max(float(np.max(problem.import_limit_kw)), 1.0)
 
 
-def central(stays: Stays, deadline: float) -> Schedule:
+def central(stays: ProblemArrays, deadline: float) -> StrategyResult:
     """The paper's problem P0, given whole to the solver."""
     return _LEAST_COST(_as_in_the_paper(stays), deadline)
 
 
-def distributed(stays: Stays, deadline: float) -> Schedule | None:
+def distributed(stays: ProblemArrays, deadline: float) -> StrategyResult | None:
     """The schedule by dual decomposition; None where that gives none that is safe and serves every car."""
     seen = _as_in_the_paper(stays)
     problem, cars = seen.problem, amended(seen, batteries=())
@@ -72,15 +72,15 @@ def distributed(stays: Stays, deadline: float) -> Schedule | None:
         batteries = _LEAST_COST(amended(seen, vehicles=(), load_kw=load_kw), deadline)
         power_kw = np.concatenate([batteries.power_kw, power_kw])
         status = Status.TIME_LIMIT if batteries.status is Status.TIME_LIMIT else status
-    return Schedule(power_kw, status=status) if can_stand(seen, cell_powers(seen, power_kw)) else None
+    return StrategyResult(power_kw, status=status) if can_stand(seen, cell_powers(seen, power_kw)) else None
 
 
-def zhang(stays: Stays, deadline: float) -> Schedule:
+def zhang(stays: ProblemArrays, deadline: float) -> StrategyResult:
     # Half the time is kept for the central solver.
     return distributed(stays, (time.monotonic() + deadline) / 2) or central(stays, deadline)
 
 
-def _as_in_the_paper(stays: Stays) -> Stays:
+def _as_in_the_paper(stays: ProblemArrays) -> ProblemArrays:
     return amended(without_v2g(stays), buy_rise_per_kwh_per_kw=rise_per_kwh_per_kw(stays))
 
 
