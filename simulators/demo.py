@@ -9,7 +9,7 @@ from pathlib import Path
 from controller.control.service import CYCLE_S, Service
 from controller.control.startup import service_for
 from controller.devices.device import Profiles
-from controller.devices.field import FAILSAFE_TIMEOUT_S
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
 from controller.web.supervisor import WebSupervisor, serving
 from simulators.backtest.lockstep import lockstep
 from simulators.backtest.setting import known_past

@@ -30,7 +30,7 @@ from controller.site.plausibility import plausibility_warnings
 from controller.site.secrets import read_secret
 
 if TYPE_CHECKING:
-    pass
+    from controller.devices.commissioning.read_once import DeviceReport
 
 _STATE_NAMES = {state: name for name, state in CHARGER_STATES.items()}
 

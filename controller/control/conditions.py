@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 
 from controller.devices.readings import BatteryReading, ChargerState, Readings
-from controller.dispatch.batteries import is_astray
 from controller.dispatch.decide import Decision
 from controller.dispatch.ev_response import WAKE_ATTEMPTS
 from controller.dispatch.snapshot import Snapshot
@@ -39,19 +38,20 @@ def of_readings(site: Site, readings: Readings) -> Iterator[Condition]:
 
 def of_decision(snapshot: Snapshot, decision: Decision, *, is_grid_down: bool) -> Iterator[Condition]:
     tick = snapshot.tick
-    for id_, uptake in decision.memory.chargers.items():
+    for id_, response in decision.memory.chargers.items():
         if id_ not in snapshot.readings.chargers:
             continue
-        if uptake.is_stuck(tick - _DISOBEYING_S):
-            yield ("not-obeying", id_), f"{uptake.drawn_kw:.1f} kW on a setpoint of {uptake.offer_kw:.1f} kW"
-        elif uptake.is_asleep(tick):
+        if response.disobeyed_s >= _DISOBEYING_S:
+            detail = f"{response.reported_kw:.1f} kW on a setpoint of {response.offer_kw:.1f} kW"
+            yield ("not-obeying", id_), detail
+        elif response.is_asleep:
             yield ("car-asleep", id_), f"the car takes nothing, after {WAKE_ATTEMPTS} attempts to wake it"
-    for id_, command in decision.memory.commands.items():
+    for id_, tracking in {**decision.memory.batteries, **decision.memory.generators}.items():
         battery = snapshot.readings.batteries.get(id_)
-        if battery and (is_grid_down or _is_tapering(battery, command.setpoint_kw)):
+        if battery and (is_grid_down or _is_tapering(battery, tracking.setpoint_kw)):
             continue
-        if is_astray(command, tick - _DISOBEYING_S):
-            yield ("not-obeying", id_), f"it does not follow its setpoint of {command.setpoint_kw:.1f} kW"
+        if tracking.is_disobeying(tick - _DISOBEYING_S):
+            yield ("not-obeying", id_), f"it does not follow its setpoint of {tracking.setpoint_kw:.1f} kW"
 
 
 def _is_tapering(battery: BatteryReading, setpoint_kw: float) -> bool:

@@ -13,8 +13,9 @@ from controller.control.background import BackgroundWork, Observation
 from controller.control.boundary import Boundary, Part
 from controller.devices.field import Trouble
 from controller.devices.readings import Readings, Setpoints
-from controller.dispatch.decide import Decision, Memory, dispatch
-from controller.dispatch.line_currents import Network
+from controller.dispatch.decide import Decision, dispatch
+from controller.dispatch.network import Network
+from controller.dispatch.situation import DispatchMemory
 from controller.dispatch.snapshot import Car, Snapshot, Targets
 from controller.estimation.estimator import SiteState, estimate
 from controller.forecast.outlook import Forecaster
@@ -40,7 +41,6 @@ class Controller:
         clock: Clock,
         past: RestoredState,
         *,
-        without_timer: frozenset[str] = frozenset(),
         dry_run: bool = False,
         is_stored: bool = True,
     ) -> None:
@@ -58,7 +58,7 @@ class Controller:
         self.alarms = Alarms(past.open_alarms)
         self.scheduler = Scheduler(site, self.forecaster, self.demand, self.cars, is_stored=is_stored)
         self.limits: Sequence[OutsideLimit] = past.limits
-        self.network = Network(site, without_timer)
+        self.network = Network(site)
         self.last: tuple[Snapshot, Decision] | None = None
         """The latest cycle."""
         self.paused = False
@@ -87,9 +87,9 @@ class Controller:
         )
         snapshot = Snapshot(time, tick, state.readings, cars, *limits_kw, state.import_margins_kw)
         if state.grid.voltage_v != self.network.voltage_v:
-            self.network = Network(site, self.network.without_timer, state.grid.voltage_v)
+            self.network = Network(site, state.grid.voltage_v)
         # Setpoints that were never written must not be remembered as in force.
-        memory = self.last[1].memory if self.last and self._was_written else Memory()
+        memory = self.last[1].memory if self.last and self._was_written else DispatchMemory()
         self._was_written = not (self.paused or self._dry_run)
         decision = dispatch(self.network, snapshot, targets, memory)
         if self.paused:
@@ -158,7 +158,7 @@ class Controller:
             # A device that does not answer would be learned as other load.
             is_whole = GRID in readings.meters and len(readings.generators) == len(site.generators)
             is_whole = is_whole and len(readings.batteries) == len(site.batteries)
-            load_kw = decision.room.other_kw if is_whole else None
+            load_kw = decision.headroom.other_kw if is_whole else None
             generation_kw = {id_: each.power_kw for id_, each in readings.generators.items()}
             curtailed = frozenset(state.curtailments)
             self._background.observations.append(Observation(state.time, load_kw, generation_kw, curtailed))

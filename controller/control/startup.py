@@ -58,12 +58,7 @@ async def service_for(
             await planner.start()
 
         fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
-        without_timer = frozenset(
-            id_
-            for id_, client in fleet.clients.items()
-            if any(way.on_silence in ("release", "keeps") for way in client.device.profile.control)
-        )
-        controller = Controller(site, clock, past, without_timer=without_timer, dry_run=dry_run)
+        controller = Controller(site, clock, past, dry_run=dry_run)
         feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)
         await exits.enter_async_context(fleet)
         service = Service(controller, fleet, planner, feeds, recorder)

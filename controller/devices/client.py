@@ -15,6 +15,7 @@ from controller.devices.flash import FlashBudget
 from controller.devices.paced import PacedCommands
 from controller.devices.profiles.schema import ProfileControl, Value
 from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
+from controller.devices.readings import FAILSAFE_TIMEOUT_S, Pace
 
 LONGEST_NIGHT_S = 18 * 3600
 _MOST_LOSS = 0.06
@@ -37,7 +38,7 @@ class DeviceClient:
         """How long the device takes to give all its values anew, where it is slower than a cycle."""
         self.delay_s = 0.0
         """How old its values can already be at `read_at`."""
-        self.patience_s: float = STALE_AFTER_S
+        self.stale_after_s: float = STALE_AFTER_S
         """How long past its pace a reading is still used."""
         self.warning: Trouble | None = None
         """Something that is worth an alarm, though its reading can be used."""
@@ -46,6 +47,15 @@ class DeviceClient:
         self.echoes: Mapping[int, Value] = {}
         self._trouble: Trouble | None = None
         self._asleep_until = -math.inf
+
+    @property
+    def pace(self) -> Pace:
+        """Until it is known how the device is commanded, any way that its profile offers may apply."""
+        controls = [self.commands.control] if self.commands else self.device.profile.control
+        has_timer = not any(each.on_silence in ("release", "keeps") for each in controls)
+        # A cut may have to wait for the gap after the last write.
+        command_s = max((each.write_gap_s for each in controls), default=0.0)
+        return Pace(self.pace_s, command_s, FAILSAFE_TIMEOUT_S if has_timer else math.inf)
 
     def use(self, control: ProfileControl | None) -> None:
         if control is None:
@@ -81,7 +91,7 @@ class DeviceClient:
 
     def review(self) -> None:
         """Once a cycle: let an old reading go, and see whether commands are being followed."""
-        stale_after_s = self.patience_s + self.pace_s
+        stale_after_s = self.stale_after_s + self.pace_s
         if self.reading and self._clock.monotonic() - self.read_at > stale_after_s:
             self.lose(f"no reading for {stale_after_s:g} s")
         if self.commands:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from controller.clock import Clock
 from controller.devices.device import Device
-from controller.devices.field import FAILSAFE_TIMEOUT_S, Trouble
+from controller.devices.field import Trouble
 from controller.devices.flash import FlashBudget
 from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, ProfileControl, Value
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
 
 ECHO_S = 3
 """How long a device may take to show what was written to it."""

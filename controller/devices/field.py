@@ -6,9 +6,6 @@ from typing import Literal, Protocol
 
 from controller.devices.readings import Readings, Setpoints
 
-FAILSAFE_TIMEOUT_S = 45
-"""How long a device keeps a setpoint that is not written again."""
-
 STALE_AFTER_S = 4
 """A reading older than this is unknown, unless the device's profile paces it more slowly."""
 

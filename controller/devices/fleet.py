@@ -18,10 +18,12 @@ from controller.devices.field import Trouble
 from controller.devices.modbus.connection import ModbusConnection
 from controller.devices.modbus.link import ModbusLink
 from controller.devices.readings import (
+    PROMPT,
     BatteryReading,
     ChargerReading,
     GeneratorReading,
     MeterReading,
+    Pace,
     Readings,
     Setpoints,
 )
@@ -116,7 +118,7 @@ class Fleet:
         """What has arrived and is fresh, without asking for more."""
         for link in self._links:
             link.collect()
-        meters, generators, batteries, chargers, ages_s = {}, {}, {}, {}, {}
+        meters, generators, batteries, chargers, ages_s, paces = {}, {}, {}, {}, {}, {}
         for id_, client in self.clients.items():
             client.review()
             match reading := client.reading:
@@ -131,7 +133,10 @@ class Fleet:
             polled_s = max(0.0, held_before - client.read_at) if client.device.profile.modbus else 0.0
             if reading and (age_s := polled_s + client.delay_s):
                 ages_s[id_] = age_s
-        return Readings(meters, generators, batteries, chargers, ages_s)
+            if (pace := client.pace) != PROMPT:
+                # On a stepped clock every device answers and obeys within the cycle.
+                paces[id_] = Pace(failsafe_s=pace.failsafe_s) if self._lockstep else pace
+        return Readings(meters, generators, batteries, chargers, ages_s, paces)
 
     async def write(self, setpoints: Setpoints) -> None:
         if self._dry_run:

@@ -9,6 +9,11 @@ from enum import IntEnum
 
 PerLine = tuple[float, float, float]
 
+SKEW_S = 2.0
+"""Two readings of one cycle may have been taken this far apart, even where both devices are prompt."""
+FAILSAFE_TIMEOUT_S = 45
+"""How long a device keeps a setpoint that is not written again, unless its `Pace` says otherwise."""
+
 
 class ChargerState(IntEnum):
     FREE = 0
@@ -66,6 +71,21 @@ class ChargerReading:
 
 
 @dataclass(frozen=True, slots=True)
+class Pace:
+    """How quickly one device reports, obeys, and falls back to its failsafe."""
+
+    report_s: float = 0.0
+    """The time between two readings, where that is longer than a cycle."""
+    command_s: float = 0.0
+    """How long a new setpoint may take to come into force in the device."""
+    failsafe_s: float = FAILSAFE_TIMEOUT_S
+    """How long it keeps a setpoint after we fall silent. Infinite where it has no timer."""
+
+
+PROMPT = Pace()
+
+
+@dataclass(frozen=True, slots=True)
 class Readings:
     """Fresh readings by device id. A device that is silent, stale or absurd is absent."""
 
@@ -78,6 +98,8 @@ class Readings:
 
     Its device is slow or paced, or its OPC UA server samples more slowly than usual.
     """
+    paces: Mapping[str, Pace] = field(default_factory=dict)
+    """Of each device that is not `PROMPT`, also while it gives no reading."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,1 +1,1 @@
-"""From a snapshot and a plan to setpoints that hold every limit. Pure: no clock, no I/O."""
+"""Dispatch: the pure function that turns a snapshot and a plan into setpoints that hold every limit."""

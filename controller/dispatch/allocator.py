@@ -1,99 +1,84 @@
-"""Who gets what, when the cars together want more than there is."""
+"""Hands out power to cars within the conductors' limits and a budget for the total."""
 
 from collections.abc import Iterable, Mapping
 
-from controller.dispatch.chargers import Load
-from controller.dispatch.line_currents import Ledger, Network
+from controller.dispatch.chargers import ActiveCharger
+from controller.dispatch.line_currents import ROUNDING, LineCurrents
+from controller.dispatch.network import Network
 from controller.dispatch.reasons import Reason, Why
 
-TURN_S = 600.0
-"""The head start of a car that is charging over one that waits, which sets the length of a turn."""
+_TURN_S = 600.0
+"""A car that is charging counts as this much more urgent than one that waits. This sets a turn's length."""
 _SLICES = 5
+"""In a shortage, each car's power above its minimum is handed out in this many parts."""
 _SLICE_S = 240.0
-_WORTH_RAISING_KW = 0.1
+"""Each further part counts as this much less urgent, so cars of like urgency share the power."""
+_KEEPS_SLICE = 0.9
+"""A part that a car already has counts as this much of a slice more urgent, so that parts do not swap."""
 
 
-class Shares:
-    """Hands out power in the order in which it is asked for."""
+class Allocator:
+    """Gives power in the order in which it is asked for. No method but `assign` can exceed a limit."""
 
-    def __init__(self, network: Network, ledger: Ledger, time: float) -> None:
-        self.ledger = ledger
-        self.kw: dict[Load, float] = {}
-        self.held: dict[Load, Reason] = {}
+    def __init__(self, network: Network, currents: LineCurrents, time: float) -> None:
+        self.currents = currents
+        self.shares_kw: dict[ActiveCharger, float] = {}
+        self.held: dict[ActiveCharger, Reason] = {}
+        """The cars that got less than was asked for them, and why."""
         self._names, self._time = network.names, time
 
-    def force(self, load: Load, share_kw: float) -> None:
-        self.ledger.add(load.terms, share_kw - self.kw.get(load, 0.0))
-        self.kw[load] = share_kw
+    def assign(self, car: ActiveCharger, share_kw: float) -> None:
+        """Set a share without checking it."""
+        self.currents.add(car.path, share_kw - self.shares_kw.get(car, 0.0))
+        self.shares_kw[car] = share_kw
 
-    def raise_to(self, load: Load, wanted_kw: float, budget_kw: float, why: Why = Why.HELD_BY_GRID) -> None:
-        has_kw = self.kw.get(load, 0.0)
+    def raise_to(
+        self, car: ActiveCharger, wanted_kw: float, budget_kw: float, why: Why = Why.HELD_BY_GRID
+    ) -> None:
+        """`why` is the reason to give if the budget stops it."""
+        has_kw = self.shares_kw.get(car, 0.0)
         if wanted_kw <= has_kw:
             return
-        self.held.pop(load, None)
-        affordable_kw = max(0.0, min(wanted_kw - has_kw, budget_kw - self.ledger.total_kw))
-        more_kw, conductor = self.ledger.room(load.terms, affordable_kw)
+        self.held.pop(car, None)
+        affordable_kw = max(0.0, min(wanted_kw - has_kw, budget_kw - self.currents.total_kw))
+        more_kw, conductor = self.currents.most_kw(car.path, affordable_kw)
         if conductor is not None:
-            self.held[load] = Reason(Why.HELD_BY_CIRCUIT, self._names[conductor])
-        elif has_kw + more_kw < wanted_kw - 1e-6:
-            self.held[load] = Reason(why)
-        share_kw = load.quantise(has_kw + more_kw)[1]
+            self.held[car] = Reason(Why.HELD_BY_CIRCUIT, self._names[conductor])
+        elif has_kw + more_kw < wanted_kw - ROUNDING:
+            self.held[car] = Reason(why)
+        share_kw = car.offer_for(has_kw + more_kw)[1]
         if share_kw > has_kw:
-            self.force(load, share_kw)
+            self.assign(car, share_kw)
 
-    def serve(self, wishes: Mapping[Load, float], budget_kw: float, why: Why = Why.HELD_BY_GRID) -> None:
-        """Everyone's minimum comes before anyone's wish, so that cars are trimmed before any is stopped."""
-        for load, wanted_kw in wishes.items():
-            self.raise_to(load, min(wanted_kw, load.min_kw), budget_kw, why)
-        missing = {load: kw for load, kw in wishes.items() if kw > self.kw.get(load, 0.0)}
-        if self.ledger.fits(
-            ((load.terms, kw - self.kw.get(load, 0.0)) for load, kw in missing.items()), budget_kw
-        ):
-            slices = list(missing.items())
-        else:
-            slices = self._slices(missing)
-        for load, wanted_kw in slices:
-            self.raise_to(load, wanted_kw, budget_kw, why)
+    def serve(
+        self, wanted_kw: Mapping[ActiveCharger, float], budget_kw: float, why: Why = Why.HELD_BY_GRID
+    ) -> None:
+        """Every car gets its minimum before any gets more, so that cars are trimmed before one is stopped."""
+        for car, power_kw in wanted_kw.items():
+            self.raise_to(car, min(power_kw, car.min_kw), budget_kw, why)
+        short = {car: kw for car, kw in wanted_kw.items() if kw > self.shares_kw.get(car, 0.0)}
+        missing = ((car.path, kw - self.shares_kw.get(car, 0.0)) for car, kw in short.items())
+        for car, power_kw in short.items() if self.currents.fits(missing, budget_kw) else self._slices(short):
+            self.raise_to(car, power_kw, budget_kw, why)
 
-    def _slices(self, wishes: Mapping[Load, float]) -> list[tuple[Load, float]]:
-        """Least laxity first, but in slices, so that cars of like urgency share and do not trade places."""
+    def _slices(self, wanted_kw: Mapping[ActiveCharger, float]) -> list[tuple[ActiveCharger, float]]:
+        """The steps by which cars are raised in a shortage, the most urgent first."""
         ranked = []
-        for load, wanted_kw in wishes.items():
-            laxity_s, size_kw = _laxity_s(load, self._time), (wanted_kw - load.min_kw) / _SLICES
+        for car, power_kw in wanted_kw.items():
+            laxity_s, size_kw = _laxity_s(car, self._time), (power_kw - car.min_kw) / _SLICES
             for n in range(1, _SLICES + 1 if size_kw > 0 else 1):
-                up_to_kw = load.min_kw + n * size_kw
-                held = min(1.0, max(0.0, 1 + (load.uptake.share_kw - up_to_kw) / size_kw))
-                ranked.append((laxity_s + (n - held * 0.9) * _SLICE_S, load, up_to_kw))
+                up_to_kw = car.min_kw + n * size_kw
+                has = min(1.0, max(0.0, 1 + (car.response.share_kw - up_to_kw) / size_kw))
+                ranked.append((laxity_s + (n - has * _KEEPS_SLICE) * _SLICE_S, car, up_to_kw))
         ranked.sort(key=lambda each: each[0])
-        return [(load, up_to_kw) for _, load, up_to_kw in ranked]
+        return [(car, up_to_kw) for _, car, up_to_kw in ranked]
 
 
-def by_urgency(loads: Iterable[Load], time: float) -> list[Load]:
-    return sorted(loads, key=lambda load: _laxity_s(load, time) - TURN_S * (load.uptake.share_kw > 0))
+def by_urgency(cars: Iterable[ActiveCharger], time: float) -> list[ActiveCharger]:
+    """Least laxity first. Laxity is how long a car could still wait and yet get its energy."""
+    return sorted(cars, key=lambda each: _laxity_s(each, time) - _TURN_S * (each.response.share_kw > 0))
 
 
-def _laxity_s(load: Load, time: float) -> float:
-    assert load.car is not None
-    return -1e9 if load.car.charge_now else load.car.laxity_s(time, load.max_kw)
-
-
-def admit(
-    gate: Shares, wanted: Mapping[Load, float], loads: list[Load], budget_kw: float, reserve_kw: float
-) -> None:
-    """Go as far towards the wanted shares as is safe before anything else has moved.
-
-    Power is given again only once it has really been given up, and a battery's help counts once it flows.
-    """
-    kept = {load: min(wanted.get(load, 0.0), max(0.0, load.uptake.share_kw)) for load in loads}
-    for load, share_kw in kept.items():
-        gate.raise_to(load, share_kw, budget_kw)
-    lingering = {load: max(0.0, load.uptake.drawn_kw - gate.kw.get(load, 0.0)) for load in loads}
-    for load, power_kw in lingering.items():
-        if power_kw:
-            gate.ledger.add(load.terms, power_kw)
-    for load in loads:
-        wanted_kw, has_kw = wanted.get(load, 0.0), gate.kw.get(load, 0.0)
-        if wanted_kw - has_kw > _WORTH_RAISING_KW or has_kw < wanted_kw >= load.max_kw:
-            gate.ledger.add(load.terms, -lingering[load])
-            gate.raise_to(load, wanted_kw, budget_kw - reserve_kw)
-            gate.ledger.add(load.terms, max(0.0, load.uptake.drawn_kw - gate.kw.get(load, 0.0)))
+def _laxity_s(active: ActiveCharger, time: float) -> float:
+    assert active.car is not None
+    return -1e9 if active.car.charge_now else active.car.laxity_s(time, active.max_kw)

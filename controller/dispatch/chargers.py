@@ -1,142 +1,164 @@
-"""The chargers as loads, for one cycle."""
+"""The chargers as dispatch sees them in one cycle: those in use, and those that give no reading."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from controller.devices.field import FAILSAFE_TIMEOUT_S
-from controller.devices.readings import ChargerReading, ChargerState
-from controller.dispatch.ev_response import DRAWING_KW, HEATER_KW, Uptake, watch
-from controller.dispatch.line_currents import Network, Terms
+from controller.devices.readings import FAILSAFE_TIMEOUT_S, PROMPT, ChargerReading, ChargerState
+from controller.dispatch.ev_response import DRAWING_KW, HEATER_KW, EvResponse, follow_reading
+from controller.dispatch.line_currents import ROUNDING
+from controller.dispatch.network import AmpsPerKw, Network
 from controller.dispatch.snapshot import Car, Snapshot
 from controller.site.equipment import Charger
 
-HOLD_S = 10.0
-"""A charger that falls silent keeps its offer this long, so that a hiccup pauses no car."""
-SURELY_SAFE_S = HOLD_S + FAILSAFE_TIMEOUT_S
+_HOLD_S = 10.0
+"""A charger that falls silent keeps its offer this long, so that one lost reply pauses no car."""
 _LONGEST_HEATING_S = 1800.0
 """A car that draws for longer than this after it was full is charging, and is planned like any other."""
-
+_REACTIVE = 0.15
+"""A car that takes its whole offer has no more current than this part beyond what its power needs."""
 _NOT_CHARGING = (ChargerState.FREE, ChargerState.FULL, ChargerState.FAULT)
 
 
 @dataclass(slots=True, eq=False)
-class Load:
-    """A charger with a car or a current. A share is power that it is expected to draw; an offer is set."""
+class ActiveCharger:
+    """A charger that gives a reading, and has a car or a current."""
 
     charger: Charger
-    uptake: Uptake
+    response: EvResponse
     state: ChargerState
     car: Car | None
-    terms: Terms
-    hidden_kw: float
-    """Current in its lines that its power does not explain, as power."""
+    path: AmpsPerKw
+    extra_current_kw: float
+    """Current in its conductors that its power does not explain, as the power that would draw it."""
 
     @property
     def can_charge(self) -> bool:
         return self.car is not None and self.car.wants_more and self.state not in _NOT_CHARGING
 
-    def standby_kw(self, tick: float) -> float:
-        """What a full car is offered from spare room, since it cannot heat its cabin without an offer."""
-        uptake = self.uptake
-        if self.car is None or self.state is ChargerState.FAULT or uptake.is_resting(tick):
-            return 0.0
-        if tick - uptake.full_at > _LONGEST_HEATING_S:
-            return 0.0
-        return max(self.min_kw, min(HEATER_KW, self.charger.max_kw * uptake.scale))
-
-    def can_discharge(self, tick: float) -> bool:
+    @property
+    def can_discharge(self) -> bool:
         if self.car is None or self.car.charge_now or self.state is ChargerState.FAULT:
             return False
-        return (self.car.spare_kwh or 0) > 0 and not self.uptake.is_resting(tick)
+        return (self.car.spare_kwh or 0) > 0 and not self.response.is_resting
 
     @property
     def min_kw(self) -> float:
-        lowest_kw = self.charger.min_kw * self.uptake.scale
-        return min(lowest_kw, self.uptake.drawn_kw) if self.uptake.slack_kw else lowest_kw
+        """What it draws on the smallest offer."""
+        lowest_kw = self.charger.min_kw * self.response.scale
+        return min(lowest_kw, self.response.drawn_kw) if self.response.unused_kw else lowest_kw
 
     @property
     def max_kw(self) -> float:
-        return max(self.min_kw, min(self.charger.max_kw * self.uptake.scale, self.uptake.appetite_kw))
+        """What it draws on the largest offer."""
+        return max(self.min_kw, min(self.charger.max_kw * self.response.scale, self.response.acceptance_kw))
 
-    def quantise(self, share_kw: float) -> tuple[float, float]:
-        """The best offer that draws no more than this share, and what it will draw."""
-        charger, uptake = self.charger, self.uptake
-        if share_kw < self.min_kw - 1e-6 or share_kw <= 0:
+    @property
+    def standby_kw(self) -> float:
+        """What a full car is offered from spare room, since it cannot heat its cabin without an offer."""
+        response = self.response
+        if response.seen_at - response.full_at > _LONGEST_HEATING_S:
+            return 0.0
+        if self.car is None or self.state is ChargerState.FAULT or response.is_resting:
+            return 0.0
+        return max(self.min_kw, min(HEATER_KW, self.charger.max_kw * response.scale))
+
+    def offer_for(self, share_kw: float) -> tuple[float, float]:
+        """The largest offer on which it draws no more than this share, and what it will draw on that."""
+        charger, response = self.charger, self.response
+        if share_kw < self.min_kw - ROUNDING or share_kw <= 0:
             return 0.0, 0.0
-        scale = uptake.scale
-        # Whether it tapers or takes a fraction of any offer, only an offer below its draw cuts for sure.
-        slack_kw = uptake.slack_kw if share_kw >= uptake.drawn_kw - DRAWING_KW else 0.0
-        offer_kw = charger.round_down(max((share_kw + slack_kw) / scale, charger.min_kw))
-        if slack_kw:
-            return offer_kw, min(share_kw, max(offer_kw * scale - slack_kw, uptake.drawn_kw))
+        scale = response.scale
+        # It may be tapering or take a fraction of any offer. Only an offer below its draw is a sure cut.
+        unused_kw = response.unused_kw if share_kw >= response.drawn_kw - DRAWING_KW else 0.0
+        offer_kw = charger.round_down(max((share_kw + unused_kw) / scale, charger.min_kw))
+        if unused_kw:
+            return offer_kw, min(share_kw, max(offer_kw * scale - unused_kw, response.drawn_kw))
         return offer_kw, min(share_kw, offer_kw * scale)
 
 
 @dataclass(frozen=True, slots=True)
-class Silent:
-    """A charger with no reading."""
+class SilentCharger:
+    """A charger that gives no reading."""
 
     charger: Charger
-    uptake: Uptake
-    terms: Terms
+    response: EvResponse
+    path: AmpsPerKw
     offer_kw: float
     worst_kw: float
-    """The most that it can be drawing, or feeding where negative."""
+    """The most that it can be drawing, or feeding in where negative."""
+    may_still_rise: bool
+    """Its last offer may still be in force, so its car may yet begin to draw it."""
 
 
-def survey(
-    network: Network, snapshot: Snapshot, before: Mapping[str, Uptake], was_free: frozenset[str]
-) -> tuple[list[Load], list[Silent]]:
-    loads, silent = [], []
-    for charger in network.site.chargers.values():
-        reading = snapshot.readings.chargers.get(charger.id)
-        car = snapshot.cars.get(charger.id)
+def survey_chargers(
+    network: Network, snapshot: Snapshot, before: Mapping[str, EvResponse], answered: frozenset[str]
+) -> tuple[list[ActiveCharger], list[SilentCharger]]:
+    """`answered` holds the devices that gave a reading in the last cycle. Free chargers are left out."""
+    active, silent, readings = [], [], snapshot.readings
+    for id_, charger in network.site.chargers.items():
+        reading, car = readings.chargers.get(id_), snapshot.cars.get(id_)
         if reading is None:
-            silent.append(_silent(network, charger, before.get(charger.id), charger.id in was_free, snapshot))
+            silent.append(_silent(network, snapshot, charger, before.get(id_), was_free=id_ in answered))
         elif car is not None or abs(reading.power_kw) > DRAWING_KW:
-            session_id = car.session_id if car else None
-            uptake = watch(
-                before.get(charger.id), charger, reading, session_id, snapshot.tick, network.voltage_ratio
+            response = follow_reading(
+                before.get(id_),
+                charger,
+                reading,
+                car.session_id if car else None,
+                snapshot.tick,
+                age_s=readings.ages_s.get(id_, 0.0),
+                pace=readings.paces.get(id_, PROMPT),
+                voltage_ratio=network.voltage_ratio,
             )
-            lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
-            terms = (
-                network.terms_on(charger.circuit, lines)
+            lines = [charger.wiring.lines[terminal] for terminal in response.terminals]
+            path = (
+                network.path_on(charger.circuit, lines)
                 if lines
-                else network.terms(charger.circuit, charger.wiring)
+                else network.path(charger.circuit, charger.wiring)
             )
-            loads.append(
-                Load(charger, uptake, reading.state, car, terms, _hidden(network, charger, uptake, reading))
-            )
-    return loads, silent
+            extra_kw = _extra_current_kw(network, charger, response, reading)
+            active.append(ActiveCharger(charger, response, reading.state, car, path, extra_kw))
+    return active, silent
 
 
-def _hidden(network: Network, charger: Charger, uptake: Uptake, reading: ChargerReading) -> float:
-    if uptake.drawn_kw <= DRAWING_KW:
+def _extra_current_kw(
+    network: Network, charger: Charger, response: EvResponse, reading: ChargerReading
+) -> float:
+    if response.drawn_kw <= DRAWING_KW:
         return 0.0
     if reading.currents_a is None:
-        # A third of the power may be the whole current on one line.
-        return uptake.slack_kw if len(charger.wiring.lines) == 3 and not charger.is_dc else 0.0
-    phases = len(uptake.terminals) / 3 or 1.0
-    apparent_kw = max(reading.currents_a) * charger.kw_per_a * network.voltage_ratio * phases
-    unexplained_kw = apparent_kw - max(uptake.drawn_kw, uptake.share_kw)
-    return min(unexplained_kw, uptake.slack_kw + 0.15 * uptake.drawn_kw) if unexplained_kw > 0.02 else 0.0
+        # A third of the power may be the whole current on one phase.
+        return response.unused_kw if len(charger.wiring.lines) == 3 and not charger.is_dc else 0.0
+    apparent_kw = max(reading.currents_a) * charger.kw_per_a * network.voltage_ratio * response.phase_part
+    extra_kw = apparent_kw - max(reading.power_kw, response.share_kw)
+    return (
+        min(extra_kw, response.unused_kw + _REACTIVE * response.drawn_kw)
+        if extra_kw > DRAWING_KW / 5
+        else 0.0
+    )
 
 
 def _silent(
-    network: Network, charger: Charger, before: Uptake | None, was_free: bool, snapshot: Snapshot
-) -> Silent:
-    most_kw = charger.max_kw * (1.0 if charger.is_dc else network.voltage_ratio)
-    if before is not None:
-        uptake = before.copy()
-    else:
-        # One that has never answered may still hold any setpoint from before we started.
-        uptake = Uptake(None, snapshot.tick, share_kw=0.0 if was_free else most_kw)
-    silent_s = snapshot.tick - uptake.seen_at
-    worst_kw = max(uptake.offer_kw, uptake.share_kw, uptake.drawn_kw, key=abs)
-    if charger.id in network.without_timer:
-        worst_kw = most_kw
-    elif silent_s >= SURELY_SAFE_S:
-        worst_kw = uptake.offer_kw = uptake.share_kw = 0.0
-    offer_kw = uptake.offer_kw if silent_s < HOLD_S else min(max(uptake.offer_kw, 0.0), charger.failsafe_kw)
-    terms = network.terms(charger.circuit, charger.wiring)
-    return Silent(charger, uptake, terms, charger.round_down(offer_kw), worst_kw)
+    network: Network, snapshot: Snapshot, charger: Charger, before: EvResponse | None, *, was_free: bool
+) -> SilentCharger:
+    rated_kw = charger.max_kw * (1.0 if charger.is_dc else network.voltage_ratio)
+    # One that has never answered may still hold any setpoint from before we started.
+    response = (
+        before.copy() if before else EvResponse(None, snapshot.tick, share_kw=0.0 if was_free else rated_kw)
+    )
+    silent_s = snapshot.tick - response.seen_at
+    failsafe_s = snapshot.readings.paces.get(charger.id, PROMPT).failsafe_s
+    has_timer = math.isfinite(failsafe_s)
+    may_still_rise = silent_s < _HOLD_S + (failsafe_s if has_timer else FAILSAFE_TIMEOUT_S)
+
+    worst_kw = max(response.offer_kw, response.share_kw, response.reported_kw, *response.range_kw, key=abs)
+    if not has_timer:
+        worst_kw = rated_kw
+    elif not may_still_rise:
+        worst_kw = response.offer_kw = response.share_kw = 0.0
+    offer_kw = (
+        response.offer_kw if silent_s < _HOLD_S else min(max(response.offer_kw, 0.0), charger.failsafe_kw)
+    )
+    path = network.path(charger.circuit, charger.wiring)
+    return SilentCharger(charger, response, path, charger.round_down(offer_kw), worst_kw, may_still_rise)

@@ -1,133 +1,226 @@
-"""What each car should get: the plan where there is one, bent by what has happened since."""
+"""Decides what each car should get: the plan where there is one, corrected for what has happened since.
 
-from dataclasses import dataclass
+Each car makes one or more claims on power. The claims are served in the order of their `Priority`, and
+within one priority the most urgent car first.
+"""
 
-from controller.dispatch.allocator import Shares
-from controller.dispatch.chargers import Load
+from collections.abc import Iterator
+from enum import IntEnum, auto
+from itertools import groupby
+from typing import NamedTuple
+
+from controller.dispatch.allocator import Allocator
+from controller.dispatch.chargers import ActiveCharger
 from controller.dispatch.reasons import Why
-from controller.dispatch.snapshot import Car, Snapshot, Targets
+from controller.dispatch.situation import Situation
+from controller.dispatch.snapshot import NO_POWER_KW, Car, Targets
 
-AWAIT_PLAN_S = 15.0
-"""A new car waits this long for a plan that knows it, rather than start only to be paused."""
-URGENT_S = 300.0
-SHORTEST_RUN_S = 120.0
-_SMALLEST_OFFER_KW = 1.0
-_NOISE_KW = 0.05
+_AWAIT_PLAN_S = 15.0
+"""A new car waits this long for a plan that knows it, so that it is not started only to be paused."""
+_URGENT_S = 300.0
+"""A car that could wait less than this is served even if that raises the month's peak."""
 _LAST_CHANCE_S = 10.0
+"""A car that could wait less than this needs its full power, whatever the plan says."""
+_SHORTEST_RUN_S = 120.0
+"""The plan does not pause a car sooner than this after its start, which spares the contactors."""
+_SMALLEST_OFFER_KW = 1.0
+"""For a charger with no minimum: the least that shows whether its car takes power."""
+_NOISE_KW = 0.05
+"""A plan may put the peak at just a car's minimum. This much noise must not stop that car."""
 
 
-@dataclass(frozen=True, slots=True)
-class Budgets:
+class Priority(IntEnum):
+    """The order in which claims are served. A car's later claim raises the share that it has so far."""
+
+    UNINTERRUPTIBLE = auto()
+    """The minimum of a running charger that must not be paused."""
+    URGENT = auto()
+    """The power of a car whose driver said "charge now", or whose promise cannot wait."""
+    ON_OFF = auto()
+    """The fixed power of a car that the strategy only switches on and off. It gets all of it or nothing."""
+    PLANNED_MINIMUM = auto()
+    """The minimum of each car that the plan charges now, where the month's peak is being defended."""
+    PLANNED = auto()
+    """The plan's power. With no plan, all that the car can take."""
+    BEHIND = auto()
+    """Full power for a car that will be short, from what is left below the month's peak."""
+    UNUSED = auto()
+    """Power that the plan gave to other cars and that they leave, for a car that would buy it later."""
+    SURPLUS = auto()
+    """Generation that the plan did not count on."""
+    IDLE = auto()
+    """A small offer for a car that takes nothing, so that it can start again."""
+
+
+class Claim(NamedTuple):
+    """A car's claim on a total power."""
+
+    priority: Priority
+    car: ActiveCharger
+    power_kw: float
+
+
+class Budgets(NamedTuple):
     """What all the chargers together may draw."""
 
     limit_kw: float
+    """Within the import limit."""
     peak_kw: float
     """Without raising the demand charge."""
     surplus_kw: float
     """On generation that the plan did not count on."""
 
 
-def share(
-    shares: Shares, loads: list[Load], snapshot: Snapshot, targets: Targets | None, budgets: Budgets
-) -> dict[Load, Why]:
-    """Give `loads`, most urgent first, what the plan asks; with no plan, all that they can take."""
-    unbroken: dict[Load, float] = {}
-    urgent: dict[Load, float] = {}
-    ordinary: dict[Load, float] = {}
-    behind: dict[Load, float] = {}
-    can_take_more: dict[Load, float] = {}
-    eager: dict[Load, float] = {}
-    idle: dict[Load, float] = {}
-    switched: dict[Load, float] = {}
-    reasons = {}
-    for load in loads:
-        car, uptake = load.car, load.uptake
-        assert car is not None
-        if uptake.is_resting(snapshot.tick) or uptake.needs_waking(snapshot.tick):
-            reasons[load] = Why.RESTING
-            continue
-        if uptake.is_idle(snapshot.tick):
-            idle[load], reasons[load] = max(load.min_kw, _SMALLEST_OFFER_KW), Why.IDLE
-            continue
-        if uptake.offer_kw > 0 and not load.charger.interruptible:
-            unbroken[load] = max(load.min_kw, _SMALLEST_OFFER_KW)
-        if targets is not None and car.session_id in targets.on_kw and not car.charge_now:
-            switched[load] = _on_or_off_kw(load, car, snapshot, targets)
-            reasons[load] = Why.PLANNED if switched[load] else Why.WAITING
-            continue
-        laxity_s = car.promise_laxity_s(snapshot.time, load.max_kw)
-        wish_kw, reasons[load] = _wish(load, car, snapshot, targets)
-        (urgent if car.charge_now or laxity_s < URGENT_S else ordinary)[load] = wish_kw
-        if targets is not None and car.session_id in targets.cars_kw:
-            (behind if laxity_s < 0 or car.session_id in targets.short else eager)[load] = load.max_kw
-            if car.session_id in targets.can_take_more:
-                can_take_more[load] = load.max_kw
-
-    peak = Why.HELD_BY_PEAK if budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
-    shares.serve(unbroken, budgets.limit_kw)
-    shares.serve(urgent, budgets.limit_kw)
-    _serve_whole(shares, switched, budgets.limit_kw)
-    if budgets.peak_kw < budgets.limit_kw:
-        # A plan may put the peak at just a car's minimum, and noise must not then stop the car.
-        minimums = {load: min(kw, load.min_kw) for load, kw in ordinary.items() if kw}
-        shares.serve(minimums, min(budgets.peak_kw + _NOISE_KW, budgets.limit_kw), peak)
-    shares.serve(ordinary, budgets.peak_kw, peak)
-    planned_kw = sum(kw for kw in targets.cars_kw.values() if kw > 0) if targets and can_take_more else 0.0
-    for wishes, budget_kw, why in (
-        (behind, budgets.peak_kw, Why.URGENT),
-        (can_take_more, min(budgets.peak_kw, planned_kw + 1e-3), Why.PLANNED),
-        (eager, budgets.surplus_kw, Why.SURPLUS),
-    ):
-        if shares.ledger.total_kw >= budget_kw:
-            continue
-        before, held = dict(shares.kw), dict(shares.held)
-        shares.serve(wishes, budget_kw, peak)
-        reasons |= {load: why for load in wishes if shares.kw.get(load) != before.get(load)}
-        if why is not Why.URGENT:
-            shares.held = held
-    shares.serve(idle, budgets.limit_kw)
-    return reasons
+_EXTRAS = {Priority.BEHIND: Why.URGENT, Priority.UNUSED: Why.PLANNED, Priority.SURPLUS: Why.SURPLUS}
+"""The claims on power beyond the plan, each with the reason of a car that gains by it."""
 
 
-def _on_or_off_kw(load: Load, car: Car, snapshot: Snapshot, targets: Targets) -> float:
-    """The power of a car that is only switched. Any power in the plan means on, until the car is full."""
-    on_kw, uptake = targets.on_kw[car.session_id], load.uptake
-    is_on = (
-        targets.cars_kw[car.session_id] > 1e-3
-        or car.promise_laxity_s(snapshot.time, on_kw) < _LAST_CHANCE_S
-        or (uptake.offer_kw > 0 and snapshot.tick - uptake.switched_at < SHORTEST_RUN_S)
-    )
-    return min(max(on_kw + 1e-3, load.min_kw), load.max_kw) if is_on and on_kw else 0.0
-
-
-def _serve_whole(shares: Shares, wishes: dict[Load, float], budget_kw: float) -> None:
-    """Give each its whole wish or nothing more. Those that draw most now are the last to be stopped."""
-    for load in sorted(wishes, key=lambda load: -round(load.uptake.share_kw)):
-        had_kw = shares.kw.get(load, 0.0)
-        shares.raise_to(load, wishes[load], budget_kw)
-        if load in shares.held and load in shares.kw:
-            shares.force(load, had_kw)
-            if not had_kw:
-                del shares.kw[load]
-
-
-def _wish(load: Load, car: Car, snapshot: Snapshot, targets: Targets | None) -> tuple[float, Why]:
-    if car.charge_now:
-        return load.max_kw, Why.URGENT
+def budgets_of(now: Situation) -> Budgets:
+    headroom, targets = now.headroom, now.targets
+    limit_kw = headroom.import_kw + now.supply_kw - now.full_discharge_kw
     if targets is None:
-        return load.max_kw, Why.UNPLANNED
-    uptake = load.uptake
-    planned_kw = targets.cars_kw.get(car.session_id)
-    if planned_kw is None:
-        if 0 <= snapshot.time - car.arrival < AWAIT_PLAN_S:
-            return max(0.0, uptake.share_kw), Why.WAITING
-        return load.max_kw, Why.UNPLANNED
+        return Budgets(limit_kw, limit_kw, 0.0)
+    peak_kw = limit_kw
+    if targets.grid_cap_kw is not None:
+        peak_kw = min(
+            limit_kw, targets.grid_cap_kw - headroom.other_kw + now.supply_kw - now.full_discharge_kw
+        )
+    storing_kw = sum(max(0.0, each.nearest_kw(each.planned_kw)) for each in now.batteries)
+    surplus_kw = now.supply_kw - headroom.other_kw - storing_kw + min(0.0, targets.grid_kw)
+    return Budgets(limit_kw, peak_kw, min(peak_kw, surplus_kw))
+
+
+def allocate(now: Situation, allocator: Allocator, cars: list[ActiveCharger]) -> dict[ActiveCharger, Why]:
+    """Serve the claims of `cars`, which come in order of urgency. Gives the reason for each car's power."""
+    budgets = budgets_of(now)
+    whys: dict[ActiveCharger, Why] = {}
+    claims: list[Claim] = []
+    for car in cars:
+        whys[car], own_claims = _claims_of(now, car, defends_peak=budgets.peak_kw < budgets.limit_kw)
+        claims += own_claims
+    claims.sort(key=lambda claim: claim.priority)
+
+    for priority, group in groupby(claims, key=lambda claim: claim.priority):
+        wanted_kw, budget_kw = {each.car: each.power_kw for each in group}, _budget_kw(now, budgets, priority)
+        is_within_peak = Priority.PLANNED_MINIMUM <= priority <= Priority.SURPLUS
+        held_by = (
+            Why.HELD_BY_PEAK if is_within_peak and budgets.peak_kw < budgets.limit_kw else Why.HELD_BY_GRID
+        )
+        if priority is Priority.ON_OFF:
+            _serve_all_or_nothing(allocator, wanted_kw, budget_kw)
+        elif priority not in _EXTRAS:
+            allocator.serve(wanted_kw, budget_kw, held_by)
+        elif allocator.currents.total_kw < budget_kw:
+            had_kw, held = dict(allocator.shares_kw), dict(allocator.held)
+            allocator.serve(wanted_kw, budget_kw, held_by)
+            whys |= {
+                car: _EXTRAS[priority] for car in wanted_kw if allocator.shares_kw.get(car) != had_kw.get(car)
+            }
+            if priority is not Priority.BEHIND:
+                # A car that gets less than all of a mere extra is not being held back.
+                allocator.held = held
+    return whys
+
+
+def _budget_kw(now: Situation, budgets: Budgets, priority: Priority) -> float:
+    """The total up to which claims of this priority are served. None is above the import limit's."""
+    match priority:
+        case Priority.UNINTERRUPTIBLE | Priority.URGENT | Priority.ON_OFF | Priority.IDLE:
+            return budgets.limit_kw
+        case Priority.PLANNED_MINIMUM:
+            return min(budgets.peak_kw + _NOISE_KW, budgets.limit_kw)
+        case Priority.PLANNED | Priority.BEHIND:
+            return budgets.peak_kw
+        case Priority.UNUSED:
+            planned_kw = sum(kw for kw in now.targets.cars_kw.values() if kw > 0) if now.targets else 0.0
+            return min(budgets.peak_kw, planned_kw + NO_POWER_KW)
+        case Priority.SURPLUS:
+            return budgets.surplus_kw
+
+
+def _claims_of(now: Situation, active: ActiveCharger, *, defends_peak: bool) -> tuple[Why, list[Claim]]:
+    """A car's claims, and the reason for its power if no limit holds it back."""
+    car, response, targets = active.car, active.response, now.targets
+    assert car is not None
+    if response.is_resting or response.needs_waking:
+        return Why.RESTING, []
+    smallest_kw = max(active.min_kw, _SMALLEST_OFFER_KW)
+    if response.is_idle:
+        return Why.IDLE, [Claim(Priority.IDLE, active, smallest_kw)]
+
+    claims = []
+    if response.offer_kw > 0 and not active.charger.interruptible:
+        claims.append(Claim(Priority.UNINTERRUPTIBLE, active, smallest_kw))
+    if targets is not None and car.session_id in targets.on_kw and not car.charge_now:
+        power_kw = _on_or_off_kw(now, active, car, targets)
+        why = Why.PLANNED if power_kw else Why.WAITING if targets.on_kw[car.session_id] else Why.REFUSED
+        return why, [*claims, Claim(Priority.ON_OFF, active, power_kw)]
+
+    laxity_s = car.promise_laxity_s(now.snapshot.time, active.max_kw)
+    power_kw, why = _wanted_kw(now, active, car, laxity_s)
+    if car.charge_now or laxity_s < _URGENT_S:
+        claims.append(Claim(Priority.URGENT, active, power_kw))
+    elif power_kw:
+        if defends_peak:
+            claims.append(Claim(Priority.PLANNED_MINIMUM, active, min(power_kw, active.min_kw)))
+        claims.append(Claim(Priority.PLANNED, active, power_kw))
+    if targets is not None and car.session_id in targets.cars_kw:
+        claims += (Claim(each, active, active.max_kw) for each in _extras_of(car, targets, laxity_s))
+    return why, claims
+
+
+def _extras_of(car: Car, targets: Targets, laxity_s: float) -> Iterator[Priority]:
+    yield Priority.BEHIND if laxity_s < 0 or car.session_id in targets.short else Priority.SURPLUS
+    if car.session_id in targets.can_take_more:
+        yield Priority.UNUSED
+
+
+def _wanted_kw(now: Situation, active: ActiveCharger, car: Car, laxity_s: float) -> tuple[float, Why]:
+    """The power that a car should have now if nothing is short, and why."""
+    targets = now.targets
+    if car.charge_now:
+        return active.max_kw, Why.URGENT
+    if targets is None:
+        return active.max_kw, Why.UNPLANNED
+    if (planned_kw := targets.cars_kw.get(car.session_id)) is None:
+        if 0 <= now.snapshot.time - car.arrival < _AWAIT_PLAN_S:
+            return max(0.0, active.response.share_kw), Why.WAITING
+        return active.max_kw, Why.UNPLANNED
     # The plan keeps the promise, but the car has since been held back, and only full power will now do.
-    is_served = car.session_id not in targets.short and planned_kw >= 0
-    if is_served and car.promise_laxity_s(snapshot.time, load.max_kw) < _LAST_CHANCE_S:
-        return load.max_kw, Why.URGENT
-    if planned_kw >= max(load.min_kw - 1e-3, 1e-3):
-        return min(max(planned_kw + 1e-3, load.min_kw), load.max_kw), Why.PLANNED
-    if uptake.offer_kw > 0 and (planned_kw > 1e-3 or snapshot.tick - uptake.switched_at < SHORTEST_RUN_S):
-        return load.min_kw, Why.PLANNED
+    if car.session_id not in targets.short and planned_kw >= 0 and laxity_s < _LAST_CHANCE_S:
+        return active.max_kw, Why.URGENT
+    if planned_kw >= max(active.min_kw - NO_POWER_KW, NO_POWER_KW):
+        return min(max(planned_kw + NO_POWER_KW, active.min_kw), active.max_kw), Why.PLANNED
+    # The plan asks for less than the minimum. A car that is running is not paused for that.
+    if (active.response.offer_kw > 0 and planned_kw > NO_POWER_KW) or _has_just_started(active):
+        return active.min_kw, Why.PLANNED
     return 0.0, Why.WAITING
+
+
+def _on_or_off_kw(now: Situation, active: ActiveCharger, car: Car, targets: Targets) -> float:
+    """The power of a car that is only switched. Any power in the plan means on, until the car is full."""
+    on_kw = targets.on_kw[car.session_id]
+    is_on = (
+        targets.cars_kw[car.session_id] > NO_POWER_KW
+        or car.promise_laxity_s(now.snapshot.time, on_kw) < _LAST_CHANCE_S
+        or _has_just_started(active)
+    )
+    return min(max(on_kw + NO_POWER_KW, active.min_kw), active.max_kw) if is_on and on_kw else 0.0
+
+
+def _has_just_started(active: ActiveCharger) -> bool:
+    response = active.response
+    return response.offer_kw > 0 and response.seen_at - response.switched_at < _SHORTEST_RUN_S
+
+
+def _serve_all_or_nothing(
+    allocator: Allocator, wanted_kw: dict[ActiveCharger, float], budget_kw: float
+) -> None:
+    """The cars that draw most now are the last to be stopped."""
+    for car in sorted(wanted_kw, key=lambda each: -round(each.response.share_kw)):
+        had_kw = allocator.shares_kw.get(car, 0.0)
+        allocator.raise_to(car, wanted_kw[car], budget_kw)
+        if car in allocator.held and car in allocator.shares_kw:
+            allocator.assign(car, had_kw)
+            if not had_kw:
+                del allocator.shares_kw[car]

@@ -1,48 +1,39 @@
-"""One cycle's decision.
+"""One cycle's decision: the setpoint of every device, and the reason for each charger's.
 
-Cars are served first, from all that the grid, generation and batteries could give. The batteries then
-take up the difference, and generation is curtailed last. Whatever rises waits until there is room for it.
+Start here to check the limits. `dispatch` has five steps, and each of them is short.
 """
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from controller.devices.readings import ChargerState, Setpoints
-from controller.dispatch import batteries as supply
-from controller.dispatch.allocator import Shares, admit, by_urgency
-from controller.dispatch.batteries import Command, Pack
-from controller.dispatch.chargers import SURELY_SAFE_S, Load, survey
-from controller.dispatch.claims import Budgets, share
-from controller.dispatch.ev_response import Uptake
-from controller.dispatch.headroom import MeterMemory, Room, measure
-from controller.dispatch.line_currents import Ledger, Network, in_phase_a
-from controller.dispatch.reasons import Reason, Why, why_not
+from controller.dispatch.allocator import Allocator, by_urgency
+from controller.dispatch.batteries import ActiveBattery, economic_kw, split_total, within_ramps_kw
+from controller.dispatch.chargers import ActiveCharger
+from controller.dispatch.claims import allocate, budgets_of
+from controller.dispatch.generators import Ceiling, at_ceiling, room_to_rise_kw, share_ceilings
+from controller.dispatch.headroom import Headroom
+from controller.dispatch.line_currents import in_phase_a
+from controller.dispatch.network import Network
+from controller.dispatch.reasons import Reason, Why, why_not_charging
+from controller.dispatch.situation import DispatchMemory, Situation
 from controller.dispatch.snapshot import Snapshot, Targets
-from controller.site.model import GRID
+from controller.dispatch.tracking import Tracking
+from controller.dispatch.transition import safe_shares
 
-_AWAIT_BATTERY_S = 2.0
 _FREE, _UNKNOWN = Reason(Why.FREE), Reason(Why.UNKNOWN)
 
 
 @dataclass(frozen=True, slots=True)
-class Memory:
-    """All that dispatch carries from one cycle to the next."""
-
-    tick: float | None = None
-    chargers: Mapping[str, Uptake] = field(default_factory=dict)
-    commands: Mapping[str, Command] = field(default_factory=dict)
-    meters: MeterMemory = field(default_factory=MeterMemory)
-    short_since: float | None = None
-    """Since when even the cars' minimums have counted on help that is not flowing yet."""
-
-
-@dataclass(frozen=True, slots=True)
 class Decision:
+    """The result of one cycle."""
+
     setpoints: Setpoints
     reasons: Mapping[str, Reason]
-    memory: Memory
-    room: Room
+    """By charger id."""
+    memory: DispatchMemory
+    headroom: Headroom
     available: frozenset[str]
     """The chargers that answer, with no fault."""
     curtailed: frozenset[str]
@@ -51,236 +42,168 @@ class Decision:
     """False while a rise waits for something else to move first."""
 
 
-def dispatch(network: Network, snapshot: Snapshot, targets: Targets | None, before: Memory) -> Decision:
-    return _Cycle(network, snapshot, targets, before).decide()
-
-
-@dataclass(frozen=True, slots=True)
-class _Draw:
+class _CarsPower(NamedTuple):
     """What the chargers draw together."""
 
     wanted_kw: float
     """Once every car has followed its share."""
     most_kw: float
-    """Until then, if those that are raised follow first."""
+    """Until then, if the cars that are raised follow first. The import limit is held by this."""
     least_kw: float
-    """And if those that are cut follow first, discharging included."""
+    """Until then, if the cars that are cut or discharged follow first. The export limit is held by this."""
 
 
-class _Cycle:
-    def __init__(self, network: Network, snapshot: Snapshot, targets: Targets | None, before: Memory) -> None:
-        self.network, self.site = network, network.site
-        self.snapshot, self.targets, self.before = snapshot, targets, before
-        self.loads, self.silent = survey(network, snapshot, before.chargers, before.meters.known)
-        self.stuck = [load for load in self.loads if load.uptake.is_stuck(snapshot.tick)]
-        self.obedient = [load for load in self.loads if not load.uptake.is_stuck(snapshot.tick)]
-        self.packs = supply.packs(self.site, snapshot, targets, before.commands)
-        is_settling = any(pack.is_settling(snapshot.tick) for pack in self.packs)
-        self.room, self.meters = measure(
-            network, snapshot, self.loads, before.meters, is_settling=is_settling
+def dispatch(
+    network: Network, snapshot: Snapshot, targets: Targets | None, before: DispatchMemory
+) -> Decision:
+    """Hold every limit, with any plan or none. It changes none of its arguments."""
+    now = Situation(network, snapshot, targets, before)
+    site = now.site
+
+    # 1. Serve the cars from all that the grid, generation and batteries could give.
+    charging = [each for each in now.obedient if each.can_charge and each not in now.discharges_kw]
+    charging = by_urgency(charging, snapshot.time)
+    wanted = now.allocator(now.full_discharge_kw)
+    whys = allocate(now, wanted, charging)
+
+    # 2. Let the batteries take up the difference.
+    cars = _cars_power(now, wanted)
+    batteries_kw = _batteries_kw(now, now.batteries, cars, wanted)
+
+    # 3. Offer what is still spare to full cars, for their heaters.
+    wanted_kw = _with_standby(now, wanted, sum(batteries_kw.values()))
+
+    # 4. Cut at once, but raise a car only where the room is free already.
+    safe, short_since = safe_shares(now, wanted_kw, charging, batteries_kw)
+
+    # 5. Curtail the generation that nothing can take.
+    ceilings = _ceilings(now, batteries_kw, cars._replace(least_kw=_cars_power(now, safe).least_kw))
+
+    if disobeying := [each.battery.id for each in now.batteries if each.is_disobeying]:
+        # The steps above made up for a battery that does not obey. It is still told what it should do.
+        asked_kw = _batteries_kw(
+            now, [replace(each, is_disobeying=False) for each in now.batteries], cars, wanted
         )
-        self.generation_kw = sum(each.power_kw for each in snapshot.readings.generators.values())
-        self.givers = self._discharges()
-        self.given_kw = sum(min(-kw, max(0.0, -load.uptake.drawn_kw)) for load, kw in self.givers.items())
-        self.backup_kw = sum(pack.can(-math.inf) for pack in self.packs)
-        """The batteries' power with all of them helping: negative."""
-        self.fed_kw = self.generation_kw + self.given_kw
+        batteries_kw |= {id_: asked_kw[id_] for id_ in disobeying}
+    chargers_kw, reasons = _make_offers(now, wanted, safe, whys)
+    curtailed = at_ceiling(site, snapshot, before.generators)
+    is_rising = any(ceilings[id_].setpoint_kw > before.generators[id_].setpoint_kw for id_ in curtailed)
+    return Decision(
+        Setpoints(
+            {each.id: ceilings[each.id].written_kw(each) for each in site.generators},
+            {each.id: batteries_kw.get(each.id, 0.0) for each in site.batteries},
+            chargers_kw,
+        ),
+        reasons,
+        DispatchMemory(
+            snapshot.tick,
+            {each.charger.id: each.response for group in (now.chargers, now.silent) for each in group},
+            {
+                each.battery.id: Tracking(batteries_kw[each.battery.id], each.tracking.off_since)
+                for each in now.batteries
+            },
+            ceilings,
+            now.meters,
+            short_since,
+        ),
+        now.headroom,
+        frozenset(each.charger.id for each in now.chargers if each.state is not ChargerState.FAULT),
+        curtailed,
+        is_settled=not is_rising and not any(each.can_charge for each in safe.held),
+    )
 
-    def decide(self) -> Decision:
-        site, snapshot, givers = self.site, self.snapshot, self.givers
-        takers = by_urgency(
-            (each for each in self.obedient if each.can_charge and each not in givers), snapshot.time
-        )
-        wanted = Shares(self.network, self._committed(self.backup_kw), snapshot.time)
-        whys = share(wanted, takers, snapshot, self.targets, self._budgets())
 
-        draw = self._draw(wanted)
-        batteries_kw = self._batteries(self.packs, draw, wanted.ledger)
-        storing_kw = sum(max(pack.power_kw, batteries_kw[pack.battery.id]) for pack in self.packs)
-        shares_kw = wanted.kw | self._standby(wanted, batteries_kw)
-        gate = Shares(self.network, self._committed(storing_kw), snapshot.time)
-        # The meter shows what a silent charger draws, but not what it may still begin to.
-        doubt_kw = sum(
-            max(0.0, each.worst_kw)
-            for each in self.silent
-            if snapshot.tick - each.uptake.seen_at < SURELY_SAFE_S
-        )
-        others = [load for load in self.obedient if not load.can_charge or load in givers]
-        budget_kw = self.room.import_kw + self.fed_kw - storing_kw
-        # Cars are not stopped for the moment that a battery needs to help, but for no longer than that.
-        minimums = {load: load.min_kw for load in takers if load in wanted.kw and load.uptake.share_kw > 0}
-        short_since = None
-        if not gate.ledger.fits(((load.terms, kw) for load, kw in minimums.items()), budget_kw):
-            short_since = snapshot.tick if self.before.short_since is None else self.before.short_since
-        if short_since is None or snapshot.tick - short_since < _AWAIT_BATTERY_S:
-            for load, share_kw in minimums.items():
-                gate.force(load, share_kw)
+def _cars_power(now: Situation, allocator: Allocator) -> _CarsPower:
+    most_kw = wanted_kw = allocator.currents.total_kw
+    least_kw = sum(each.response.drawn_kw for each in now.disobeying)
+    for each in now.obedient:
+        share_kw, (low_kw, high_kw) = allocator.shares_kw.get(each, 0.0), each.response.range_kw
+        most_kw += max(0.0, high_kw - share_kw)
+        least_kw += min(low_kw, each.response.share_kw, now.discharges_kw.get(each, share_kw))
+    return _CarsPower(wanted_kw, most_kw, least_kw)
+
+
+def _batteries_kw(
+    now: Situation, batteries: list[ActiveBattery], cars: _CarsPower, wanted: Allocator
+) -> dict[str, float]:
+    """Each bound below outranks those before it, so the electrical limits come last."""
+    if not batteries:
+        return {}
+    headroom, targets = now.headroom, now.targets
+    # The plan, corrected for the load and generation that there really are.
+    rest_kw = headroom.other_kw + cars.least_kw - now.generation_kw
+    rise_kw = min(room_to_rise_kw(now.site), max(0.0, now.generation_kw))
+    total_kw = economic_kw(batteries, targets, rest_kw, headroom.other_kw - headroom.export_kw + rise_kw)
+    # A battery below its minimum.
+    if recharge_kw := sum(each.recharge_kw for each in batteries):
+        total_kw = max(total_kw, recharge_kw)
+    # The month's peak.
+    if targets is not None and targets.grid_cap_kw is not None:
+        total_kw = min(total_kw, targets.grid_cap_kw - headroom.other_kw - cars.wanted_kw + now.supply_kw)
+    # The ramp rates.
+    total_kw = within_ramps_kw(batteries, total_kw, now.elapsed_s)
+    # The import limit.
+    total_kw = min(total_kw, headroom.import_kw - cars.most_kw + now.supply_kw)
+    # The main fuse. The currents of `wanted` count the batteries at their full discharge.
+    for index, amperes in now.network.balanced:
+        current = wanted.currents.currents_a[index]
+        spare_a = in_phase_a(headroom.limits_a[index], current) - current.real
+        total_kw = min(total_kw, now.full_discharge_kw + spare_a / amperes.real)
+    # The export limit.
+    total_kw = max(total_kw, min(0.0, now.generation_kw - cars.least_kw - headroom.export_kw))
+    return split_total(batteries, total_kw, now.elapsed_s)
+
+
+def _with_standby(now: Situation, wanted: Allocator, batteries_kw: float) -> dict[ActiveCharger, float]:
+    """The wanted shares, with those of full cars. No battery discharges and no peak rises for these."""
+    standby_kw = {each: each.standby_kw for each in now.obedient if each not in now.discharges_kw}
+    full = [each for each, kw in standby_kw.items() if kw > wanted.shares_kw.get(each, 0.0)]
+    if not full:
+        return wanted.shares_kw
+    spare = now.allocator(batteries_kw)
+    for each, share_kw in wanted.shares_kw.items():
+        spare.assign(each, share_kw)
+    budget_kw = budgets_of(now).peak_kw + now.full_discharge_kw - batteries_kw
+    # A car that is heating keeps its offer before one that may never draw.
+    for each in sorted(full, key=lambda each: (-each.response.drawn_kw, -each.response.share_kw)):
+        spare.raise_to(each, standby_kw[each], budget_kw)
+    return spare.shares_kw
+
+
+def _ceilings(now: Situation, batteries_kw: Mapping[str, float], cars: _CarsPower) -> dict[str, Ceiling]:
+    headroom, targets = now.headroom, now.targets
+    # The export limit. Each battery counts at the lower of its power now and its new setpoint.
+    storing_kw = sum(min(each.power_kw, batteries_kw[each.battery.id]) for each in now.batteries)
+    allowed_kw = headroom.export_kw + cars.least_kw + storing_kw
+    # At dawn a battery may carry the whole load, and gives way only to generation that is let through.
+    allowed_kw = max(allowed_kw, min(allowed_kw - storing_kw, room_to_rise_kw(now.site)))
+    if targets is not None and targets.grid_floor_kw is not None:
+        # Prices are negative, so the plan curtails. That must not take the site past its import limit.
+        needed_kw = cars.wanted_kw + sum(batteries_kw.values()) - now.discharging_kw - headroom.import_kw
+        planned_kw = headroom.other_kw + cars.least_kw + storing_kw - targets.grid_floor_kw
+        allowed_kw = min(allowed_kw, max(planned_kw, needed_kw))
+    return share_ceilings(now.site, now.snapshot, allowed_kw, now.before.generators)
+
+
+def _make_offers(
+    now: Situation, wanted: Allocator, safe: Allocator, whys: Mapping[ActiveCharger, Why]
+) -> tuple[dict[str, float], dict[str, Reason]]:
+    """Each charger's setpoint and its reason, by id. Each car's response notes its offer."""
+    offers_kw, reasons = dict.fromkeys(now.site.chargers, 0.0), dict.fromkeys(now.site.chargers, _FREE)
+    for silent in now.silent:
+        offers_kw[silent.charger.id], reasons[silent.charger.id] = silent.offer_kw, _UNKNOWN
+    for each in now.chargers:
+        response = each.response
+        if each in now.discharges_kw:
+            offer_kw = share_kw = now.discharges_kw[each]
+            reason = Reason(Why.DISCHARGING)
+        elif response.is_disobeying:
+            offer_kw = each.charger.round_down(max(0.0, response.offer_kw)) if each.can_charge else 0.0
+            share_kw, reason = offer_kw * response.scale, Reason(Why.DISOBEYING)
         else:
-            gate.serve(minimums, budget_kw)
-        admit(gate, shares_kw, takers + others, budget_kw, doubt_kw)
-        ceilings = self._ceilings(batteries_kw, replace(draw, least_kw=self._draw(gate).least_kw))
-
-        if any(pack.is_astray for pack in self.packs):
-            # The rest make up for a battery that does not follow, but it is still told what it should do.
-            asked_kw = self._batteries(
-                [replace(pack, is_astray=False) for pack in self.packs], draw, wanted.ledger
-            )
-            batteries_kw |= {
-                pack.battery.id: asked_kw[pack.battery.id] for pack in self.packs if pack.is_astray
-            }
-        commands = {
-            pack.battery.id: Command(batteries_kw[pack.battery.id], pack.before.astray_since)
-            for pack in self.packs
-        }
-
-        chargers_kw = dict.fromkeys(site.chargers, 0.0) | {
-            each.charger.id: each.offer_kw for each in self.silent
-        }
-        reasons = dict.fromkeys(site.chargers, _FREE) | {each.charger.id: _UNKNOWN for each in self.silent}
-        for load in self.loads:
-            if load in givers:
-                offer_kw, share_kw, reason = givers[load], givers[load], Reason(Why.DISCHARGING)
-            elif load.uptake.is_stuck(snapshot.tick):
-                offer_kw = load.charger.round_down(max(0.0, load.uptake.offer_kw)) if load.can_charge else 0.0
-                share_kw, reason = offer_kw * load.uptake.scale, Reason(Why.DISOBEYING)
-            else:
-                offer_kw, share_kw = load.quantise(gate.kw.get(load, 0.0))
-                held = wanted.held.get(load) or (gate.held.get(load) if load.can_charge else None)
-                reason = held or Reason(whys.get(load) or why_not(load))
-            load.uptake.offer(snapshot.tick, offer_kw, share_kw)
-            chargers_kw[load.charger.id], reasons[load.charger.id] = offer_kw, reason
-
-        curtailed = supply.curtailed(site, snapshot, self.before.commands)
-        is_rising = any(
-            ceilings[id_].setpoint_kw > self.before.commands[id_].setpoint_kw for id_ in curtailed
-        )
-        uptakes = {each.charger.id: each.uptake for group in (self.loads, self.silent) for each in group}
-        return Decision(
-            Setpoints(
-                {id_: ceiling.written_kw for id_, ceiling in ceilings.items()},
-                {each.id: 0.0 for each in site.batteries} | batteries_kw,
-                chargers_kw,
-            ),
-            reasons,
-            Memory(snapshot.tick, uptakes, commands | ceilings, self.meters, short_since),
-            self.room,
-            frozenset(load.charger.id for load in self.loads if load.state is not ChargerState.FAULT),
-            curtailed,
-            is_settled=not any(load.can_charge for load in gate.held) and not is_rising,
-        )
-
-    def _committed(self, batteries_kw: float) -> Ledger:
-        """A ledger that holds what dispatch cannot change, with the batteries at this power."""
-        ledger = Ledger(self.room.limits_a, self.room.charging_a)
-        ledger.add_to_lines(self.network.balanced, batteries_kw)
-        for load in self.loads:
-            if load.hidden_kw:
-                ledger.add_to_lines(load.terms, load.hidden_kw)
-        for load in self.stuck:
-            ledger.add(load.terms, max(0.0, load.uptake.drawn_kw))
-        for each in self.silent:
-            power_kw = max(each.worst_kw, each.charger.failsafe_kw)
-            ledger.add_to_lines(
-                tuple(term for term in each.terms if term[0] not in self.room.metered), power_kw
-            )
-            ledger.total_kw += 0.0 if GRID in self.snapshot.readings.meters else power_kw
-        return ledger
-
-    def _budgets(self) -> Budgets:
-        room, targets, backup_kw = self.room, self.targets, self.backup_kw
-        limit_kw = room.import_kw + self.fed_kw - backup_kw
-        if targets is None:
-            return Budgets(limit_kw, limit_kw, 0.0)
-        cap_kw = math.inf if targets.grid_cap_kw is None else targets.grid_cap_kw
-        peak_kw = min(limit_kw, cap_kw - room.other_kw + self.fed_kw - backup_kw)
-        stored_kw = sum(max(0.0, pack.can(pack.planned_kw)) for pack in self.packs)
-        surplus_kw = self.fed_kw - room.other_kw - stored_kw + min(0.0, targets.grid_kw)
-        return Budgets(limit_kw, peak_kw, min(peak_kw, surplus_kw))
-
-    def _standby(self, wanted: Shares, batteries_kw: Mapping[str, float]) -> dict[Load, float]:
-        """Offers for full cars, from the room that all other cars and the batteries leave."""
-        tick = self.snapshot.tick
-        claims = {load: load.standby_kw(tick) for load in self.obedient if load not in self.givers}
-        if not (claims := {load: kw for load, kw in claims.items() if kw > wanted.kw.get(load, 0.0)}):
-            return {}
-        stored_kw = sum(batteries_kw.values())
-        spare = Shares(self.network, self._committed(stored_kw), self.snapshot.time)
-        for load, share_kw in wanted.kw.items():
-            spare.force(load, share_kw)
-        budget_kw = self._budgets().peak_kw + self.backup_kw - stored_kw
-        # A car that is heating keeps its offer before one that may never draw.
-        for load in sorted(claims, key=lambda each: (-each.uptake.drawn_kw, -each.uptake.share_kw)):
-            spare.raise_to(load, claims[load], budget_kw)
-        return spare.kw
-
-    def _draw(self, wanted: Shares) -> _Draw:
-        most_kw = wanted_kw = wanted.ledger.total_kw
-        least_kw = sum(load.uptake.drawn_kw for load in self.stuck)
-        for load in self.obedient:
-            share_kw = wanted.kw.get(load, 0.0)
-            most_kw += max(0.0, load.uptake.drawn_kw - share_kw)
-            least_kw += min(load.uptake.drawn_kw, load.uptake.share_kw, self.givers.get(load, share_kw))
-        return _Draw(wanted_kw, most_kw, least_kw)
-
-    def _discharges(self) -> dict[Load, float]:
-        """The planned discharges, as far as consent, the circuits and the export limit allow."""
-        planned_kw = self.targets.cars_kw if self.targets else {}
-        planned = {
-            load: -planned_kw[load.car.session_id]
-            for load in self.loads
-            if load.car
-            and planned_kw.get(load.car.session_id, 0.0) < -1e-3
-            and load.can_discharge(self.snapshot.tick)
-        }
-        if not planned:
-            return {}
-        ledger = Ledger(self.room.limits_a, self.room.discharging_a)
-        others = [load for load in self.loads if load not in planned]
-        for load in others:
-            ledger.add(load.terms, max(0.0, -load.uptake.drawn_kw))
-        for each in self.silent:
-            ledger.add_to_lines(each.terms, max(0.0, -each.worst_kw))
-        taken_kw = sum(max(0.0, min(load.uptake.drawn_kw, load.uptake.share_kw)) for load in others)
-        stored_kw = sum(pack.power_kw for pack in self.packs)
-        budget_kw = self.room.export_kw + taken_kw + stored_kw - self.generation_kw
-        discharges = {}
-        for load, wanted_kw in planned.items():
-            fits_kw, _ = ledger.room(load.terms, max(0.0, min(wanted_kw + 1e-6, budget_kw - ledger.total_kw)))
-            discharges[load] = load.charger.round_down(-fits_kw)
-            ledger.add(load.terms, max(-discharges[load], -load.uptake.drawn_kw))
-        return discharges
-
-    def _batteries(self, packs: list[Pack], draw: _Draw, cars: Ledger) -> dict[str, float]:
-        """Each bound below outranks those before it."""
-        if not packs:
-            return {}
-        room, targets = self.room, self.targets
-        elapsed_s = 0.0 if self.before.tick is None else self.snapshot.tick - self.before.tick
-        gap_kw = min(supply.headroom_kw(self.site), max(0.0, self.generation_kw))
-        rest_kw = room.other_kw + draw.least_kw - self.generation_kw
-        power_kw = supply.thrifty_kw(packs, targets, rest_kw, room.other_kw - room.export_kw + gap_kw)
-        if recharge_kw := sum(pack.recharge_kw for pack in packs):
-            power_kw = max(power_kw, recharge_kw)
-        if targets is not None and targets.grid_cap_kw is not None:
-            power_kw = min(power_kw, targets.grid_cap_kw - room.other_kw - draw.wanted_kw + self.fed_kw)
-        power_kw = supply.ramped_kw(packs, power_kw, elapsed_s)
-        power_kw = min(power_kw, room.import_kw - draw.most_kw + self.fed_kw)
-        for index, amperes in self.network.balanced:
-            current = cars.currents_a[index]
-            spare_a = in_phase_a(room.limits_a[index], current) - current.real
-            power_kw = min(power_kw, self.backup_kw + spare_a / amperes.real)
-        power_kw = max(power_kw, min(0.0, self.generation_kw - draw.least_kw - room.export_kw))
-        return supply.split(packs, power_kw, elapsed_s)
-
-    def _ceilings(self, batteries_kw: Mapping[str, float], draw: _Draw) -> dict[str, Command]:
-        room, targets = self.room, self.targets
-        stored_kw = sum(min(pack.power_kw, batteries_kw[pack.battery.id]) for pack in self.packs)
-        allowed_kw = room.export_kw + draw.least_kw + stored_kw
-        # At dawn there is no generation yet for a discharging battery to make way for.
-        allowed_kw = max(allowed_kw, min(allowed_kw - stored_kw, supply.headroom_kw(self.site)))
-        if targets is not None and targets.grid_floor_kw is not None:
-            # The plan's imports may be at the limit, and curtailing must not take the site past it.
-            needed_kw = draw.wanted_kw + sum(batteries_kw.values()) - self.given_kw - room.import_kw
-            thrifty_kw = room.other_kw + draw.least_kw + stored_kw - targets.grid_floor_kw
-            allowed_kw = min(allowed_kw, max(thrifty_kw, needed_kw))
-        return supply.ceilings(self.site, self.snapshot, allowed_kw, self.before.commands)
+            offer_kw, share_kw = each.offer_for(safe.shares_kw.get(each, 0.0))
+            held = wanted.held.get(each) or (safe.held.get(each) if each.can_charge else None)
+            reason = held or Reason(whys.get(each) or why_not_charging(each))
+        response.note_offer(offer_kw, share_kw)
+        offers_kw[each.charger.id], reasons[each.charger.id] = offer_kw, reason
+    return offers_kw, reasons

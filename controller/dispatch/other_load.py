@@ -1,54 +1,80 @@
-"""The load behind a meter that we do not control.
+"""Estimates the load behind a meter that we do not control.
 
-It is the meter's value less our own devices'. But the two are not read at the same instant, and some
-meters answer a minute late, so after any change of ours the difference is only known to lie in a
-range. The estimate moves no further than that range forces it to, which is what keeps setpoints from
-chasing their own echo.
+The other load is the meter's value less that of our own devices. But the two are not read at the same
+instant, and some meters and chargers report a minute late. So after any change of ours, the other load is
+only known to lie in a range. The estimate moves no further than that range forces it to. This keeps
+setpoints from reacting to their own effect. All values are in kW, or all in A.
 """
 
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+from controller.devices.readings import SKEW_S
 from controller.estimation.frozen import LONGEST_LAG_S
 
-SKEW_S = 2.0
-"""How far apart two devices' readings in one snapshot may have been taken."""
 _JITTER_S = 0.2
-_NOTICEABLE = 1.0
+"""A cycle may come this much early or late."""
+_SMALLEST_STEP = 1.0
+"""A smaller change of ours, in kW or A, is lost in the other load and says nothing of the meter."""
 _FORGETTING = 0.7
+"""With each new step, the earlier ones count this much, so that the last three or so decide."""
 _SHOWN, _MISSED = 0.6, 0.25
+"""A meter has shown a step if it moved by more than the first part of it, and missed it below the second."""
 
 
-class Sample(NamedTuple):
+class OwnFlow(NamedTuple):
+    """Our own devices behind one meter, in one cycle."""
+
+    prompt: float
+    """The sum of the devices that report every cycle."""
+    slow_low: float = 0.0
+    slow_high: float = 0.0
+    """The range in which the sum of the devices that report slowly must lie."""
+    correction: float = 0.0
+    """A change in what we know and not in what flows, as when a device answers again or falls silent."""
+    granted: float = 0.0
+    """Offered to prompt chargers, and not yet reported as drawn."""
+    withdrawn: float = 0.0
+    """Just cut from prompt chargers, and still reported as drawn."""
+
+
+class _Sample(NamedTuple):
     tick: float
-    own: float
     metered: float
+    prompt: float
+    low: float
+    high: float
+    """The range of all our own devices together."""
 
 
 @dataclass(frozen=True, slots=True)
-class Echo:
-    """How much of our own recent steps a meter has shown at once. Large steps count for most."""
+class _MeterResponse:
+    """How much of our recent steps a meter has shown at once. Each step counts by its square."""
 
-    moved: float = 0.0
+    stepped: float = 0.0
     shown: float = 0.0
     is_late: bool = False
-    """It missed a rise of ours, and has shown no step since. A missed cut proves nothing: cuts and rises of
-    the other load come together."""
+    """It missed a rise of ours, and has shown no step since.
+
+    A missed cut proves nothing, since we cut just when the other load rises.
+    """
 
     @property
     def is_prompt(self) -> bool:
-        return self.shown > _SHOWN * self.moved
+        return self.shown > _SHOWN * self.stepped
 
 
 @dataclass(frozen=True, slots=True)
-class Background:
-    """In kW or in A. `high` is the estimate to hold an import limit by, and `low` an export limit."""
+class OtherLoadEstimate:
+    """The other load behind one meter, or on one of its phases."""
 
     high: float
+    """The value by which an import limit is held."""
     low: float
-    past: tuple[Sample, ...]
-    echo: Echo
+    """The value by which an export limit is held."""
+    samples: tuple[_Sample, ...]
+    response: _MeterResponse
     rising_since: float | None = None
 
     @property
@@ -56,65 +82,72 @@ class Background:
         return (self.high + self.low) / 2
 
 
-@dataclass(frozen=True, slots=True)
-class Own:
-    """Our devices behind one meter, in this cycle."""
-
-    total: float
-    joined: float = 0.0
-    """The part of `total` from devices that were unknown a cycle ago, less that of devices just lost."""
-    granted: float = 0.0
-    """Offered, and not yet reported as drawn."""
-    withdrawn: float = 0.0
-    """Just cut, and still reported as drawn."""
-
-
-def observe(before: Background | None, tick: float, metered: float, own: Own, lag_s: float) -> Background:
+def estimate_other_load(
+    before: OtherLoadEstimate | None, tick: float, metered: float, own: OwnFlow, lag_s: float
+) -> OtherLoadEstimate:
+    """`lag_s` is how old the meter's value is known to be."""
+    now = _Sample(tick, metered, own.prompt, own.prompt + own.slow_low, own.prompt + own.slow_high)
     if before is None:
-        rest = metered - own.total
-        return Background(rest, rest, (Sample(tick, own.total, metered),), Echo())
+        return OtherLoadEstimate(metered - now.low, metered - now.high, (now,), _MeterResponse())
 
-    past = [each for each in before.past[:-2] if each.tick >= tick - LONGEST_LAG_S] + list(before.past[-2:])
-    if own.joined:
-        past = [each._replace(own=each.own + own.joined) for each in past]
-    past.append(Sample(tick, own.total, metered))
-    echo = _listen(before.echo, past)
-    reach_s = _JITTER_S + SKEW_S + max(lag_s, LONGEST_LAG_S if echo.is_late and lag_s < SKEW_S else 0)
-    likely = [each.own for each in past if each.tick >= tick - reach_s]
-    # Until a meter has shown itself prompt, room that lag could explain is not taken for real.
-    possible = likely
-    if lag_s < SKEW_S and not echo.is_prompt:
-        possible = [each.own for each in past if each.tick >= tick - SKEW_S - LONGEST_LAG_S]
+    samples = (*_recent(before.samples, tick, own.correction), now)
+    response = _judge_steps(before.response, samples)
 
-    # The meter may see a cut, or a start, before the charger says so.
-    high = min(before.high - own.joined, metered - min(*possible, own.total - own.withdrawn))
-    low = min(max(before.low - own.joined, metered - max(possible)), metered - min(likely))
-    at_least = metered - max(likely)
+    # The meter's value belongs to one of our recent samples. How far back can that one lie?
+    is_lag_unknown = lag_s < SKEW_S
+    likely_s = _JITTER_S + SKEW_S + (LONGEST_LAG_S if response.is_late and is_lag_unknown else lag_s)
+    possible_s = SKEW_S + LONGEST_LAG_S if is_lag_unknown and not response.is_prompt else likely_s
+    likely_low, likely_high = _own_range(samples, tick - likely_s)
+    possible_low, possible_high = _own_range(samples, tick - possible_s)
+
+    # An estimate that makes room moves only as far as no possible lag can explain.
+    # The meter may also see a cut before the charger reports it.
+    high = min(before.high - own.correction, metered - min(possible_low, now.low - own.withdrawn))
+    low = max(before.low - own.correction, metered - possible_high)
+    # An estimate that takes room away moves as soon as no likely lag explains the reading.
+    low = min(low, metered - likely_low)
     rising_since = None
-    if at_least > high:
+    if (at_least := metered - likely_high) > high:
         rising_since = tick if before.rising_since is None else before.rising_since
-        surely = at_least if tick - rising_since >= SKEW_S - _JITTER_S else max(high, at_least - own.granted)
-        # A true rise is taken at face value, up to twice what is sure, so that one cut answers all of it.
-        high = max(surely, min(metered - own.total, 2 * surely - high)) if reach_s < 2 * SKEW_S else surely
-    return Background(high, min(low, high), tuple(past), echo, rising_since)
+        # For a moment, the rise may be a car that has started and whose charger has not yet said so.
+        has_lasted = tick - rising_since >= SKEW_S - _JITTER_S
+        sure = at_least if has_lasted else max(high, at_least - own.granted)
+        # Behind a prompt meter the whole rise counts, up to twice what is sure, so that one cut answers it.
+        high = max(sure, min(metered - now.high, 2 * sure - high)) if likely_s < 2 * SKEW_S else sure
+    return OtherLoadEstimate(high, min(low, high), samples, response, rising_since)
 
 
-def _listen(echo: Echo, past: list[Sample]) -> Echo:
-    """Judge each step of ours once the meter has had its few seconds to show it."""
-    now, last = past[-1].tick, past[-2].tick if len(past) > 1 else past[-1].tick
-    recent = list(pairwise(past[-10:]))
-    for old, new in recent:
-        step = new.own - old.own
-        if abs(step) < _NOTICEABLE or not last < new.tick + SKEW_S <= now:
+def _recent(samples: tuple[_Sample, ...], tick: float, correction: float) -> list[_Sample]:
+    """The samples that a meter may still show, as they would be with what we know now."""
+    kept = [*(each for each in samples[:-2] if each.tick >= tick - LONGEST_LAG_S), *samples[-2:]]
+    if not correction:
+        return kept
+    return [
+        _Sample(at, metered, prompt + correction, low + correction, high + correction)
+        for at, metered, prompt, low, high in kept
+    ]
+
+
+def _own_range(samples: tuple[_Sample, ...], since: float) -> tuple[float, float]:
+    recent = [each for each in samples if each.tick >= since]
+    return min(each.low for each in recent), max(each.high for each in recent)
+
+
+def _judge_steps(response: _MeterResponse, samples: tuple[_Sample, ...]) -> _MeterResponse:
+    """Judge each step of ours once, when the meter has had `SKEW_S` to show it."""
+    now, last_cycle = samples[-1].tick, samples[-2].tick
+    pairs = list(pairwise(samples[-10:]))
+    for old, new in pairs:
+        step = new.prompt - old.prompt
+        if abs(step) < _SMALLEST_STEP or not last_cycle < new.tick + SKEW_S <= now:
             continue
-        answers = (
-            (b.metered - a.metered) / step for a, b in recent if abs(b.tick - new.tick) <= SKEW_S + _JITTER_S
-        )
-        part = min(1.0, sum(max(0.0, each) for each in answers))
+        near = (b.metered - a.metered for a, b in pairs if abs(b.tick - new.tick) <= SKEW_S + _JITTER_S)
+        shown = min(1.0, sum(max(0.0, change / step) for change in near))
         # Over a long cycle, other load may have hidden the step.
-        if part > _SHOWN or new.tick - old.tick <= SKEW_S:
-            is_late = part < _MISSED and (echo.is_late or step > 2 * _NOTICEABLE)
-            echo = Echo(
-                _FORGETTING * echo.moved + step**2, _FORGETTING * echo.shown + part * step**2, is_late
+        if shown > _SHOWN or new.tick - old.tick <= SKEW_S:
+            response = _MeterResponse(
+                _FORGETTING * response.stepped + step**2,
+                _FORGETTING * response.shown + shown * step**2,
+                is_late=shown < _MISSED and (response.is_late or step > 2 * _SMALLEST_STEP),
             )
-    return echo
+    return response

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from controller.devices.readings import ChargerState
-from controller.dispatch.chargers import Load
+from controller.dispatch.chargers import ActiveCharger
 
 
 class Why(StrEnum):
@@ -17,6 +17,7 @@ class Why(StrEnum):
     SERVED = "served"
     PLANNED = "planned"
     WAITING = "waiting"
+    REFUSED = "refused"
     URGENT = "urgent"
     UNPLANNED = "unplanned"
     SURPLUS = "surplus"
@@ -31,17 +32,19 @@ class Why(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Reason:
+    """Why a charger has its power, and the conductor that holds it back, if one does."""
+
     why: Why
     conductor: str | None = None
     """Such as `row-b, L2`."""
 
 
-def why_not(load: Load) -> Why:
+def why_not_charging(charger: ActiveCharger) -> Why:
     """For a charger that cannot charge now."""
-    match load.state:
+    match charger.state:
         case ChargerState.FAULT:
             return Why.FAULT
         case ChargerState.FULL:
             return Why.FULL
         case _:
-            return Why.SERVED if load.car else Why.FREE
+            return Why.SERVED if charger.car else Why.FREE

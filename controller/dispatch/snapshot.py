@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from controller.devices.readings import PerLine, Readings
 from controller.need_forecast import NeedForecast
 
+NO_POWER_KW = 1e-3
+"""A planned power below this is the solver's rounding, and means none."""
+
 
 @dataclass(frozen=True, slots=True)
 class Car:
-    """A plugged-in car's wants. Energies are as the charger's meter counts them."""
+    """What a plugged-in car needs. Energies are as the charger's meter counts them."""
 
     session_id: str
     arrival: float
@@ -58,6 +61,8 @@ def _laxity_s(left_s: float, needed_kwh: float, power_kw: float) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
+    """The site in one cycle: the estimated readings, the cars' needs and the limits that apply."""
+
     time: float
     tick: float
     """Monotonic seconds, for timers."""

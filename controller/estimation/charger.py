@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from controller.devices.field import FAILSAFE_TIMEOUT_S
-from controller.devices.readings import ChargerReading, ChargerState
+from controller.devices.readings import FAILSAFE_TIMEOUT_S, ChargerReading, ChargerState
 from controller.estimation import power
 from controller.estimation.energy import (
     COARSEST_STEP_KWH,

@@ -5,7 +5,7 @@ value, and a finding that says how far it is trusted and why wherever that is no
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from controller.devices.readings import PerLine, Readings, Setpoints
 from controller.estimation.battery import BatteryEstimate, check_battery
@@ -85,6 +85,8 @@ def estimate(
         readings.generators,
         {id_: batteries[id_].reading for id_ in readings.batteries},
         {id_: chargers[id_].reading or raw for id_, raw in readings.chargers.items()},
+        readings.ages_s,
+        readings.paces,
     )
     own = {id_: own_power(site, id_, devices, setpoints) for id_ in site.meters}
     grid = check_grid(site, before.grid, devices, setpoints, sum(own[GRID].phases_kw), tick)
@@ -114,7 +116,7 @@ def estimate(
         (finding.kind, id_): (finding, before.findings.get((finding.kind, id_), (finding, tick))[1])
         for id_, finding in found
     }
-    best = Readings(meter_readings, devices.generators, devices.batteries, devices.chargers, readings.ages_s)
+    best = replace(devices, meters=meter_readings)
     return SiteState(
         time, tick, grid, best, findings, margins_kw, curtailments, chargers, batteries, meters, read_at
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from controller.site.equipment import Generator
 
-_AT_CEILING = 0.005
+AT_CEILING = 0.005
 """Power within this part of the rating from the ceiling is at the ceiling."""
 _RESTART_S = 30.0
 """How long an inverter may take to begin rising once its ceiling is lifted."""
@@ -37,7 +37,7 @@ def check_curtailment(
     A generator that `is_new` gave no reading in the last cycle, and may be at its failsafe ceiling.
     """
     rated_kw = generator.rated_kw
-    if is_new or (ceiling_kw is not None and ceiling_kw < min(rated_kw, power_kw + _AT_CEILING * rated_kw)):
+    if is_new or (ceiling_kw is not None and ceiling_kw < min(rated_kw, power_kw + AT_CEILING * rated_kw)):
         return Curtailment(tick, tick, power_kw)
     if before is None or tick - before.limited_at > _LONGEST_RAMP_S or tick - before.rose_at > _RESTART_S:
         return None

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 
 import numpy as np
 
@@ -46,13 +47,13 @@ def is_expected(vehicle_id: str) -> bool:
 
 def cars_to_plan(snapshot: Snapshot, decision: Decision) -> dict[str, Car]:
     """By charger id: those that can take or give power now."""
-    uptakes = decision.memory.chargers
+    responses = decision.memory.chargers
     return {
         id_: car
         for id_, car in snapshot.cars.items()
         if id_ in decision.available
         and (car.wants_more or car.spare_kwh is not None)
-        and not uptakes[id_].is_idle(snapshot.tick)
+        and not responses[id_].is_idle
     }
 
 
@@ -76,7 +77,7 @@ def build_problem(
     meter = snapshot.readings.meters.get(GRID)
     load_kw = outlook.load_kw.copy()
     if meter is None:
-        load_kw[0] = max(load_kw[0], clamp(decision.room.other_kw, -LARGEST))
+        load_kw[0] = max(load_kw[0], clamp(decision.headroom.other_kw, -LARGEST))
     # Generation that we do not read shows as negative load.
     generation_kw = (outlook.generation_kw + np.maximum(0.0, -load_kw)).clip(0, LARGEST)
     import_kw, export_kw = _grid_limits_kw(site, limits, np.maximum(edges, time))
@@ -92,13 +93,13 @@ def build_problem(
         ),
     )
 
-    voltage_v = decision.room.voltage_v
+    voltage_v = decision.headroom.voltage_v
     batteries = batteries_of(site, snapshot, outlook, edges, worth)
-    uptakes, start_cost = decision.memory.chargers, START_KWH * float(sizes_per_kwh.mean())
+    responses, start_cost = decision.memory.chargers, START_KWH * float(sizes_per_kwh.mean())
     circuits, vehicles = within_circuit_limits(
         _circuits(site, decision, load_kw - generation_kw),
         [
-            vehicle_of(site, site.chargers[id_], car, uptakes[id_], time, worth, start_cost)
+            vehicle_of(site, site.chargers[id_], car, responses[id_], time, worth, start_cost)
             for id_, car in cars.items()
         ],
         main_fuse(site),
@@ -122,7 +123,8 @@ def build_problem(
     if traits.expects_cars:
         vehicles = [*vehicles, *_expected(site, snapshot, demand_forecast, edges, batteries, vehicles, worth)]
     return Problem(
-        start=as_datetime(start),
+        # Some strategies need the time of day. A fixed offset keeps slots equal across a clock change.
+        start=datetime.fromisoformat(as_datetime(start, site.zone).isoformat()),
         slot_minutes=site.control.slot_minutes,
         elapsed_s=time - start,
         buy_per_kwh=tuple(outlook.buy_per_kwh.tolist()),
@@ -207,13 +209,13 @@ def _series(values: Sequence[float]) -> float | tuple[float, ...]:
 
 def _circuits(site: Site, decision: Decision, net_load_kw: np.ndarray) -> tuple[Circuit, ...]:
     """Other load on a circuit is taken to stay as it is now."""
-    room_a: Mapping[str, float] = decision.room.circuits_a
+    room_a: Mapping[str, float] = decision.headroom.circuits_a
     circuits = [
         Circuit(id=each.id, parent=each.parent or main_fuse(site), limit_a=clamp(room_a[each.id]))
         for each in site.circuits
     ]
     if site.grid.limit_a:
-        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / decision.room.voltage_v
+        change_a = (net_load_kw - net_load_kw[0]) * 1000 / 3 / decision.headroom.voltage_v
         limits_a = np.clip(clamp(room_a[GRID], -LARGEST) - change_a, 0.0, LARGEST).round(3).tolist()
         circuits.append(Circuit(id=GRID, limit_a=_series(limits_a)))
     return tuple(circuits)

@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from controller.clock import as_datetime
-from controller.dispatch.ev_response import Uptake
+from controller.dispatch.ev_response import EvResponse
 from controller.dispatch.snapshot import Car, Snapshot
 from controller.forecast.ev.arrivals import Pool
 from controller.forecast.ev.stays import MOST_KWH
@@ -115,7 +115,7 @@ def vehicle_of(
     site: Site,
     charger: Charger,
     car: Car,
-    uptake: Uptake,
+    response: EvResponse,
     time: float,
     per_missing_kwh: float,
     start_cost: float,
@@ -125,8 +125,8 @@ def vehicle_of(
     above_floor_kwh = (car.spare_kwh or 0.0) / round_trip
     energy_kwh = max(0.0, above_floor_kwh)
     target_kwh = energy_kwh + car.promised_kwh
-    part = uptake.scale / uptake.gain
-    max_kw = clamp(min(charger.max_kw * part, uptake.appetite_kw))
+    part = response.scale / response.gain
+    max_kw = clamp(min(charger.max_kw * part, response.acceptance_kw))
     min_kw = min(charger.min_kw * part, max_kw)
     departure = car.departure
     if car.forecasts and not car.promised_kwh:
@@ -136,7 +136,7 @@ def vehicle_of(
     least_kwh = min_kw * site.control.slot_minutes / 60 if car.wants_more else 0.0
     milestones = _milestones(car, energy_kwh, least_kwh, departure, per_missing_kwh)
     most_kwh = max([target_kwh, *(each.energy_kwh for each in milestones)])
-    lines = [charger.wiring.lines[terminal] for terminal in uptake.terminals]
+    lines = [charger.wiring.lines[terminal] for terminal in response.terminals]
     return Vehicle(
         id=car.session_id,
         arrival=as_datetime(car.arrival),
@@ -157,7 +157,7 @@ def vehicle_of(
         uninterruptible=not charger.interruptible,
         circuit=charger.circuit or main_fuse(site),
         wiring=LINES[lines[0]] if len(lines) == 1 else "-".join(LINES[line] for line in charger.wiring.lines),
-        power_now_kw=clamp(uptake.share_kw, -LARGEST),
+        power_now_kw=clamp(response.share_kw, -LARGEST),
         start_cost=start_cost,
         milestones=milestones,
     )

@@ -153,7 +153,7 @@ class Scheduler:
     def _premises_of(
         self, snapshot: Snapshot, decision: Decision, limits: Sequence[OutsideLimit]
     ) -> PlanInputs:
-        site, readings, uptakes = self._site, snapshot.readings, decision.memory.chargers
+        site, readings, responses = self._site, snapshot.readings, decision.memory.chargers
         batteries = tuple(
             (
                 reading.fault,
@@ -167,7 +167,10 @@ class Scheduler:
         slot = snapshot.time // (60 * site.control.slot_minutes)
         market = self._forecaster.prices.market
         cars = {
-            car.session_id: (car.request_key, _fifths(uptakes[id_].appetite_kw, site.chargers[id_].max_kw))
+            car.session_id: (
+                car.request_key,
+                _fifths(responses[id_].acceptance_kw, site.chargers[id_].max_kw),
+            )
             for id_, car in cars_to_plan(snapshot, decision).items()
         }
         return PlanInputs(
@@ -194,7 +197,7 @@ class Scheduler:
 
 
 def _net_load_kw(snapshot: Snapshot, decision: Decision) -> float:
-    return decision.room.other_kw - sum(each.power_kw for each in snapshot.readings.generators.values())
+    return decision.headroom.other_kw - sum(each.power_kw for each in snapshot.readings.generators.values())
 
 
 def _fifths(limit_kw: float | None, rated_kw: float) -> int:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from controller.devices.field import FAILSAFE_TIMEOUT_S, STALE_AFTER_S, Trouble
-from controller.devices.readings import Readings, Setpoints
+from controller.devices.field import STALE_AFTER_S, Trouble
+from controller.devices.readings import FAILSAFE_TIMEOUT_S, Readings, Setpoints
 from controller.site.model import GRID
 from simulators.plant.plant import Plant
 from simulators.scenarios.faults import Fault, FaultKind

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from controller.devices.field import FAILSAFE_TIMEOUT_S
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
 from simulators.plant.judge import REACTION_TIME_S, Judge, is_over
 from simulators.plant.plant import Plant, StayOutcome
 from simulators.scenarios.faults import FaultKind, PlantFaultKind

@@ -10,9 +10,9 @@ from pytest import approx
 from controller.clock import SteppedClock, SystemClock
 from controller.devices import fleet as fleet_module
 from controller.devices.delivery import HOLD_BACK_S
-from controller.devices.field import FAILSAFE_TIMEOUT_S
 from controller.devices.fleet import Fleet
 from controller.devices.profiles.loading import load_profiles
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
 from controller.site.loading import load_site
 from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers, on_free_ports

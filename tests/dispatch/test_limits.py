@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from controller.devices.readings import ChargerReading, ChargerState
-from controller.dispatch.ev_response import watch
+from controller.dispatch.ev_response import follow_reading
 from controller.dispatch.reasons import Reason, Why
 from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import Fault
@@ -147,9 +147,9 @@ def test_a_car_that_fell_asleep_is_woken_or_reported(naps, wakes_up):
 def test_a_car_is_idle_only_if_its_offer_is_large_enough_to_show(offer_kw, is_idle):
     charger, uptake = make_site(chargers("A", max_kw=11)).chargers["A"], None
     for tick in range(200):
-        uptake = watch(uptake, charger, ChargerReading(ChargerState.CHARGING, 0.05), "car", tick)
-        uptake.offer(tick, offer_kw, offer_kw)
-    assert uptake.is_idle(200) == is_idle
+        uptake = follow_reading(uptake, charger, ChargerReading(ChargerState.CHARGING, 0.05), "car", tick)
+        uptake.note_offer(offer_kw, offer_kw)
+    assert uptake.is_idle == is_idle
 
 
 @pytest.mark.parametrize("lag_s", [8, 30, 60])

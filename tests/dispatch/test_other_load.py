@@ -1,29 +1,29 @@
 """The other load, from a meter and chargers that are not read at the same instant."""
 
-from controller.dispatch.other_load import Own, observe
+from controller.dispatch.other_load import OwnFlow, estimate_other_load
 
 
 def estimates(*cycles):
     """Each cycle is what the meter says, and our own. Before them, both are steady: 10 of other load."""
-    background, found = None, []
-    for tick, (metered, own) in enumerate([(110, Own(100))] * 5 + list(cycles)):
-        background = observe(background, tick, metered, own, 0)
-        found.append(background.high)
+    estimate, found = None, []
+    for tick, (metered, own) in enumerate([(110, OwnFlow(100))] * 5 + list(cycles)):
+        estimate = estimate_other_load(estimate, tick, metered, own, 0)
+        found.append(estimate.high)
     return found[5:]
 
 
 def test_a_load_step_counts_in_full_while_cars_are_about_to_start():
-    assert estimates((150, Own(100, granted=15))) == [50]
+    assert estimates((150, OwnFlow(100, granted=15))) == [50]
 
 
 def test_a_load_step_counts_in_full_just_after_a_cut():
-    assert estimates((100, Own(90)), (140, Own(90))) == [10, 50]
+    assert estimates((100, OwnFlow(90)), (140, OwnFlow(90))) == [10, 50]
 
 
 def test_a_start_that_the_meter_sees_first_is_no_other_load():
-    assert estimates((125, Own(100, granted=15)), (125, Own(115))) == [10, 10]
+    assert estimates((125, OwnFlow(100, granted=15)), (125, OwnFlow(115))) == [10, 10]
 
 
 def test_a_cut_that_the_meter_sees_first_or_last_changes_nothing():
-    assert estimates((70, Own(100, withdrawn=40)), (70, Own(60))) == [10, 10]
-    assert estimates((110, Own(60)), (70, Own(60))) == [10, 10]
+    assert estimates((70, OwnFlow(100, withdrawn=40)), (70, OwnFlow(60))) == [10, 10]
+    assert estimates((110, OwnFlow(60)), (70, OwnFlow(60))) == [10, 10]

@@ -5,8 +5,9 @@ import random
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from controller.dispatch.decide import Memory, dispatch
-from controller.dispatch.line_currents import Network
+from controller.dispatch.decide import dispatch
+from controller.dispatch.network import Network
+from controller.dispatch.situation import DispatchMemory
 from controller.dispatch.snapshot import Car, Snapshot, Targets
 from simulators.plant.plant import Plant
 from simulators.scenarios.scenario import CarBattery, OtherLoad
@@ -87,7 +88,7 @@ def drive(seed, *, is_calm):
     rng = random.Random(seed)
     site = random_site(rng)
     plant = Plant(site, random_scenario(rng, site, is_calm=is_calm))
-    visits, network, memory, targets = plant.scenario.visits, Network(site), Memory(), None
+    visits, network, memory, targets = plant.scenario.visits, Network(site), DispatchMemory(), None
     consent = {each.charger_id: rng.choice([None, 0.0, 9.0]) for each in visits}
     for second in range(SECONDS):
         if rng.random() < 0.04:

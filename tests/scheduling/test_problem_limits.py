@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from controller.devices.readings import BatteryReading, MeterReading
-from controller.dispatch.ev_response import Uptake
+from controller.dispatch.ev_response import EvResponse
 from controller.forecast.ev.stays import PastStay, StatedRequest
 from controller.forecast.outlook import Forecaster
 from controller.metering.demand import Demand
@@ -30,7 +30,7 @@ TARIFFS = (0.2, 0.2, 0, 1e-320, 1e6, -1e6)
 HISTORY = days_of(8, cars=3, asked_kwh=20, stated_hours=6) + days_of(8, cars=3, at_hour=15)
 
 
-def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, uptake=None):
+def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, response=None):
     """With only what `build_problem` reads of a control cycle, so that any value can be put there."""
     learner, forecaster = Cars(site, RestoredState(stays=stays)), Forecaster(site)
     if market:
@@ -40,8 +40,8 @@ def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, 
     limits_a = {each.id: each.limit_a for each in site.circuits} | {"grid": site.grid.limit_a}
     decision = SimpleNamespace(
         available=set(sessions),
-        memory=SimpleNamespace(chargers={id_: uptake or Uptake(None, 0) for id_ in sessions}),
-        room=SimpleNamespace(other_kw=0, circuits_a=limits_a),
+        memory=SimpleNamespace(chargers={id_: response or EvResponse(None, 0) for id_ in sessions}),
+        headroom=SimpleNamespace(other_kw=0, voltage_v=site.grid.phase_voltage_v, circuits_a=limits_a),
     )
     demand = Demand(site.zone, forecaster.prices, NOON)
     return build_problem(site, snapshot, decision, forecaster, demand, (), learner.demand_forecast)
@@ -138,7 +138,7 @@ def test_no_state_of_cars_batteries_prices_or_records_stops_planning(seed):
         market=rng.choice([None, Series.between(NOON + HOUR * np.arange(25.0), prices)]),
         batteries={"expected 1": replace(BatteryReading(odd(0), odd(5)), max_charge_kw=odd(20))},
         meter=MeterReading(odd(5)),
-        uptake=Uptake(None, 0, share_kw=odd(0), appetite_kw=odd(math.inf)),
+        response=EvResponse(None, 0, share_kw=odd(0), acceptance_kw=odd(math.inf)),
     )
     assert solve(problem).status != "time_limit"
 

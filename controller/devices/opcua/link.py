@@ -135,7 +135,7 @@ class OpcUaLink:
             elif mirror.has_changed or client.reading is None:
                 client.observe(mirror.values, mirror.echoes, heard_at)
             mirror.has_changed = False
-            client.read_at, client.patience_s = heard_at, stale_after_s
+            client.read_at, client.stale_after_s = heard_at, stale_after_s
             client.delay_s = subscription.delay_s(mirror)
             client.warning = _OVERLOADED if mirror.overloaded else None
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from controller.devices.field import FAILSAFE_TIMEOUT_S
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
 from controller.inputs.schema import Model, suggestion
 from controller.site.connection import Protocol
 

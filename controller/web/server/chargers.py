@@ -20,6 +20,7 @@ _WORDS = {
     "full": "The car wants no more",
     "served": "Has what was asked for",
     "planned": "Charging as planned",
+    "refused": "Not charged: this strategy refuses a request that it cannot meet in time",
     "urgent": "Charging hard, to be ready in time",
     "unplanned": "Charging by urgency, without a plan",
     "surplus": "Charging on spare generation",

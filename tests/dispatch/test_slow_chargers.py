@@ -1,0 +1,34 @@
+"""Chargers that report only now and then are controlled as safely, and nearly as well, as prompt ones."""
+
+import pytest
+from pytest import approx
+
+from simulators.scenarios.faults import Fault
+from tests.control.rig import run
+from tests.sites import car, chargers, make_site, scenario
+
+
+def slow(report_s, ids="ABCDE", **more):
+    """Each charger reports at its own moment, and obeys three seconds late."""
+    faults = [Fault(kind="slow-reports", device=id_, size=report_s, after_s=n) for n, id_ in enumerate(ids)]
+    faults += [Fault(kind="obeys-late", device=id_, size=3) for id_ in ids]
+    return (*faults, *([Fault(**more)] if more else []))
+
+
+@pytest.mark.parametrize("report_s", [10, 60])
+def test_a_load_step_is_answered_at_once_and_no_car_is_paused(report_s):
+    cars = [car(id_, stay_h=2 + n, after_s=70 + 20 * n) for n, id_ in enumerate("ABCDE")]
+    record = run(make_site(), scenario(*cars, load=[(0, 2), (305, 17), (450, 2)], faults=slow(report_s)))
+    assert record.longest_excess_s <= 7
+    assert sum(record.pauses(id_) for id_ in "ABCDE") == 0
+    assert record.at(440).grid_kw > 38
+    assert record.cycles[-1].grid_kw > 38
+    assert not any(each.alarms for each in record.cycles)
+
+
+def test_a_cut_that_a_slow_charger_ignores_overloads_no_circuit_without_a_meter():
+    site = make_site(chargers("A", "B", circuit="c"), circuits=[{"id": "c", "limit_a": 20}])
+    faults = slow(60, "AB", kind="ignore-writes", device="A", after_s=170, lasts_s=600)
+    record = run(site, scenario(car("A"), car("B", after_s=150), seconds=400, faults=faults))
+    assert record.longest_excess_s == 0
+    assert record.cycles[-1].drawn_kw["B"] == approx(11.04, abs=7)
