@@ -15,6 +15,8 @@ Conditions = Mapping[tuple[str, str], str]
 
 
 class Alarms:
+    """The alarms that are active, and the changes to them that wait to be saved."""
+
     def __init__(self, stored: Iterable[Alarm] = ()) -> None:
         self.active = {(alarm.kind, alarm.subject): alarm for alarm in stored}
         self._changed: list[Alarm] = []
@@ -26,11 +28,11 @@ class Alarms:
         begun = [Alarm(*key, detail, time) for key, detail in conditions.items() if key not in self.active]
         self.active |= {(alarm.kind, alarm.subject): alarm for alarm in begun}
         self._changed += [replace(alarm, end=max(time, alarm.start)) for alarm in ended] + begun
-        for (kind, _), subject in _together(ended).items():
+        for (kind, _), subject in _grouped(ended).items():
             log.info("alarm ended", kind=kind, subject=subject)
         lasting = [Alarm(*key, conditions[key], time) for key in sorted(self._unlogged & conditions.keys())]
         self._unlogged = set()
-        for (kind, detail), subject in _together(lasting + begun).items():
+        for (kind, detail), subject in _grouped(lasting + begun).items():
             log.warning("alarm", kind=kind, subject=subject, detail=detail)
 
     @property
@@ -42,7 +44,7 @@ class Alarms:
         self._changed.clear()
 
 
-def _together(alarms: list[Alarm]) -> dict[tuple[str, str], str]:
+def _grouped(alarms: list[Alarm]) -> dict[tuple[str, str], str]:
     """One line of log for all the chargers behind a gateway that fails."""
     subjects: dict[tuple[str, str], list[str]] = {}
     for alarm in alarms:

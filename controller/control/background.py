@@ -35,10 +35,8 @@ class Observation(NamedTuple):
 class BackgroundWork:
     """The control loop hands it copies and reads only whole results, so a job may run on another thread."""
 
-    def __init__(
-        self, site: Site, boundary: Boundary, forecaster: Forecaster, cars: Cars, scheduler: Scheduler
-    ) -> None:
-        self._site, self._boundary = site, boundary
+    def __init__(self, boundary: Boundary, forecaster: Forecaster, cars: Cars, scheduler: Scheduler) -> None:
+        self._boundary = boundary
         self._forecaster, self._cars, self._scheduler = forecaster, cars, scheduler
         self.observations: deque[Observation] = deque(maxlen=_OBSERVATIONS_KEPT)
         self.learned: Mapping[str, Learned] = {}
@@ -48,6 +46,7 @@ class BackgroundWork:
 
     def job(
         self,
+        site: Site,
         state: SiteState,
         snapshot: Snapshot,
         decision: Decision,
@@ -62,10 +61,11 @@ class BackgroundWork:
             for id_, each in list(self._followed.items())
             if each.departure is not None and abs(state.time - each.departure) > LONGEST_RETURN_S
         ]
-        return lambda: self._work(state, snapshot, decision, copies, ended, limits)
+        return lambda: self._work(site, state, snapshot, decision, copies, ended, limits)
 
     def _work(
         self,
+        site: Site,
         state: SiteState,
         snapshot: Snapshot,
         decision: Decision,
@@ -79,19 +79,19 @@ class BackgroundWork:
 
         learned = {}
         with self._boundary.guard(Part.LEARNING):
-            self._cars.learn_from(ended)
-            cars = self._cars.update(snapshot.time, sessions)
+            self._cars.learn_from(site, ended)
+            cars = self._cars.update(site, snapshot.time, sessions)
             learned = {car.session_id: Learned(car, sessions[id_].request) for id_, car in cars.items()}
-            safe = {id_: with_safe_discharge(self._site, state, id_, car) for id_, car in cars.items()}
+            safe = {id_: with_safe_discharge(site, state, id_, car) for id_, car in cars.items()}
             snapshot = replace(snapshot, cars={id_: safe.get(id_, car) for id_, car in snapshot.cars.items()})
         self.learned = learned
 
         if limits is None:
             return None
         with self._boundary.guard(Part.REPLANNING):
-            if not self._scheduler.is_due(snapshot, decision, limits):
+            if not self._scheduler.is_due(site, snapshot, decision, limits):
                 return None
             with self._boundary.guard(Part.PROBLEM):
-                return self._scheduler.order(snapshot, decision, limits)
+                return self._scheduler.request(site, snapshot, decision, limits)
         self._scheduler.note_failure()
         return None

@@ -1,4 +1,4 @@
-"""What is wrong with the site, as one cycle shows it."""
+"""The alarm conditions that one cycle shows: faults, devices that do not obey, and exceeded limits."""
 
 from collections.abc import Iterator, Mapping
 
@@ -9,10 +9,12 @@ from controller.dispatch.snapshot import Snapshot
 from controller.site.model import GRID, Site
 
 Condition = tuple[tuple[str, str], str]
+"""An alarm's kind and subject, and its detail."""
 
 _DISOBEYING_S = 30.0
 """Dispatch works around a slow device within seconds; a person is told when it lasts."""
 _OVER_S = 10.0
+"""Dispatch and the cars need a few seconds to end an overload."""
 _LOW_PERCENT = 3.0
 """Dispatch tops a battery up long before it is this far below its minimum."""
 _TAPER_PERCENT = 20.0
@@ -63,14 +65,13 @@ def _is_tapering(battery: BatteryReading, setpoint_kw: float) -> bool:
 class Overloads:
     """Limits that the meters show exceeded for longer than dispatch needs to answer."""
 
-    def __init__(self, site: Site) -> None:
-        self._ratings_a = site.ratings_a
+    def __init__(self) -> None:
         self._since: Mapping[str, float] = {}
 
-    def check(self, snapshot: Snapshot) -> list[Condition]:
+    def check(self, site: Site, snapshot: Snapshot) -> list[Condition]:
         over = {}
         for id_, meter in snapshot.readings.meters.items():
-            rating_a = self._ratings_a.get(id_)
+            rating_a = site.ratings_a.get(id_)
             if rating_a and meter.currents_a and max(meter.currents_a) > 1.01 * rating_a:
                 over[id_] = f"{max(meter.currents_a):.1f} A on a limit of {rating_a:g} A"
             limit_kw = snapshot.import_limit_kw if meter.power_kw > 0 else snapshot.export_limit_kw

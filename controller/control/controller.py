@@ -14,6 +14,7 @@ from controller.control.boundary import Boundary, Part
 from controller.devices.field import Trouble
 from controller.devices.readings import Readings, Setpoints
 from controller.dispatch.decide import Decision, dispatch
+from controller.dispatch.headroom import MeterMemory
 from controller.dispatch.network import Network
 from controller.dispatch.situation import DispatchMemory
 from controller.dispatch.snapshot import Car, Snapshot, Targets
@@ -44,7 +45,9 @@ class Controller:
         dry_run: bool = False,
         is_stored: bool = True,
     ) -> None:
-        self.site, self.clock = site, clock
+        self.site = site
+        """The one place that holds the site. Each part is given it with each call, so it can be replaced."""
+        self.clock = clock
         self.boundary = Boundary()
         registers = registers_by_charger(site, past.registers)
         self.sessions = ChargingRecords(site, past.open_sessions, registers)
@@ -56,7 +59,9 @@ class Controller:
             self.cars = Cars(site, past)
         self.demand = Demand(site.zone, self.forecaster.prices, clock.now(), past.quarters)
         self.alarms = Alarms(past.open_alarms)
-        self.scheduler = Scheduler(site, self.forecaster, self.demand, self.cars, is_stored=is_stored)
+        self.scheduler = Scheduler(
+            self.forecaster, self.demand, self.cars.demand_forecast, is_stored=is_stored
+        )
         self.limits: Sequence[OutsideLimit] = past.limits
         self.network = Network(site)
         self.last: tuple[Snapshot, Decision] | None = None
@@ -65,9 +70,9 @@ class Controller:
         """While paused it reads and records, and gives every device its failsafe."""
         self._was_written = False
         self._dry_run = dry_run
-        self._background = BackgroundWork(site, self.boundary, self.forecaster, self.cars, self.scheduler)
-        self._history = TrendLog()
-        self._overloads = conditions.Overloads(site)
+        self._background = BackgroundWork(self.boundary, self.forecaster, self.cars, self.scheduler)
+        self._trend_log = TrendLog()
+        self._overloads = conditions.Overloads()
 
     def step(
         self, readings: Readings, troubles: Mapping[str, Trouble], others: Mapping[tuple[str, str], str]
@@ -97,23 +102,42 @@ class Controller:
         self.last = snapshot, decision
 
         self._record_trends(state, decision)
-        wrong = {**others, **self.boundary.alarms(), **state.lasting_findings()}
-        wrong |= {(trouble.kind, id_): trouble.detail for id_, trouble in troubles.items()}
-        wrong.update(conditions.of_readings(site, state.readings))
-        wrong.update(self._overloads.check(snapshot))
-        wrong.update(conditions.of_decision(snapshot, decision, is_grid_down=state.grid.is_down))
+        alarms = {**others, **self.boundary.alarms(), **state.lasting_findings()}
+        alarms |= {(trouble.kind, id_): trouble.detail for id_, trouble in troubles.items()}
+        alarms.update(conditions.of_readings(site, state.readings))
+        alarms.update(self._overloads.check(site, snapshot))
+        alarms.update(conditions.of_decision(snapshot, decision, is_grid_down=state.grid.is_down))
         if self.paused:
-            wrong["paused", "controller"] = "control is paused, and every device is at its failsafe"
+            alarms["paused", "controller"] = "control is paused, and every device is at its failsafe"
         if self.scheduler.trouble:
-            wrong["planner", "planner"] = self.scheduler.trouble
-        self.alarms.update(time, wrong)
+            alarms["planner", "planner"] = self.scheduler.trouble
+        self.alarms.update(time, alarms)
         return decision.setpoints
+
+    def replace_site(self, site: Site) -> None:
+        """Control by this site from the next cycle on. A car whose charger has not changed carries on."""
+        old, self.site, state = self.site, site, self.state
+        self.sessions.close_removed(site)
+        self.state = replace(
+            state,
+            chargers={id_: each for id_, each in state.chargers.items() if id_ in site.chargers},
+            chargers_read_at={id_: at for id_, at in state.chargers_read_at.items() if id_ in site.chargers},
+        )
+        network, self.network = self.network, Network(site, state.grid.voltage_v)
+        if self.last and (network.names != self.network.names or old.chargers.keys() - site.chargers.keys()):
+            # What is remembered of the other load is by conductor, and by the devices behind each.
+            snapshot, decision = self.last
+            meters = MeterMemory(answered=decision.memory.meters.answered)
+            self.last = snapshot, replace(decision, memory=replace(decision.memory, meters=meters))
+        self.scheduler.outdate()
 
     def background_job(self, *, may_plan: bool) -> Callable[[], PlanRequest | None]:
         """The work that follows the latest cycle. Run one job at a time, on any thread."""
         assert self.last is not None
         sessions = {} if self.boundary.has_failed(Part.RECORDS) else self.sessions.open
-        return self._background.job(self.state, *self.last, sessions, self.limits if may_plan else None)
+        return self._background.job(
+            self.site, self.state, *self.last, sessions, self.limits if may_plan else None
+        )
 
     def failsafes(self) -> Setpoints:
         """What every device falls back to by itself, and what holds every limit unattended."""
@@ -127,13 +151,13 @@ class Controller:
     def drain(self) -> Batch:
         """All that has changed since the last call."""
         batch = Batch()
-        for part in (self.sessions, self.demand, self.alarms, self._history, self.scheduler):
+        for part in (self.sessions, self.demand, self.alarms, self._trend_log, self.scheduler):
             part.drain(batch)
         return batch
 
     def _cars(self, state: SiteState) -> dict[str, Car]:
         with self.boundary.guard(Part.RECORDS):
-            self.sessions.update(state, _renewable_share(state.readings))
+            self.sessions.update(self.site, state, _renewable_share(state.readings))
         if not self.boundary.has_failed(Part.RECORDS):
             with self.boundary.guard(Part.NEEDS):
                 return cars_from_records(self.site, state, self.sessions.open, self._background.learned)
@@ -141,7 +165,7 @@ class Controller:
 
     def _targets(self, time: float) -> Targets | None:
         with self.boundary.guard(Part.TARGETS):
-            return self.scheduler.targets(time)
+            return self.scheduler.targets(self.site, time)
         return None
 
     def _record_demand(self, before: SiteState, state: SiteState) -> None:
@@ -162,7 +186,7 @@ class Controller:
             generation_kw = {id_: each.power_kw for id_, each in readings.generators.items()}
             curtailed = frozenset(state.curtailments)
             self._background.observations.append(Observation(state.time, load_kw, generation_kw, curtailed))
-            self._history.record(state.time, readings, load_kw, curtailed)
+            self._trend_log.record(state.time, readings, load_kw, curtailed)
 
 
 def _renewable_share(readings: Readings) -> float:

@@ -19,7 +19,7 @@ class DeviceWatch:
         self.changed = asyncio.Event()
         self._controller = service.controller
         self._was_simulated = service.recorder.rehearsal == "simulated"
-        self._doubted_at = self._controller.clock.monotonic()
+        self._not_real_at = self._controller.clock.monotonic()
         service.recorder.is_refused = self._is_simulator_new
         service.watchers.append(self._check)
         if self._was_simulated:
@@ -40,6 +40,6 @@ class DeviceWatch:
         elif is_simulated(controller.site) or not (
             controller.last and GRID in controller.last[0].readings.meters
         ):
-            self._doubted_at = tick
-        elif tick - self._doubted_at >= REAL_AFTER_S:
+            self._not_real_at = tick
+        elif tick - self._not_real_at >= REAL_AFTER_S:
             self.changed.set()

@@ -144,7 +144,7 @@ class Restorer:
         controller, waiting = service.controller, self._recorder.waiting
         waiting.take_in(controller.drain())
         sessions, joined = join(self._site, past.open_sessions, past.registers, waiting)
-        site, state = self._site, controller.state
+        site, state = controller.site, controller.state
         registers = registers_by_charger(site, joined)
         controller.sessions = ChargingRecords(site, sessions, registers)
         # The chargers are followed on from their stored counters, as after a restart.

@@ -116,17 +116,17 @@ class Service:
     async def _prepare(self, job: Callable[[], PlanRequest | None]) -> None:
         self._start_planning(await in_thread(job))
 
-    def _start_planning(self, order: PlanRequest | None) -> None:
-        if order is not None:
-            self._planning = asyncio.create_task(self._plan(order))
+    def _start_planning(self, request: PlanRequest | None) -> None:
+        if request is not None:
+            self._planning = asyncio.create_task(self._plan(request))
 
-    async def _plan(self, order: PlanRequest) -> None:
+    async def _plan(self, request: PlanRequest) -> None:
         scheduler, boundary = self.controller.scheduler, self.controller.boundary
         with boundary.guard(Part.PLAN):
             try:
-                scheduler.adopt(order, await self._planner.solve(order.problem))
+                scheduler.adopt(request, await self._planner.solve(request.problem))
             except PlannerError as error:
-                scheduler.fail(order, str(error))
+                scheduler.fail(request, str(error))
         if boundary.has_failed(Part.PLAN):
             scheduler.note_failure()
 

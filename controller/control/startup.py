@@ -1,4 +1,4 @@
-"""Putting a service together on real connections, and taking it apart safely."""
+"""Starts the service on real connections, and stops it with every device left safe."""
 
 import asyncio
 import signal

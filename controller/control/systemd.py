@@ -1,4 +1,4 @@
-"""Telling systemd how we are (sd_notify)."""
+"""Tells systemd that the service is ready, alive or stopping (sd_notify)."""
 
 import contextlib
 import os

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -15,6 +16,7 @@ from controller.estimation.estimator import SiteState
 from controller.estimation.vehicle import UNWATCHED_S
 from controller.metering.redating import Redating
 from controller.site.model import Site
+from controller.site.tariff import Tariff
 from controller.store.batch import Batch
 from controller.store.records import ChargingRecord, DriverRequest, EnergyRegister
 
@@ -45,8 +47,7 @@ class ChargingRecords:
         self, site: Site, stored: Iterable[ChargingRecord], registers: Mapping[str, EnergyRegister]
     ) -> None:
         """`registers` are the stored ones, by the chargers' present ids."""
-        self._site = site
-        self._accounts = {id_: _Account() for id_ in site.chargers}
+        self._accounts: dict[str, _Account] = defaultdict(_Account)
         self._changed: dict[str, ChargingRecord] = {}
         self._registers: dict[str, EnergyRegister] = {}
         self._redating = Redating()
@@ -66,22 +67,29 @@ class ChargingRecords:
                 self._close(earlier, earlier.seen_at)
             self.open[session.charger_id] = self._accounts[session.charger_id].session = session
 
-    def update(self, state: SiteState, renewable_share: float) -> None:
+    def update(self, site: Site, state: SiteState, renewable_share: float) -> None:
         for moved in self._redating.follow_clock(state.time, state.tick, self.open.values()):
             self._changed[moved.id], self.has_news = moved, True
         for charger_id in state.readings.chargers:
             account, estimate = self._accounts[charger_id], state.chargers[charger_id]
             if estimate is not account.estimate:
-                self._update(charger_id, account, estimate, state.time, renewable_share)
+                self._update(site.tariff, charger_id, account, estimate, state.time, renewable_share)
             elif state.tick - account.noted_at < _REFRESH_S:
                 continue
             account.estimate, account.noted_at = estimate, state.tick
-            address = self._site.charger_addresses[charger_id]
+            address = site.charger_addresses[charger_id]
             self._registers[charger_id] = EnergyRegister(
                 charger_id, state.time, estimate.power_kw, estimate.imported, estimate.exported, address
             )
             if session := self.open.get(charger_id):
                 session.seen_at, self._changed[session.id] = state.time, session
+
+    def close_removed(self, site: Site) -> None:
+        """End the records of the chargers that the site no longer has."""
+        for charger_id in self._accounts.keys() - site.chargers.keys():
+            del self._accounts[charger_id]
+            if session := self.open.get(charger_id):
+                self._close(session, session.seen_at)
 
     def choose(self, charger_id: str, request: DriverRequest) -> ChargingRecord:
         """Set what the driver at this charger asks of us directly. KeyError where no car is there."""
@@ -96,10 +104,16 @@ class ChargingRecords:
         self._changed, self._registers, self.has_news = {}, {}, False
 
     def _update(
-        self, charger_id: str, account: _Account, estimate: ChargerEstimate, time: float, renewable: float
+        self,
+        tariff: Tariff,
+        charger_id: str,
+        account: _Account,
+        estimate: ChargerEstimate,
+        time: float,
+        renewable: float,
     ) -> None:
         if estimate.stay != account.stay:
-            self._credit(account, estimate.stay_began, renewable)
+            self._credit(tariff, account, estimate.stay_began, renewable)
             if last := self.open.get(charger_id):
                 last.estimated = last.estimated or estimate.previous_estimated
                 self._end(last, estimate, _difference(estimate.total, estimate.stay_began), time)
@@ -107,7 +121,7 @@ class ChargingRecords:
             account.session = self._begin(charger_id, time, estimate)
         elif estimate.is_plugged_in and account.session and charger_id not in self.open:
             self._reopen(account.session)
-        self._credit(account, estimate.total, renewable)
+        self._credit(tariff, account, estimate.total, renewable)
 
         if (session := self.open.get(charger_id)) is None:
             return
@@ -135,12 +149,11 @@ class ChargingRecords:
         session.departure, self.open[session.charger_id], self.has_news = None, session, True
         log.info("the same car is back", charger=session.charger_id)
 
-    def _credit(self, account: _Account, total: Energy, renewable: float) -> None:
+    def _credit(self, tariff: Tariff, account: _Account, total: Energy, renewable: float) -> None:
         (in_kwh, out_kwh), account.credited = _difference(total, account.credited), total
         if (session := account.session) is None or not (in_kwh or out_kwh):
             return
         in_kwh, out_kwh = max(in_kwh, -session.delivered_kwh), max(out_kwh, -session.returned_kwh)
-        tariff = self._site.tariff
         session.delivered_kwh += in_kwh
         session.returned_kwh += out_kwh
         session.renewable_kwh = max(0.0, session.renewable_kwh + in_kwh * renewable)

@@ -1,4 +1,4 @@
-"""What a controller starts from."""
+"""The restored state: what a controller reads from the database when it starts."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,14 +13,19 @@ from controller.store.records import Alarm, ChargingRecord, EnergyRegister, Quar
 from controller.store.store import Database
 
 _REMEMBERED_DAYS = 60
+"""Forecasts of load and generation learn from this many days."""
 _RECENT_QUARTERS = 70 * 96
 """Two months, and room for those that a wrong clock has put in the future."""
 _SHORTEST_STAY_S = 60
+"""A shorter record is a test of the plug, and teaches nothing."""
 _SMALLEST_REQUEST_KWH = 0.01
+"""A smaller request is none."""
 
 
 @dataclass(frozen=True, slots=True)
 class RestoredState:
+    """What was stored before the start. It is empty for a new site."""
+
     open_sessions: Sequence[ChargingRecord] = ()
     registers: Sequence[EnergyRegister] = ()
     quarters: Sequence[Quarter] = ()

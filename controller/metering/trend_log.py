@@ -1,4 +1,4 @@
-"""The site's flows as means of a minute, for the store."""
+"""The trend log: the mean of each power and state of charge for each minute, for charts and forecasts."""
 
 import math
 from collections import defaultdict
@@ -17,6 +17,8 @@ _MINUTE_S = 60
 
 
 class TrendLog:
+    """Adds up the running minute, and holds the finished ones until they are saved."""
+
     def __init__(self) -> None:
         self._minute = 0.0
         self._values: dict[str, list[float]] = defaultdict(list)

@@ -1,4 +1,4 @@
-"""What a car wants, from what its driver said, what it reports, and how such stays have turned out."""
+"""What each car needs: from its driver's request, its state of charge, and how such stays have turned out."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -17,8 +17,11 @@ from controller.site.model import Site
 from controller.store.records import ChargingRecord, DriverRequest
 
 _SERVED_KWH = 0.005
+"""A car that needs less than this has its energy."""
 _GRACE_S = 900.0
+"""A car that is past its guessed need or its departure is planned for this much longer, again and again."""
 _FRESH_S = 60.0
+"""Forecasts of needs are worked out again this often."""
 _SOONEST_S = 300.0
 """A driver who gave no departure is served as if they left once charged, but not sooner than this."""
 _LOOKUPS_PER_CYCLE = 20
@@ -38,23 +41,24 @@ class _NeedEstimate:
     is_open_ended: bool = False
     forecasts: tuple[NeedForecast, ...] = ()
     request_key: Hashable = None
-    """The car's, when the prospects were worked out."""
+    """The car's, when the forecasts were worked out."""
 
 
 class Cars:
+    """Learns from the stays that have ended, and adds forecasts to the cars that are here."""
+
     def __init__(self, site: Site, past: RestoredState) -> None:
-        self._site = site
         self.demand_forecast = DemandForecast(site, past)
         self._estimates: dict[str, _NeedEstimate] = {}
         self._refreshed_at = -math.inf
 
-    def update(self, time: float, sessions: Mapping[str, ChargingRecord]) -> dict[str, Car]:
+    def update(self, site: Site, time: float, sessions: Mapping[str, ChargingRecord]) -> dict[str, Car]:
         """The cars of the open sessions, by charger id."""
-        cars = {id_: car_of(self._site, session, time) for id_, session in sessions.items()}
+        cars = {id_: car_of(site, session, time) for id_, session in sessions.items()}
         # The other strategies are published methods or baselines, which take drivers at their word.
-        if not TRAITS[self._site.control.strategy].uses_learned_needs:
+        if not TRAITS[site.control.strategy].uses_learned_needs:
             return cars
-        unconfirmed = self._unconfirmed(sessions, cars)
+        unconfirmed = self._unconfirmed(site, sessions, cars)
         is_stale = abs(time - self._refreshed_at) >= _FRESH_S
         if is_stale:
             self._refreshed_at = time
@@ -65,25 +69,25 @@ class Cars:
         ]
         if due:
             known = [
-                (estimate.outcomes, self._progress(time, sessions[id_], cars[id_], estimate))
+                (estimate.outcomes, _progress(site, time, sessions[id_], cars[id_], estimate))
                 for id_, estimate in due
                 if estimate.outcomes
             ]
             for (id_, estimate), found in zip(due, forecast_needs(time, known), strict=True):
                 estimate.forecasts, estimate.request_key = found, cars[id_].request_key
         return cars | {
-            id_: self._as_estimated(sessions[id_], cars[id_], each) for id_, each in unconfirmed.items()
+            id_: _as_estimated(site, sessions[id_], cars[id_], each) for id_, each in unconfirmed.items()
         }
 
-    def learn_from(self, ended: Sequence[ChargingRecord]) -> None:
+    def learn_from(self, site: Site, ended: Sequence[ChargingRecord]) -> None:
         """Take in the stays that have ended for good."""
         for session in ended:
             self._estimates.pop(session.id, None)
         if ended:
-            self.demand_forecast.stays.add(filter(None, (stay_of(self._site, each) for each in ended)))
+            self.demand_forecast.stays.add(filter(None, (stay_of(site, each) for each in ended)))
 
     def _unconfirmed(
-        self, sessions: Mapping[str, ChargingRecord], cars: Mapping[str, Car]
+        self, site: Site, sessions: Mapping[str, ChargingRecord], cars: Mapping[str, Car]
     ) -> dict[str, _NeedEstimate]:
         """By charger id: the cars that may yet take or give energy, and are not just taken at their word."""
         unconfirmed, lookups = {}, 0
@@ -94,13 +98,13 @@ class Cars:
             if estimate is None or estimate.request != request:
                 if (lookups := lookups + 1) > _LOOKUPS_PER_CYCLE:
                     continue
-                estimate = self._estimates[session.id] = self._look_up(session)
+                estimate = self._estimates[session.id] = self._look_up(site, session)
             if estimate.outcomes and not request.charge_now:
                 unconfirmed[id_] = estimate
         return unconfirmed
 
-    def _look_up(self, session: ChargingRecord) -> _NeedEstimate:
-        request, stays, firmness = session.request, self.demand_forecast.stays, self._site.drivers.firmness
+    def _look_up(self, site: Site, session: ChargingRecord) -> _NeedEstimate:
+        request, stays, firmness = session.request, self.demand_forecast.stays, site.drivers.firmness
         stated = stated_request(session.arrival, request.energy_kwh, request.departure)
         if (found := outcomes(stays, stated)) is None:
             return _NeedEstimate(request)
@@ -115,35 +119,39 @@ class Cars:
         )
         return _NeedEstimate(request, found, promise_kwh, is_estimate and not is_measured)
 
-    def _progress(self, time: float, session: ChargingRecord, car: Car, estimate: _NeedEstimate) -> Progress:
-        max_kw = self._site.chargers[session.charger_id].max_kw
-        is_open_ended = estimate.is_open_ended and session.filled_at is None
-        stated_kwh = max(car.needed_kwh, is_open_ended * max_kw * _GRACE_S / 3600)
-        progress = Progress(
-            net_kwh(self._site, session),
-            max_kw,
-            math.inf if is_open_ended else car.needed_kwh,
-            car.departure,
-            car.departure,
-            stated_kwh,
-        )
-        if car.departure == estimate.request.departure:
-            return progress
-        charged_at = time + 3600 * stated_kwh / max_kw
-        if _stated_departure(session, time):
-            return progress._replace(latest=math.inf, word_departure=max(car.departure, charged_at + _WAIT_S))
-        # With no word to go by, the one more outcome is a driver who leaves sooner than all seen so far.
-        return progress._replace(latest=math.inf, word_departure=charged_at, word_weight=1)
 
-    def _as_estimated(self, session: ChargingRecord, car: Car, estimate: _NeedEstimate) -> Car:
-        promised_kwh = min(estimate.promise_kwh - net_kwh(self._site, session), car.needed_kwh)
-        return replace(
-            car,
-            request_key=(car.request_key, "learned"),
-            unconfirmed_kwh=car.needed_kwh - (promised_kwh if promised_kwh >= _SERVED_KWH else 0.0),
-            forecasts=estimate.forecasts,
-            is_open_ended=estimate.is_open_ended and session.filled_at is None,
-        )
+def _progress(
+    site: Site, time: float, session: ChargingRecord, car: Car, estimate: _NeedEstimate
+) -> Progress:
+    max_kw = site.chargers[session.charger_id].max_kw
+    is_open_ended = estimate.is_open_ended and session.filled_at is None
+    stated_kwh = max(car.needed_kwh, is_open_ended * max_kw * _GRACE_S / 3600)
+    progress = Progress(
+        net_kwh(site, session),
+        max_kw,
+        math.inf if is_open_ended else car.needed_kwh,
+        car.departure,
+        car.departure,
+        stated_kwh,
+    )
+    if car.departure == estimate.request.departure:
+        return progress
+    charged_at = time + 3600 * stated_kwh / max_kw
+    if _stated_departure(session, time):
+        return progress._replace(latest=math.inf, word_departure=max(car.departure, charged_at + _WAIT_S))
+    # With no stated departure, one more outcome is added: a driver who leaves sooner than all so far.
+    return progress._replace(latest=math.inf, word_departure=charged_at, word_weight=1)
+
+
+def _as_estimated(site: Site, session: ChargingRecord, car: Car, estimate: _NeedEstimate) -> Car:
+    promised_kwh = min(estimate.promise_kwh - net_kwh(site, session), car.needed_kwh)
+    return replace(
+        car,
+        request_key=(car.request_key, "learned"),
+        unconfirmed_kwh=car.needed_kwh - (promised_kwh if promised_kwh >= _SERVED_KWH else 0.0),
+        forecasts=estimate.forecasts,
+        is_open_ended=estimate.is_open_ended and session.filled_at is None,
+    )
 
 
 def _is_firm(chosen: DriverRequest) -> bool:
@@ -158,7 +166,7 @@ def _goes_by_charge(session: ChargingRecord) -> bool:
 
 
 def may_leave_at_once(car: Car) -> bool:
-    """Whether nothing is known of its departure. It then has one prospect, and a learned car several."""
+    """Whether nothing is known of its departure. It then has one forecast, and a learned car several."""
     return len(car.forecasts) == 1
 
 

@@ -1,4 +1,4 @@
-"""What the site's own past says of the days ahead: the cars to come, and the peak worth aiming at."""
+"""The demand forecast: the cars that are likely to come, and the peak that the month is likely to reach."""
 
 import math
 from collections.abc import Collection
@@ -17,21 +17,21 @@ from controller.site.tariff import Tariff
 from controller.tariff.price_book import PriceBook
 
 _TIMES_THE_PRICE = 5
+"""A driver's missing kWh is worth this many times the highest price, so no price makes a car short."""
 _HOURS_OF_PEAK = 10
+"""A kW more of peak gives this many kWh in one working day, which must be worth its demand charge."""
 
 
 def shortfall_per_kwh(tariff: Tariff, buy_per_kwh: Floats) -> float:
-    """What it is worth to spare a driver one missing kWh that was not promised.
-
-    It is several times any price, and enough to raise the peak for where the shortage lasts all day.
-    """
+    """What it is worth to spare a driver one missing kWh that was not promised."""
     dearest = max(tariff.driver_per_kwh, float(np.abs(buy_per_kwh).max()))
     return min(max(_TIMES_THE_PRICE * dearest, tariff.demand_charge_per_kw / _HOURS_OF_PEAK), 1e7) or 1.0
 
 
 class DemandForecast:
+    """Holds the past stays and the past net load, and forecasts from them."""
+
     def __init__(self, site: Site, past: RestoredState) -> None:
-        self._site = site
         self.stays = StayHistory(site, past.stays)
         self.net_load = PowerHistory()
         """Other load less generation."""
@@ -49,16 +49,18 @@ class DemandForecast:
     def arrivals(self, now: float, start: float, end: float, parked_since: Collection[float]) -> list[Pool]:
         return expected_arrivals(self.stays, now, start, end, parked_since)
 
-    def peak_kw(self, now: float, start: float, prices: PriceBook, per_missing_kwh: float) -> float:
+    def peak_kw(
+        self, site: Site, now: float, start: float, prices: PriceBook, per_missing_kwh: float
+    ) -> float:
         """For the month that holds `start`, from then on. It is worked out once a day."""
         if self._aimed_on != now // DAY_S:
             self._aimed_on, self._aims_kw = now // DAY_S, {}
-        month_start, month_end = month_of(start, self._site.zone)
+        month_start, month_end = month_of(start, site.zone)
         if month_end not in self._aims_kw:
             self._controls_since = min(self._controls_since, now)
             missed_days = max(0.0, (self._controls_since - month_start) // DAY_S)
             self._aims_kw[month_end] = peak_to_aim_at_kw(
-                self._site,
+                site,
                 self.stays,
                 self.net_load,
                 prices,

@@ -1,4 +1,4 @@
-"""Running the planner where it can do no harm."""
+"""Runs the planner in a process of its own, so that a solver that crashes or hangs cannot stop control."""
 
 import asyncio
 import contextlib
@@ -21,6 +21,8 @@ class PlannerError(Exception):
 
 
 class Planner(Protocol):
+    """Anything that solves a problem for the service."""
+
     async def solve(self, problem: Problem) -> Plan:
         """Raises PlannerError, and nothing else."""
 

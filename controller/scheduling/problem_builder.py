@@ -86,7 +86,7 @@ def build_problem(
     peak_kw, (aim_kw, next_aim_kw) = (
         clamp(demand.peak_kw),
         (
-            clamp(demand_forecast.peak_kw(time, each, forecaster.prices, worth))
+            clamp(demand_forecast.peak_kw(site, time, each, forecaster.prices, worth))
             if traits.aims_at_month_peak and each < end
             else 0.0
             for each in (time, month_end)

@@ -19,6 +19,7 @@ from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
 _SAME_S, _SAME_KWH = 30.0, 0.001
+"""A forecast this near to the promise needs no milestone of its own."""
 _BUSY_CHANCE = 0.1
 """How often a day is as busy as the one that a battery is kept for."""
 _RECOVERY = ((0, 0.02), (1, 0.04), (4, 0.3), (math.inf, 0.3))

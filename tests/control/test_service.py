@@ -95,3 +95,18 @@ async def test_a_step_of_the_system_clock_disturbs_no_timer_and_no_record(step_s
         sum(each.import_kwh for each in plant.outcomes()), abs=0.02
     )
     assert controller.demand.peak_kw < 40
+
+
+async def test_a_replaced_site_holds_from_the_next_cycle_and_no_car_stops():
+    plant = Plant(SITE, scenario(*(car(id_) for id_ in "ABC")))
+    controller = Controller(SITE, plant, RestoredState())
+    service = Service(controller, DirectField(plant, 1), InlinePlanner(SITE.control))
+    await run_for(60, plant, service, 1)
+    ids = {each.id for each in controller.sessions.open.values()}
+
+    controller.replace_site(make_site(grid={"import_limit_kw": 20, "limit_a": 63}))
+    await run_for(5, plant, service, 1)
+    assert plant.grid_kw == approx(19.8, abs=0.1)
+    assert all(plant.chargers[id_].power_kw > 4 for id_ in "ABC")
+    assert {each.id for each in controller.sessions.open.values()} == ids
+    assert not controller.alarms.active

@@ -39,7 +39,7 @@ class Bench:
             self.time, self.tick = self.time + cycle[0], self.tick + cycle[0]
             readings = Readings(chargers=dict.fromkeys(self.site.chargers, cycle[1]))
             self.state = estimate(self.site, self.state, readings, Setpoints(), self.time, self.tick)
-            self.sessions.update(self.state, 0.25)
+            self.sessions.update(self.site, self.state, 0.25)
             self.sessions.drain(self.saved)
         return self
 

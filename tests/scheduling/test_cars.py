@@ -25,7 +25,9 @@ def session(stated=TYPED, charger="A", **more):
 
 def believed(record, stays=BOASTERS, time=NOON, **tables):
     site = make_site(*GROUPS, **tables)
-    return Cars(site, RestoredState(stays=stays)).update(time, {record.charger_id: record})[record.charger_id]
+    return Cars(site, RestoredState(stays=stays)).update(site, time, {record.charger_id: record})[
+        record.charger_id
+    ]
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def test_what_is_asked_of_us_directly_is_firm_at_any_setting(chosen):
     assert (car.promised_kwh, car.forecasts, car.is_open_ended) == (20, (), False)
 
 
-def test_a_measured_need_is_not_doubted_but_its_departure_is():
+def test_a_measured_need_is_taken_as_it_is_but_its_departure_is_forecast():
     stays = days_of(stated_hours=6, need_kwh=2, hours=4)
     car = believed(session(DriverRequest(SIX, target_soc_percent=90), "V", **HALF_FULL), stays)
     assert car.promised_kwh == car.needed_kwh == pytest.approx(car.forecasts[0].needed_kwh, abs=0.01)
@@ -129,11 +131,11 @@ def test_the_other_strategies_take_drivers_at_their_word():
 
 def test_after_a_restart_a_full_car_park_is_looked_up_over_a_few_cycles():
     ids = [f"C{n}" for n in range(50)]
-    cars, sessions = (
-        Cars(make_site(chargers(*ids)), RestoredState(stays=BOASTERS)),
-        {n: session(charger=n) for n in ids},
-    )
-    counts = [sum(bool(car.forecasts) for car in cars.update(NOON + n, sessions).values()) for n in range(3)]
+    site = make_site(chargers(*ids))
+    cars, sessions = Cars(site, RestoredState(stays=BOASTERS)), {n: session(charger=n) for n in ids}
+    counts = [
+        sum(bool(car.forecasts) for car in cars.update(site, NOON + n, sessions).values()) for n in range(3)
+    ]
     assert counts == [20, 40, 50]
 
 
@@ -145,9 +147,9 @@ def test_a_car_that_left_before_it_was_full_is_not_learned_as_needing_little():
 
 def test_stays_are_learned_as_they_end_and_recalled_after_a_restart(tmp_path):
     cars, record = Cars(SITE, RestoredState()), session(delivered_kwh=5, filled_at=NOON)
-    cars.update(NOON, {"A": record})
+    cars.update(SITE, NOON, {"A": record})
     record.departure = SIX
-    cars.learn_from([record])
+    cars.learn_from(SITE, [record])
     assert (cars.demand_forecast.stays.need_kwh.tolist(), cars.demand_forecast.stays.hours.tolist()) == (
         [5],
         [6],
