@@ -1,1 +1,1 @@
-"""Meters, generators, batteries and chargers, and the drivers that reach them."""
+"""Meters, generators, batteries and chargers, and the clients and links that talk to them."""

@@ -1,4 +1,4 @@
-"""What is known of one device, whichever protocol brings it."""
+"""The controller's client for one device, and the interface of the links that carry its protocol."""
 
 import asyncio
 import math
@@ -17,15 +17,15 @@ from controller.devices.profiles.schema import ProfileControl, Value
 from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
 from controller.devices.readings import FAILSAFE_TIMEOUT_S, Pace
 
-LONGEST_NIGHT_S = 18 * 3600
+LONGEST_NIGHT_S = 18 * 3600  # An inverter that said it was asleep may be silent this long with no alarm.
 _MOST_LOSS = 0.06
-"""Of an inverter's rating. A larger difference comes from readings that were taken at different times."""
+"""The largest conversion loss, as a share of the rating. More than this means readings of different times."""
 _LOSS_STEP = 0.002
-"""Of its rating. The losses count in such steps, so that noise does not cause a write in every cycle."""
+"""Losses are rounded to this share of the rating, so that noise does not cause a write in every cycle."""
 
 
 class DeviceClient:
-    """The latest reading of one device, its commands, and what is wrong with it."""
+    """Holds one device's latest reading, the state of its commands, and its present fault, if any."""
 
     def __init__(self, device: Device, clock: Clock, state_dir: Path) -> None:
         self.device = device
@@ -35,13 +35,13 @@ class DeviceClient:
         self.reading: Reading | None = None
         self.read_at = -math.inf
         self.pace_s = 0.0
-        """How long the device takes to give all its values anew, where it is slower than a cycle."""
+        """The time for the device to refresh all its values, if that is longer than a control cycle."""
         self.delay_s = 0.0
         """How old its values can already be at `read_at`."""
         self.stale_after_s: float = STALE_AFTER_S
-        """How long past its pace a reading is still used."""
+        """How much older than `pace_s` a reading may be and still be used."""
         self.warning: Trouble | None = None
-        """Something that is worth an alarm, though its reading can be used."""
+        """A fault that raises an alarm, although the reading can still be used."""
         self._clock = clock
         self._state_dir = state_dir
         self.echoes: Mapping[int, Value] = {}
@@ -50,10 +50,10 @@ class DeviceClient:
 
     @property
     def pace(self) -> Pace:
-        """Until it is known how the device is commanded, any way that its profile offers may apply."""
+        """The device's timing. Until its control is chosen, assume the worst that its profile offers."""
         controls = [self.commands.control] if self.commands else self.device.profile.control
         has_timer = not any(each.on_silence in ("release", "keeps") for each in controls)
-        # A cut may have to wait for the gap after the last write.
+        # A reduction may have to wait for the gap after the last write.
         command_s = max((each.write_gap_s for each in controls), default=0.0)
         return Pace(self.pace_s, command_s, FAILSAFE_TIMEOUT_S if has_timer else math.inf)
 
@@ -72,7 +72,7 @@ class DeviceClient:
             )
 
     def observe(self, values: Values, echoes: Mapping[int, Value], at: float) -> None:
-        """Take in the device's quantities, and what it shows of each step that we write."""
+        """Store new values, and the `echoes`: what was read back from each step that we write."""
         if self.commands:
             if self._trouble and self._trouble.kind == "unreachable":
                 self.commands.forget()
@@ -90,7 +90,7 @@ class DeviceClient:
         self._trouble = Trouble("unreachable", cause)
 
     def review(self) -> None:
-        """Once a cycle: let an old reading go, and see whether commands are being followed."""
+        """Once per cycle: drop a stale reading, and check that the device follows its commands."""
         stale_after_s = self.stale_after_s + self.pace_s
         if self.reading and self._clock.monotonic() - self.read_at > stale_after_s:
             self.lose(f"no reading for {stale_after_s:g} s")
@@ -106,9 +106,9 @@ class DeviceClient:
         return self.reading.power_kw if self.reading else None
 
     def setpoint_kw(self, wanted_kw: Mapping[str, float], battery: Reading | None) -> float:
-        """Its own setpoint out of a cycle's.
+        """Return the setpoint to write to this device, given all the setpoints of the cycle.
 
-        A hybrid inverter's ceiling is for its panels, but its limit acts on the AC output. That is less
+        A hybrid inverter's setpoint is for its panels, but its limit acts on the AC output. That is less
         by what its `battery` takes, and by the conversion losses.
         """
         device, power_kw = self.device, wanted_kw[self.device.id]
@@ -134,45 +134,45 @@ class DeviceClient:
 
 @dataclass(slots=True)
 class SetpointWrite:
-    """A setpoint on its way to a device."""
+    """A setpoint that is queued for one device."""
 
     client: DeviceClient
     commands: Commands
     power_kw: float
     expires_at: float
-    """By the event loop's time. A newer order for the device ends it at once."""
+    """In the event loop's time. A newer setpoint for the device makes it expire at once."""
     is_taken: bool = False
-    """Until its turn has come, a newer setpoint can take its place in the queue."""
+    """True once sending has begun. Until then, a newer setpoint can take its place in the queue."""
 
     @property
     def is_current(self) -> bool:
         return asyncio.get_running_loop().time() < self.expires_at and self.commands.is_due(self.power_kw)
 
     def take(self) -> Writes | None:
-        """Its turn has come. Gives what to write, unless it is out of date."""
+        """Mark it as being sent. Return the values to write, or None if it is out of date."""
         self.is_taken = True
         return self.commands.begin(self.power_kw) if self.is_current else None
 
 
 class Link(Protocol):
-    """The way to one or more devices. No call raises for a device's fault."""
+    """A protocol connection to one or more devices. No method raises because of a device's fault."""
 
     @property
     def clients(self) -> Sequence[DeviceClient]: ...
 
     def start(self) -> asyncio.Future[None]:
-        """Begin to connect. The result comes once the first try is over, whichever way it went."""
+        """Begin to connect. The future completes after the first attempt, successful or not."""
 
     def poll(self) -> asyncio.Future[None] | None:
-        """Ask for readings, if they are due. Gives what is worth a short wait."""
+        """Request readings if they are due. Return a future if the cycle should briefly wait for them."""
 
     def collect(self) -> None:
-        """Bring the drivers up to date with what has arrived."""
+        """Pass the values that have arrived to the device clients."""
 
     def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
-        """The orders in groups that each go in one call of `write`."""
+        """Group the setpoints. Each group is sent by one call of `write`."""
 
     async def write(self, orders: list[SetpointWrite]) -> None:
-        """Send those that are still current when their turn comes, and tell their `Commands` the outcome."""
+        """Send the setpoints that have not expired, and report each result to its `Commands`."""
 
     async def close(self) -> None: ...

@@ -1,4 +1,4 @@
-"""What to write to one device and when, and whether it took."""
+"""Decide what to write to one device and when, and check that the device accepts and follows it."""
 
 import math
 from collections import deque
@@ -13,9 +13,9 @@ from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, ProfileCont
 from controller.devices.readings import FAILSAFE_TIMEOUT_S
 
 ECHO_S = 3
-"""How long a device may take to show what was written to it."""
+"""How long a written value may take to appear when it is read back."""
 OBEY_S = 60
-"""How long its power may stay beyond its setpoint."""
+"""How long a device's power may exceed its setpoint before that is an alarm."""
 
 Writes = dict[int, float]
 """Values by their step's index in `Control.steps`."""
@@ -31,7 +31,7 @@ def same(first: Value, second: float) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class WriteResult:
-    """What became of some writes."""
+    """Which steps of a write the device accepted, and which it refused."""
 
     written: Writes
     """As the device should now show them, after rounding."""
@@ -40,7 +40,7 @@ class WriteResult:
 
 
 class Commands:
-    """The writes to one device: which are due, and what became of those that were sent."""
+    """Tracks the writes to one device: which are due, and which have been acknowledged."""
 
     def __init__(
         self, device: Device, control: ProfileControl, clock: Clock, flash: FlashBudget | None
@@ -49,11 +49,11 @@ class Commands:
         self.confirmed_kw: float | None = None
         """The last setpoint that the device acknowledged."""
         self.unconfirmed_kw: tuple[float, ...] = ()
-        """The lowest and the highest sent since. Any may be in force."""
+        """The lowest and highest setpoints sent since then. Any of them may be in force."""
         self.base_kw = device.rated_kw
-        """What a percentage is of."""
+        """The power that 100 % stands for."""
         self.pace_s = 0.0
-        """How long the device takes to give all its values anew."""
+        """The time for the device to refresh all its values."""
         self._device = device
         self._steps = control.steps
         self._clock = clock
@@ -69,7 +69,7 @@ class Commands:
         self._asked: Writes = {}
         """The last value that each step acknowledged."""
         self._expected: Writes = {}
-        """The same, as the device should show it after rounding."""
+        """The same values as they should read back, after the device's rounding."""
         self._earlier: dict[int, deque[tuple[float | None, float]]] = {}
         """By step: values that it may still show, each with the time at which it was replaced."""
         self._echoes: Mapping[int, Value] = {}
@@ -79,7 +79,7 @@ class Commands:
         self._arm_failure: str | None = None
 
     def allow(self, wanted_kw: float, *, hurry: bool) -> float:
-        """The setpoint that the device's pace and flash permit now. Only a rise is ever put off."""
+        """The setpoint that the write interval and flash budget permit. Only an increase is delayed."""
         present_kw, wanted_kw = self.confirmed_kw, self._or_pause(wanted_kw)
         if self._flash and self._is_stored:
             wanted_kw = self._flash.afford(wanted_kw, present_kw)
@@ -89,13 +89,13 @@ class Commands:
             or self._clock.monotonic() - self._sent_at >= self.control.write_every_s
         ):
             return wanted_kw
-        relieves = self._device.kind != "generator" and wanted_kw < present_kw
-        retreats = wanted_kw * present_kw >= 0 and abs(wanted_kw) < abs(present_kw)
-        return wanted_kw if relieves or retreats else 0.0 if wanted_kw * present_kw < 0 else present_kw
+        lowers_load = self._device.kind != "generator" and wanted_kw < present_kw
+        nears_zero = wanted_kw * present_kw >= 0 and abs(wanted_kw) < abs(present_kw)
+        return wanted_kw if lowers_load or nears_zero else 0.0 if wanted_kw * present_kw < 0 else present_kw
 
     @property
     def wait_s(self) -> float:
-        """How long it is until the device takes another write."""
+        """Seconds until the device accepts another write."""
         return 0.0
 
     def is_confirmed(self, power_kw: float) -> bool:
@@ -110,7 +110,7 @@ class Commands:
 
     @property
     def is_abandoned(self) -> bool:
-        """Its command has run out, and the device will not notice: it has no timer, or our reads feed it."""
+        """Whether the last command has expired unnoticed: the device has no timer, or reads restart it."""
         return (
             (self.control.reads_restart_timer or self.control.on_silence == "keeps")
             and self._clock.monotonic() - max(self._sent_at, self._made_at) >= FAILSAFE_TIMEOUT_S
@@ -118,13 +118,13 @@ class Commands:
         )
 
     def forget(self) -> None:
-        """The device was out of sight, and may have restarted."""
+        """Write everything again next time, because the device was unreachable and may have restarted."""
         self._must_restore = True
         self._echoes = {}
         self._differs_since = self._disobeys_since = None
 
     def begin(self, power_kw: float) -> Writes | None:
-        """What to write for this setpoint, in order; None if it must wait. Then call `finish` or `fail`."""
+        """Return the values to write, in order, or None to wait. Call `finish` or `fail` after sending."""
         control, now = self.control, self._clock.monotonic()
         since_s = math.inf if self._armed_at is None else now - self._armed_at
         repeats = control.repeat_arm or self._arm_failure is not None
@@ -132,7 +132,7 @@ class Commands:
         writes = {
             n: value for n, value in self._writes_for(power_kw).items() if arms or n >= len(control.arm)
         }
-        if self._flash and not self._spare_flash(self._flash, writes, power_kw):
+        if self._flash and not self._limit_flash_writes(self._flash, writes, power_kw):
             return None
         self._count_as_sent(power_kw)
         self._sending = writes
@@ -164,7 +164,7 @@ class Commands:
         self._command_failure = f"its setpoint was not accepted: {refused[0]}" if refused else None
 
     def fail(self, cause: str) -> None:
-        """Nothing is known of what was sent."""
+        """Record a write that got no answer. The device may or may not have applied it."""
         self._command_failure = f"its setpoint was not acknowledged: {cause}"
         for index in self._sending:
             self._asked.pop(index, None)
@@ -172,11 +172,11 @@ class Commands:
         self._must_restore = True
 
     def watch(self, echoes: Mapping[int, Value], power_kw: float | None) -> None:
-        """Compare what the device shows and does with what it was told."""
+        """Compare the values read back, and the measured power, with what was commanded."""
         self._echoes = echoes
         now = self._clock.monotonic()
         if now - self._sent_at >= FAILSAFE_TIMEOUT_S:
-            # It has had its own way for a while, so the next command sets everything.
+            # The device may have gone to its failsafe, so the next command writes every step.
             self._differs_since = self._disobeys_since = None
             self._must_restore |= not self._sending
             return
@@ -225,11 +225,11 @@ class Commands:
 
     @property
     def _echo_s(self) -> float:
-        """A value can be read just before it is written, and then stands until the next poll has ended."""
+        """How long a read-back may lag: a value read just before a write stands until the next poll ends."""
         return ECHO_S + 2 * self.pace_s + self.control.write_gap_s * len(self._steps)
 
     def _missing_timer(self, now: float) -> str | None:
-        """A device may acknowledge a write to a failsafe point that it does not implement."""
+        """Describe a failsafe point that the device acknowledged but does not implement, if there is one."""
         for index in [
             index for index, echo in self._echoes.items() if echo is None and index in self._earlier
         ]:
@@ -261,10 +261,10 @@ class Commands:
                     variables[value] if isinstance(value, str) else value, step.at_most or math.inf
                 )
 
-        def turn(index: int) -> tuple[bool, int]:
+        def write_order(index: int) -> tuple[bool, int]:
             return index >= len(self.control.arm), self._steps[index].switch * (-1 if mode == "hold" else 1)
 
-        return {index: writes[index] for index in sorted(writes, key=turn)}
+        return {index: writes[index] for index in sorted(writes, key=write_order)}
 
     def _shows(self, index: int, echo: Value, now: float) -> bool:
         if echo is None or index not in self._expected or same(echo, self._expected[index]):
@@ -276,7 +276,7 @@ class Commands:
 
     def _variables(self, power_kw: float) -> dict[str, float]:
         device = self._device
-        # Where the timer would lift a ceiling that the export limit needs, the last ceiling is safer.
+        # If the timer would remove curtailment that the export limit needs, write_order the timer off.
         holds = (
             self.control.on_silence == "release" and device.kind == "generator" and not device.may_run_free
         )
@@ -288,8 +288,8 @@ class Commands:
             variables |= {f"{name}_kw": kw, f"{name}_a": kw / device.kw_per_a, f"{name}_percent": percent}
         return variables
 
-    def _spare_flash(self, flash: FlashBudget, writes: Writes, power_kw: float) -> bool:
-        """Leave out stored steps that need no writing or cannot be afforded. False if the setpoint cannot."""
+    def _limit_flash_writes(self, flash: FlashBudget, writes: Writes, power_kw: float) -> bool:
+        """Remove flash writes that are unneeded or over budget. Return False if the setpoint was removed."""
         now, changed, repeated = self._clock.monotonic(), [], []
         for index in [index for index in writes if self._steps[index].stored]:
             value, echo = writes[index], self._echoes.get(index)
@@ -304,7 +304,7 @@ class Commands:
         if not changed and not repeated:
             flash.is_spent &= self._is_stored
             return True
-        # `allow` has seen to it that a new setpoint is affordable; a retry of a refused one may not be.
+        # `allow` has checked that a new setpoint is within budget. A retry of a refused one may not be.
         is_new = self._is_stored and bool(changed) and power_kw != self._tried_kw
         self._tried_kw = power_kw
         if is_new or flash.may_repeat():

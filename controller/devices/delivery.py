@@ -1,4 +1,4 @@
-"""Getting a cycle's setpoints to the devices: relief first, then load, and nothing late."""
+"""Send a cycle's setpoints to the devices: load reductions first, then increases. Late ones are dropped."""
 
 import asyncio
 import math
@@ -12,33 +12,37 @@ ORDER_LIFE_S = 2
 ACKNOWLEDGE_S = 0.8
 """How long a cycle's increases wait for its reductions."""
 HOLD_BACK_S = 10
-"""How long one device that does not acknowledge may hold back the others. By then it is in trouble."""
+"""How long a device that does not acknowledge may delay the others' increases. By then it has an alarm."""
 
 
 class Delivery:
+    """Orders the writes of each cycle, so that the site's load never overshoots between them."""
+
     def __init__(self, links: Sequence[Link], clock: Clock, *, lockstep: bool) -> None:
         self._links = {client.device.id: link for link in links for client in link.clients}
         self._clients = {client.device.id: client for link in links for client in link.clients}
         self._clock = clock
         self._lockstep = lockstep
         self._latest: dict[str, tuple[SetpointWrite, asyncio.Task[None]]] = {}
-        self._owed_since: dict[str, float] = {}
+        self._unacknowledged_since: dict[str, float] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         """The writes under way."""
 
     async def deliver(self, wanted_kw: Mapping[str, float], *, importing: bool, last: bool = False) -> None:
-        """While the site imports, to feed less is an increase like any other, and can be held back."""
+        """Send the setpoints. While the site is `importing`, feeding in less counts as a load increase."""
         expires_at = math.inf if self._lockstep else asyncio.get_running_loop().time() + ORDER_LIFE_S
         reductions, steady, increases = self._sort(wanted_kw, expires_at, hurry=last)
         sending = self._post(reductions)
         others = self._post(steady)
         now = self._clock.monotonic()
-        # A device's time counts from its first reduction that was not acknowledged within a cycle.
+        # `HOLD_BACK_S` counts from a device's first reduction that was not acknowledged within a cycle.
         reducing = dict.fromkeys(map(_id, reductions), now)
-        self._owed_since = reducing | {
-            id_: since for id_, since in self._owed_since.items() if id_ in reducing or self._is_unsure(id_)
+        self._unacknowledged_since = reducing | {
+            id_: since
+            for id_, since in self._unacknowledged_since.items()
+            if id_ in reducing or self._is_unsure(id_)
         }
-        awaited = [each for each in reductions if now - self._owed_since[_id(each)] < HOLD_BACK_S]
+        awaited = [each for each in reductions if now - self._unacknowledged_since[_id(each)] < HOLD_BACK_S]
         if awaited and increases:
             tasks = {self._latest[_id(order)][1] for order in awaited}
             await asyncio.wait(tasks, timeout=None if self._lockstep else ACKNOWLEDGE_S)
@@ -50,11 +54,11 @@ class Delivery:
 
     def settle(self) -> None:
         """Before the next cycle: note which reductions were acknowledged after all."""
-        for id_ in [id_ for id_ in self._owed_since if _is_acknowledged(self._latest[id_][0])]:
-            del self._owed_since[id_]
+        for id_ in [id_ for id_ in self._unacknowledged_since if _is_acknowledged(self._latest[id_][0])]:
+            del self._unacknowledged_since[id_]
 
     def _is_unsure(self, id_: str) -> bool:
-        """False also where a reduction waited for its turn, and was taken back before it went out."""
+        """Whether a write is unacknowledged. False for a reduction that was withdrawn before it was sent."""
         commands = self._latest[id_][0].commands
         return commands.confirmed_kw is None or not commands.is_confirmed(commands.confirmed_kw)
 
@@ -85,14 +89,15 @@ class Delivery:
         return reductions, steady, increases
 
     def _post(self, orders: list[SetpointWrite]) -> set[asyncio.Task[None]]:
-        """A device has one write under way at most, so that an older one never overtakes a newer."""
+        """Start the writes. A device has at most one under way, so an older one never overtakes a newer."""
         queues: dict[tuple[Link, asyncio.Task[None] | None], list[SetpointWrite]] = {}
         tasks = set()
         for order in orders:
             earlier, before = self._latest.get(_id(order), (None, None))
             before = before if before and not before.done() else None
             if before and earlier and not earlier.is_taken and earlier.commands is order.commands:
-                # At the back of a busy gateway's queue, each cycle's order would be replaced before its turn.
+                # Update the queued write in place. Behind a busy gateway, a new one would never reach the
+                # front.
                 earlier.power_kw, earlier.expires_at = order.power_kw, order.expires_at
                 tasks.add(before)
             else:
@@ -122,7 +127,7 @@ def _load_sign(client: DeviceClient) -> int:
 
 
 def _present_kw(order: SetpointWrite) -> float | None:
-    """Until a device has acknowledged a setpoint, what it does is all that is known."""
+    """The acknowledged setpoint, or the measured power if the device has acknowledged none yet."""
     if order.commands.confirmed_kw is not None:
         return order.commands.confirmed_kw
     return order.client.controlled_kw
@@ -133,12 +138,12 @@ def _is_acknowledged(order: SetpointWrite) -> bool:
 
 
 def _held_back(order: SetpointWrite, importing: bool) -> SetpointWrite | None:
-    """What is left of an increase when the room for it may not have been made."""
+    """Return what may be sent instead of an increase while a reduction is unacknowledged."""
     present_kw = order.commands.confirmed_kw
     sign = _load_sign(order.client)
     feeds = sign * (_present_kw(order) or 0) < 0
     if feeds and not importing:
-        # This may be what holds the export limit.
+        # Feeding in less may be what keeps the site within its export limit, so it is not delayed.
         order.power_kw = order.power_kw if sign < 0 else min(order.power_kw, 0.0)
     elif present_kw is not None:
         order.power_kw = present_kw

@@ -1,4 +1,4 @@
-"""A device of the site together with its profile: all that a driver or a simulator needs to know."""
+"""Join each device in the site file with its profile, for device clients and simulators."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Device:
+    """One device's address, profile and ratings. `place` is its key in the site file."""
+
     id: str
     place: str
     profile: Profile
@@ -32,11 +34,11 @@ class Device:
     rated_kw: float
     """For a meter, the site's larger limit."""
     absurd_kw: float
-    """No true reading is this large."""
+    """A reading above this is rejected as impossible."""
     failsafe_kw: float
     kw_per_a: float
     terminals: int
-    """How many currents of its own it has."""
+    """How many phase currents it measures."""
     phase_voltage_v: float
     battery_id: str | None = None
     """For a hybrid inverter, the site's battery that is behind the same AC output."""
@@ -59,11 +61,11 @@ class Device:
 
     @property
     def may_run_free(self) -> bool:
-        """Whether the site's limits hold if it is left to itself."""
+        """Whether the site's limits still hold when the device is not controlled."""
         return self.kind == "battery" or self.failsafe_kw >= self.rated_kw - 1e-6
 
     def overflows(self, control: ProfileControl) -> Iterator[tuple[int, str, float]]:
-        """The steps of a command that cannot hold its largest setpoint, each with that setpoint."""
+        """Yield each command step whose type cannot hold the largest setpoint, with that setpoint."""
         largest = dict(zip(SETPOINTS, (self.rated_kw, self.rated_kw / self.kw_per_a, 100), strict=True))
         for index, step in enumerate(control.command):
             for name, value in largest.items():

@@ -1,4 +1,4 @@
-"""All of a site's devices, as the control cycle sees them."""
+"""The interface through which the control cycle reads and commands all of a site's devices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,18 +12,20 @@ STALE_AFTER_S = 4
 
 @dataclass(frozen=True, slots=True)
 class Trouble:
+    """A device's present fault. It becomes an alarm of the same kind."""
+
     kind: Literal["unreachable", "bad-reading", "write-failed", "write-ignored", "flash-budget", "overloaded"]
     detail: str
 
 
 class Field(Protocol):
-    """No call raises for a device's fault, and none waits long for a device that hangs."""
+    """A site's devices, real or simulated. No method raises for a device's fault or waits long for one."""
 
     async def read(self) -> Readings:
-        """Ask every device that is due, and give what is fresh."""
+        """Poll every device that is due, and return the fresh readings."""
 
     async def write(self, setpoints: Setpoints) -> None:
-        """Send setpoints, reductions first, and keep the devices' failsafe timers armed and fed."""
+        """Send setpoints, reductions first, and keep the devices' failsafe timers armed and restarted."""
 
     def troubles(self) -> Mapping[str, Trouble]:
         """What is wrong now, by device id."""

@@ -1,4 +1,4 @@
-"""Sparing registers that live in flash, which survives only so many writes."""
+"""Limit writes to registers that are stored in flash memory, which wears out."""
 
 import hashlib
 import json
@@ -9,8 +9,8 @@ from pathlib import Path
 from controller.clock import Clock
 
 DAY_S = 86_400
-_MOST_LEVELS = 20
-_QUICK_TRIES = 3
+_MOST_LEVELS = 20  # A stored setpoint moves in steps of at least 5 % of the rating.
+_QUICK_TRIES = 3  # Retries of a write before they are spread over the day.
 
 
 class FlashBudget:
@@ -40,7 +40,7 @@ class FlashBudget:
         return self._per_day - len(self._writes)
 
     def may_repeat(self) -> bool:
-        """Whether to write again what the device has not kept. A few quick tries, then at the day's pace."""
+        """Whether a write that the device did not keep may be retried now."""
         self.is_spent = self.left <= self._reserve
         window_s = _QUICK_TRIES * DAY_S / self._per_day
         recent = sum(self._clock.monotonic() - at < window_s for at in self._writes)
@@ -59,7 +59,7 @@ class FlashBudget:
             fresh.replace(self._path)
 
     def afford(self, wanted_kw: float, present_kw: float | None) -> float:
-        """The stored setpoint to use: no further from zero than `wanted_kw`, and within the budget."""
+        """Return the setpoint to store: no further from zero than `wanted_kw`, and within the budget."""
         levels = math.floor(abs(wanted_kw) / self._level_kw + 1e-6)
         level_kw = math.copysign(levels * self._level_kw, wanted_kw) + 0.0
         kept_kw = present_kw if present_kw is not None and present_kw * wanted_kw > 0 else 0.0
@@ -67,6 +67,6 @@ class FlashBudget:
             self.is_spent = self.left <= 0
             return level_kw
         self.is_spent = self.left <= levels
-        # Spread over the day, or a restless morning would leave nothing for the afternoon.
+        # Spread increases over the day, or a changeable morning would use up the afternoon's writes.
         too_soon = self._clock.monotonic() - self._raised_at < DAY_S / self._per_day
         return kept_kw if self.is_spent or too_soon else level_kw

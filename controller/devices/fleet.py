@@ -1,4 +1,4 @@
-"""All of a site's devices behind one `read` and one `write`."""
+"""The real `Field`: reads and commands all of a site's devices over their links."""
 
 import asyncio
 import math
@@ -30,7 +30,7 @@ from controller.devices.readings import (
 from controller.devices.timeouts import end
 from controller.site.model import GRID, Site
 
-# Real seconds that a cycle waits at most. What takes longer goes on in the background.
+# The longest waits of a cycle, in real seconds. What takes longer continues in the background.
 READ_WAIT_S = 0.05
 METER_WAIT_S = 0.18
 SLOW_METER_WAIT_S = 0.6
@@ -97,7 +97,7 @@ class Fleet:
             await asyncio.gather(*(link.close() for link in self._links))
 
     async def ready(self, timeout_s: float) -> None:
-        """Wait until every link has had its first try, or the time is up."""
+        """Wait until every link has made its first attempt to connect, or until the timeout."""
         await _wait(self._first_tries, timeout_s)
 
     async def read(self) -> Readings:
@@ -115,7 +115,7 @@ class Fleet:
         return readings
 
     def latest(self, held_before: float = -math.inf) -> Readings:
-        """What has arrived and is fresh, without asking for more."""
+        """Return the fresh readings that have arrived, without polling."""
         for link in self._links:
             link.collect()
         meters, generators, batteries, chargers, ages_s, paces = {}, {}, {}, {}, {}, {}
@@ -195,7 +195,7 @@ class Fleet:
         return self._delivering
 
     def _log_changes(self) -> None:
-        """A failure once and its recovery once, in one line for all the devices that share it."""
+        """Log each fault and each recovery once, in one line for all the devices that share it."""
         troubles = self.troubles()
         new: dict[Trouble, list[str]] = {}
         for id_, trouble in troubles.items():
@@ -209,7 +209,7 @@ class Fleet:
 
 
 async def _wait(futures: Iterable[asyncio.Future[None]], timeout_s: float | None) -> None:
-    """Unlike `wait_for`, this leaves what is not done running."""
+    """Wait for the futures. Unlike `asyncio.wait_for`, do not cancel them at the timeout."""
     if pending := [future for future in futures if not future.done()]:
         done, _ = await asyncio.wait(pending, timeout=timeout_s)
         for future in done:

@@ -1,4 +1,4 @@
-"""One controller to a site's devices, on this machine."""
+"""A lock that stops two controllers on this machine from commanding the same devices."""
 
 import errno
 import hashlib
@@ -12,7 +12,7 @@ from controller.site.model import Site
 
 @contextmanager
 def instance_lock(site: Site) -> Iterator[None]:
-    """Two that share a grid meter would each hand out the whole connection, whatever their state directories.
+    """Lock the site's grid meter. Two controllers on one meter would each allocate the whole connection.
 
     The lock is a name in Linux's abstract sockets: it needs no file, is seen across a service's private
     /tmp, and dies with the process.

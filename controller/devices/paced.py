@@ -28,7 +28,7 @@ class PacedCommands(Commands):
         return max(0.0, self._tried_at + self.control.write_gap_s - self._clock.monotonic())
 
     def allow(self, wanted_kw: float, *, hurry: bool) -> float:
-        """A command under way is completed before a rise, or a restless setpoint would never switch on."""
+        """Finish a command under way before an increase, or a changing setpoint might never switch on."""
         wanted_kw, begun_kw = super().allow(wanted_kw, hurry=hurry), self._under_way_kw
         is_rise = begun_kw and wanted_kw * begun_kw > 0 and abs(wanted_kw) > abs(begun_kw)
         return begun_kw if begun_kw and is_rise else wanted_kw
@@ -102,7 +102,7 @@ class PacedCommands(Commands):
         changed, needed = self._changed(power_kw), self._needed(power_kw)
         may_arm = not self._arm_failure or now - (self._armed_at or 0) >= control.keep_alive_s
         arm = [n for n in changed if n < len(control.arm) and may_arm]
-        # Each keep-alive repeats one step, the oldest. So every step has its turn.
+        # Each keep-alive repeats the step that was written longest ago, so all are repeated in turn.
         repeated = [n for n in self._asked if n >= len(control.arm) or control.repeat_arm]
         oldest = sorted(set(repeated) - set(changed), key=lambda n: self._written_at.get(n, -math.inf))[:1]
         round_s = control.keep_alive_s * len(repeated)

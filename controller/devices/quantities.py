@@ -1,4 +1,4 @@
-"""From a device's quantities to its reading. What is absurd becomes unknown; nothing is clamped."""
+"""Build a reading from a device's raw quantities. An impossible value becomes unknown; none is clamped."""
 
 from collections.abc import Mapping
 
@@ -18,15 +18,15 @@ Values = Mapping[str, Value]
 """By quantity."""
 
 CHARGER_STATES = dict(zip(STATES["charger"], ChargerState, strict=True))
-_MAX_COUNTER_KWH = 1e10
-_MAX_CAR_KWH = 5000
+_MAX_COUNTER_KWH = 1e10  # Above the lifetime energy of any site.
+_MAX_CAR_KWH = 5000  # Above the battery of any vehicle.
 _MAX_ID_LENGTH = 200
 # PLCs show a date that was never set as 1601, 1970 or 1990.
 _YEAR_2000, _YEAR_2100 = 946_684_800, 4_102_444_800
 
 
 class BadReadingError(Exception):
-    """A quantity that the reading cannot do without is missing or absurd."""
+    """A required quantity is missing or has an impossible value."""
 
 
 def reading_of(device: Device, values: Values) -> Reading:
@@ -72,7 +72,7 @@ def _battery(device: Device, values: Values) -> BatteryReading:
     if values.get("power_kw") is None and isinstance(charge_kw, float) and isinstance(discharge_kw, float):
         values = {**values, "power_kw": charge_kw - discharge_kw}
     if device.profile.charge_without_soc and values.get("soc_percent") is None:
-        # It is empty or idle. Charging is safe in both cases, and wakes it, so that it tells which.
+        # The battery is empty or idle. Charging is safe in both cases, and makes it report its charge.
         power_kw = values.get("power_kw") or 0.0
         values = {**values, "soc_percent": 0.0, "max_discharge_kw": 0.0, "power_kw": power_kw}
 
@@ -134,9 +134,8 @@ def _power(device: Device, values: Values) -> float:
 
 
 def _counters(values: Values) -> tuple[float | None, float | None]:
-    return number(values, "import_kwh", 0, _MAX_COUNTER_KWH), number(
-        values, "export_kwh", 0, _MAX_COUNTER_KWH
-    )
+    imported, exported = (number(values, name, 0, _MAX_COUNTER_KWH) for name in ("import_kwh", "export_kwh"))
+    return imported, exported
 
 
 def _currents(device: Device, values: Values) -> PerLine | None:

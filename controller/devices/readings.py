@@ -1,4 +1,4 @@
-"""What devices say and what they are told, in kW, kWh, A and seconds since 1970.
+"""Readings from devices and setpoints for them, in kW, kWh, A and seconds since 1970.
 
 Power is positive into a car or battery and from the grid; generation is positive. None is unknown.
 """
@@ -16,6 +16,8 @@ FAILSAFE_TIMEOUT_S = 45
 
 
 class ChargerState(IntEnum):
+    """What a charger is doing. `FULL` means that the car takes no more."""
+
     FREE = 0
     PLUGGED_IN = 1
     CHARGING = 2
@@ -26,6 +28,8 @@ class ChargerState(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class MeterReading:
+    """A meter's total power, and its values per phase if it has them."""
+
     power_kw: float
     currents_a: PerLine | None = None
     """Without sign; `powers_kw` tells the direction."""
@@ -37,6 +41,8 @@ class MeterReading:
 
 @dataclass(frozen=True, slots=True)
 class GeneratorReading:
+    """The output of a PV inverter or wind turbine."""
+
     power_kw: float
     """Zero for an inverter that says it is asleep."""
     fault: bool = False
@@ -44,6 +50,8 @@ class GeneratorReading:
 
 @dataclass(frozen=True, slots=True)
 class BatteryReading:
+    """A stationary battery's power and state of charge."""
+
     power_kw: float
     soc_percent: float
     max_charge_kw: float | None = None
@@ -54,6 +62,8 @@ class BatteryReading:
 
 @dataclass(frozen=True, slots=True)
 class ChargerReading:
+    """A charger's state and power, and what it knows of the car and the driver's request."""
+
     state: ChargerState
     power_kw: float
     import_kwh: float | None = None
@@ -99,12 +109,12 @@ class Readings:
     Its device is slow or paced, or its OPC UA server samples more slowly than usual.
     """
     paces: Mapping[str, Pace] = field(default_factory=dict)
-    """Of each device that is not `PROMPT`, also while it gives no reading."""
+    """The timing of each device that is not `PROMPT`, even while it has no reading."""
 
 
 @dataclass(frozen=True, slots=True)
 class Setpoints:
-    """Power by device id. A generator's is a ceiling, and its rating means no curtailment."""
+    """Power by device id. A generator's is an upper limit, and its rating means no curtailment."""
 
     generators_kw: Mapping[str, float] = field(default_factory=dict)
     batteries_kw: Mapping[str, float] = field(default_factory=dict)

@@ -16,7 +16,7 @@ from controller.site.model import Site
 
 @contextmanager
 def mark_simulated(site: Site) -> Iterator[None]:
-    """Marks nothing where the meter's address is another machine's: a controller there reads a real one."""
+    """Mark the site as simulated, unless its meter's address is on another machine and so may be real."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as marker:
         # If the name is taken, another simulator holds it, and this one will fail to get its ports.
         with suppress(OSError):
@@ -29,7 +29,7 @@ def mark_simulated(site: Site) -> Iterator[None]:
 
 
 def is_simulated(site: Site) -> bool:
-    """It never waits, so it may be asked in every cycle."""
+    """Whether a simulator holds the mark. It never blocks, so it may be called in every cycle."""
     try:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
             probe.connect(_name(site))

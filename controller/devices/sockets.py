@@ -1,4 +1,4 @@
-"""Giving up on a TCP connection."""
+"""Abort TCP connections, and describe socket errors."""
 
 import asyncio
 import os

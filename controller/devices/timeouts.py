@@ -1,15 +1,15 @@
-"""Waiting for devices, and ceasing to."""
+"""Timeouts for device requests, and cancelling of tasks."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-_TICKS = 10
+_TICKS = 10  # A timeout is counted in this many parts.
 
 
 @asynccontextmanager
-async def patience(seconds: float) -> AsyncIterator[None]:
-    """Like `asyncio.timeout`, but a blocked event loop or a starved process costs only one tick in ten.
+async def device_timeout(seconds: float) -> AsyncIterator[None]:
+    """Like `asyncio.timeout`, but a stall of the event loop uses up at most a tenth of the time.
 
     Otherwise a busy moment on this machine would look like every device failing at once.
     """
@@ -32,7 +32,7 @@ async def patience(seconds: float) -> AsyncIterator[None]:
 
 
 async def end(task: asyncio.Task[None] | None, grace_s: float) -> None:
-    """Cancel a task and wait for it. `wait_for` in the libraries can swallow a cancellation, so insist."""
+    """Cancel a task until it ends. One cancellation can be swallowed by `wait_for` in a library."""
     while task and not task.done():
         task.cancel()
         await asyncio.wait([task], timeout=grace_s)

@@ -1,4 +1,4 @@
-"""Damaged files that were set aside. Each folder holds a report, which is an alarm while it is there."""
+"""Move damaged files into a folder with a report. An alarm shows the report while the folder exists."""
 
 import itertools
 import os

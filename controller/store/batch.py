@@ -1,4 +1,4 @@
-"""Changes that wait to be saved."""
+"""Records that are waiting to be saved to the database."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from controller.store.records import Alarm, ChargingRecord, EnergyRegister, Quar
 
 @dataclass(slots=True)
 class Batch:
-    """Saved in one transaction, so that a counter and the record it was credited to never part.
+    """Records saved in one transaction, so that energy registers and charging records always agree.
 
     While the disk is full it keeps every charging record, and only the latest readings and plans.
     """

@@ -1,4 +1,4 @@
-"""What people have changed: the record of it, and the settings that must outlast a restart."""
+"""The audit log of users' changes, and the settings that must survive a restart."""
 
 import sqlite3
 from dataclasses import astuple, dataclass
@@ -10,12 +10,14 @@ from controller.store.rows import series_of
 from controller.store.store import Database
 
 CHANGES_KEPT = 100_000
-"""For each role, so that no driver can push an operator's changes out of the record."""
+"""Rows per role, so that no driver can push an operator's changes out of the log."""
 _DOUBLE = "<f8"
 
 
 @dataclass(frozen=True, slots=True)
 class Change:
+    """One entry of the audit log: who changed what, and when."""
+
     time: float
     role: str
     address: str
@@ -41,7 +43,7 @@ def add_change(db: sqlite3.Connection, change: Change) -> None:
 
 
 def changes(db: sqlite3.Connection, limit: int, before_id: int | None = None) -> list[Change]:
-    """The newest first."""
+    """Return the audit log, newest first."""
     query = "SELECT * FROM changes WHERE id < ifnull(?, 1 << 62) ORDER BY id DESC LIMIT ?"
     return [Change(**row) for row in db.execute(query, (before_id, limit))]
 

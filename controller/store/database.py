@@ -1,4 +1,4 @@
-"""Opening the database, and bringing it up to this version."""
+"""Open the SQLite database and migrate it to the current format."""
 
 import sqlite3
 from importlib.resources import files
@@ -10,7 +10,7 @@ FILE_NAME = "wattyard.db"
 
 
 def migrations() -> list[str]:
-    """The database's version is the number of these that it has had. A released one never changes."""
+    """Return the migration scripts. `user_version` counts those applied. A released one never changes."""
     folder = files("controller.store").joinpath("migrations")
     scripts = sorted((each for each in folder.iterdir() if each.name.endswith(".sql")), key=lambda x: x.name)
     return [each.read_text(encoding="utf-8") for each in scripts]

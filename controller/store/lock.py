@@ -1,4 +1,4 @@
-"""One controller to a state directory."""
+"""A lock that stops two controllers from using the same state directory."""
 
 import fcntl
 import os
@@ -12,7 +12,7 @@ from controller.store.database import FILE_NAME
 
 @contextmanager
 def exclusive(state_dir: Path) -> Iterator[None]:
-    """The lock is on the directory itself, so it needs no disk space, and it dies with the process."""
+    """Lock the directory itself. That needs no disk space, and the lock ends with the process."""
     try:
         state_dir.mkdir(mode=0o750, parents=True, exist_ok=True)
         handle = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)

@@ -1,4 +1,4 @@
-"""What the controller keeps. Times are seconds since 1970, UTC."""
+"""The records that the controller stores. Times are seconds since 1970, UTC."""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +7,7 @@ from controller.estimation.energy import Counter
 
 @dataclass(frozen=True, slots=True)
 class DriverRequest:
-    """What a driver asks for. None is not said."""
+    """What a driver asks for. None means not stated."""
 
     departure: float | None = None
     energy_kwh: float | None = None
@@ -28,9 +28,9 @@ class ChargingRecord:
     device_session_id: str | None = None
     seen_at: float = 0.0
     stated: DriverRequest = field(default_factory=DriverRequest)
-    """Through the charger."""
+    """The request that the charger reported."""
     chosen: DriverRequest = field(default_factory=DriverRequest)
-    """Through us; it overrides what was stated."""
+    """The request made on the driver's page or through the API. It overrides `stated`."""
     soc_percent: float | None = None
     capacity_kwh: float | None = None
     filled_at: float | None = None
@@ -50,7 +50,7 @@ class ChargingRecord:
     @property
     def request(self) -> DriverRequest:
         stated, chosen = self.stated, self.chosen
-        if chosen == _SILENT:
+        if chosen == _NO_REQUEST:
             return stated
         # An energy and a target charge are two ways to say one thing, so choosing either replaces both.
         amount = stated if chosen.energy_kwh is None and chosen.target_soc_percent is None else chosen
@@ -64,11 +64,13 @@ class ChargingRecord:
         )
 
 
-_SILENT = DriverRequest()
+_NO_REQUEST = DriverRequest()
 
 
 @dataclass(frozen=True, slots=True)
 class EnergyRegister:
+    """The last known state of one charger's import and export energy counters."""
+
     charger_id: str
     seen_at: float
     power_kw: float
@@ -90,7 +92,7 @@ class TrendPoint:
 
 @dataclass(frozen=True, slots=True)
 class Quarter:
-    """One of the grid meter's quarter-hours."""
+    """Energy and cost at the grid meter in one quarter-hour, of which `known_s` were measured."""
 
     start: float
     known_s: float = 0.0
@@ -101,6 +103,8 @@ class Quarter:
 
 @dataclass(frozen=True, slots=True)
 class StoredPlan:
+    """A planning problem and its plan as JSON, kept so that a decision can be examined later."""
+
     made_at: float
     status: str
     problem_json: str
@@ -109,6 +113,8 @@ class StoredPlan:
 
 @dataclass(frozen=True, slots=True)
 class Alarm:
+    """One alarm. `end` is None while it is active."""
+
     kind: str
     subject: str
     """A device's id, or a part of the controller."""

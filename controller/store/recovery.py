@@ -21,7 +21,10 @@ _HEADER = b"SQLite format 3\0"
 
 
 def open_checked(state_dir: Path, damage: str | None = None) -> Database:
-    """`damage` is what the caller has met already. Raises `sqlite3.Error` or OSError where the disk fails."""
+    """Open the database, rebuilding it if needed. `damage` describes a fault that the caller has seen.
+
+    Raises `sqlite3.Error` or OSError if the disk fails.
+    """
     path = state_dir / FILE_NAME
     if not path.exists() and (state_dir / DRAFT_NAME).exists() and any(state_dir.glob("damaged-*")):
         # A rebuild was interrupted just before its last step.
@@ -45,7 +48,7 @@ def open_checked(state_dir: Path, damage: str | None = None) -> Database:
 
 
 def _fault_in_files(path: Path) -> str | None:
-    """What must be found before SQLite opens the files, as it would hide it or write over it."""
+    """Find damage that SQLite would hide or overwrite if it opened the files."""
     if not path.exists() or not path.stat().st_size:
         wal = path.with_name(FILE_NAME + "-wal")
         was_used = (path.parent / safety.FILE_NAME).exists() or (wal.exists() and wal.stat().st_size)
@@ -86,7 +89,7 @@ def _fault_in_tables(path: Path) -> tuple[str | None, bool]:
 
 
 def _is_older_than_its_copy(store: Database) -> bool:
-    """As after a log that was cut short or deleted, which leaves a database that is sound but old."""
+    """Whether the safety copy is newer. A truncated or deleted log leaves a valid but old database."""
     if (copy := safety.read(store.state_dir)) is None:
         return False
     stored = safety.copy_of(store.db)

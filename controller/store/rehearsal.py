@@ -12,7 +12,7 @@ Rehearsal = Literal["dry-run", "simulated"]
 FOLDER = "rehearsal-records"
 """In the state directory."""
 _HISTORY_S = 62 * 86_400
-"""What forecasts learn from, and the dashboard shows."""
+"""History copied into a new rehearsal: two months, for the forecasts and the dashboard."""
 
 
 def site_dir(folder: Path) -> Path:
@@ -48,7 +48,7 @@ def open_rehearsal(real: Database, kind: Rehearsal) -> Database:
 
 
 def copy_changes(real: Database, rehearsal: Database) -> None:
-    """The dashboard reads the rehearsal's database, and must still list what people have changed."""
+    """Copy new audit log entries, because the dashboard reads only the rehearsal's database."""
     (last,) = rehearsal.db.execute("SELECT ifnull(max(id), 0) FROM changes").fetchone()
     _copy(real, rehearsal, "changes", f"id > {last}")
 

@@ -37,7 +37,7 @@ def means(db: sqlite3.Connection, start: float, end: float, step_s: int) -> list
 
 
 def first_and_last(db: sqlite3.Connection, name: str, start: float) -> tuple[float, float] | None:
-    """Of one reading, since `start`."""
+    """Return the first and last values of one reading since `start`."""
     query = "SELECT value FROM readings WHERE start >= ? AND name = ? ORDER BY start {} LIMIT 1"
     first, last = (db.execute(query.format(order), (start, name)).fetchone() for order in ("ASC", "DESC"))
     return (first[0], last[0]) if first and last else None

@@ -1,4 +1,4 @@
-"""Checks on stored rows, so that a value that makes no sense never reaches the controller."""
+"""Validate stored rows, so that an invalid value never reaches the controller."""
 
 import json
 import sqlite3
@@ -101,7 +101,7 @@ def checked(table: str, stored: Mapping[str, Any]) -> tuple[Row | None, bool]:
 
 
 def from_json(kind: type, text: str) -> Any:
-    """A Request or a Counter. A number out of range is unknown. Raises ValueError or TypeError."""
+    """Parse a `DriverRequest` or `Counter`; a number out of range is None. Raises ValueError or TypeError."""
     values = json.loads(text)
     if values is None and kind is Counter:
         return None
@@ -122,7 +122,7 @@ def from_json(kind: type, text: str) -> Any:
 
 
 def series_of(steps: bytes) -> Series:
-    """Little-endian doubles: all starts, all ends, all values. Raises ValueError."""
+    """Unpack a series from little-endian doubles: all starts, all ends, all values. Raises ValueError."""
     return Series(*np.frombuffer(steps, "<f8").reshape(3, -1))
 
 
@@ -138,7 +138,7 @@ def _is_number(name: str, value: object) -> bool:
 
 
 def _repaired_session(row: Row, bad: set[str]) -> Row | None:
-    """A charging record is money, so it is kept while it still says where and when the car was."""
+    """Repair a charging record. It is needed for billing, so it is kept if its charger and a time remain."""
     times = [row[name] for name in ("arrival", "seen_at", "departure") if name not in bad and row[name]]
     if bad & {"id", "charger_id"} or not times:
         return None

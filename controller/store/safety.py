@@ -20,13 +20,13 @@ from controller.store.rows import checked
 
 FILE_NAME = "safety.json"
 _LIMITS_KEPT = 5000
-"""Those that end last. They are not chosen by the clock, which may be wrong."""
+"""The limits that end last are kept. The clock may be wrong, so it is not used to choose them."""
 _QUARTERS_IN_A_MONTH = 32 * 96
 
 
 @dataclass(frozen=True, slots=True)
 class SafetyCopy:
-    """The contents of the copy."""
+    """The contents of `safety.json`."""
 
     limits: tuple[OutsideLimit, ...] = ()
     paused_since: float | None = None
@@ -37,7 +37,7 @@ class SafetyCopy:
 
 
 def copy_of(db: sqlite3.Connection) -> SafetyCopy:
-    """Raises `sqlite3.DatabaseError` for a limit that makes no sense: it must not be dropped in silence."""
+    """Build the copy. An invalid limit raises `sqlite3.DatabaseError`, so it is never dropped unnoticed."""
     limits = []
     for stored in db.execute('SELECT * FROM outside_limits ORDER BY "end" DESC LIMIT ?', (_LIMITS_KEPT,)):
         if (row := checked("outside_limits", stored)[0]) is None:
@@ -66,7 +66,7 @@ def latest_time(db: sqlite3.Connection) -> float | None:
 
 
 def read(state_dir: Path) -> SafetyCopy | None:
-    """None where there is no copy, or it is damaged itself."""
+    """Load the copy. Return None if it is missing or damaged."""
     try:
         document = json.loads((state_dir / FILE_NAME).read_bytes())
         copy = document["copy"]
@@ -90,7 +90,7 @@ def write(state_dir: Path, copy: SafetyCopy) -> bool:
             file.flush()
             os.fsync(handle)
             if os.geteuid() == 0:
-                # Written under sudo, it must still be the service's to read.
+                # If written under sudo, the file must stay readable by the service's user.
                 folder = state_dir.stat()
                 os.fchown(handle, folder.st_uid, folder.st_gid)
         draft.replace(state_dir / FILE_NAME)

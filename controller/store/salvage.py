@@ -18,7 +18,7 @@ from controller.store.rows import ColumnRule, Row, checked, columns_of, schema
 
 DRAFT_NAME = "rebuilt.db"
 _PLANS_KEPT = 100
-"""The rest stay in the old file: they can fill 500 MB, and the disk must hold both files."""
+"""Older plans stay in the old file: they can fill 500 MB, and the disk must hold both files."""
 _BETTER = {
     "sessions": "(excluded.departure NOT NULL, excluded.seen_at) > (departure NOT NULL, seen_at)",
     "odometers": "excluded.seen_at > seen_at",
@@ -171,7 +171,7 @@ def _shapes() -> dict[tuple[bool, int], list[tuple[str, list[ColumnRule]]]]:
 
 
 def _table_of(row_id: int | None, values: list[Any]) -> str | None:
-    """No two of our tables or indexes have the same types in the same order, so the types name the table."""
+    """Find a record's table from its values' types. No two tables or indexes have the same sequence."""
     if row_id is None and len(values) == 4:
         # A table without row ids stores its key first. For the readings, that is the start and the name.
         values[:2] = values[1], values[0]

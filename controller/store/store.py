@@ -1,4 +1,4 @@
-"""Reading and writing the records."""
+"""Read and write the records in the database."""
 
 import json
 import math
@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Self
 
 from controller.estimation.energy import Counter
@@ -28,7 +27,7 @@ _KEEP_THE_HIGHER = """ON CONFLICT (start) DO UPDATE SET (known_s, imported_kwh, 
 
 
 class Database:
-    """One connection, for one thread at a time. Any number of processes may each have their own."""
+    """A connection to the database, for one thread at a time. Each process may have its own."""
 
     def __init__(self, state_dir: Path, *, create: bool = False) -> None:
         self.db = connect(state_dir, create=create)
@@ -39,9 +38,7 @@ class Database:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.db.close()
 
     def save(self, batch: Batch, trusted_time: float | None = None) -> None:
@@ -73,7 +70,7 @@ class Database:
                 yield row
 
     def sessions(self, start: float = -math.inf, end: float = math.inf) -> list[ChargingRecord]:
-        """Those that arrived in this range, in order."""
+        """Return the charging records that arrived in this range, in order of arrival."""
         query = "SELECT * FROM sessions WHERE arrival >= ? AND arrival < ? ORDER BY arrival, id"
         return [_session(row) for row in self.rows("sessions", query, start, end)]
 
@@ -111,7 +108,7 @@ class Database:
             raise sqlite3.DataError("the readings are out of order") from None
 
     def alarms(self, limit: int = 100) -> list[Alarm]:
-        """The newest first."""
+        """Return the latest alarms, newest first."""
         query = "SELECT * FROM alarms ORDER BY start DESC LIMIT ?"
         return [Alarm(**row) for row in self.rows("alarms", query, limit)]
 
@@ -119,7 +116,7 @@ class Database:
         return [Alarm(**row) for row in self.rows("alarms", 'SELECT * FROM alarms WHERE "end" IS NULL')]
 
     def plan_at(self, time: float = math.inf) -> StoredPlan | None:
-        """The last that was made by then."""
+        """Return the last plan that was made at or before `time`."""
         query = "SELECT * FROM plans WHERE made_at <= ? ORDER BY made_at DESC, id DESC LIMIT 1"
         if (row := self.db.execute(query, (time,)).fetchone()) is None:
             return None
@@ -131,7 +128,7 @@ class Database:
         return StoredPlan(row["made_at"], row["status"], problem_json, plan_json)
 
     def limits(self, now: float) -> list[OutsideLimit]:
-        """Those that apply now or later."""
+        """Return the outside limits that apply now or later."""
         query = 'SELECT * FROM outside_limits WHERE "end" > ? AND "end" > start ORDER BY start, id'
         return [OutsideLimit(**row) for row in self.rows("outside_limits", query, now)]
 
@@ -143,7 +140,7 @@ class Database:
         return limit_id
 
     def end_limit(self, limit_id: int, now: float) -> bool:
-        """Its record stays. False where no such limit is still to run."""
+        """End a limit now, and keep its record. Return False if it is unknown or has already ended."""
         with self.db:
             query = 'UPDATE outside_limits SET "end" = max(start, ?) WHERE id = ? AND "end" > max(start, ?)'
             is_ended = self.db.execute(query, (now, limit_id, now)).rowcount > 0
@@ -151,7 +148,7 @@ class Database:
         return is_ended
 
     def _copy_safety(self) -> None:
-        """The service does this too, but a limit may be set while it is stopped."""
+        """Update the safety copy. The service does so too, but a limit may be set while it is stopped."""
         with suppress(sqlite3.Error):
             safety.write(self.state_dir, safety.copy_of(self.db))
 

@@ -1,10 +1,10 @@
-"""Keeping the database from growing without end. Charging records and quarter-hours are never removed."""
+"""Delete or average old rows to bound the database's size. Charging records and quarter-hours stay."""
 
 import sqlite3
 
 _DAY_S = 86_400
-FINE_READINGS_DAYS = 7
-READINGS_DAYS = 730
+FINE_READINGS_DAYS = 7  # Older readings are averaged into quarter-hours.
+READINGS_DAYS = 730  # Two years, so that a month can be compared with the year before.
 PLANS_DAYS = 90
 PLANS_BYTES = 500_000_000
 ALARMS_KEPT = 100_000

@@ -72,7 +72,7 @@ def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
         share = each.series(scenario.start, each.percent / 100)
         bms_share[each.battery] = bms_share.get(each.battery, Series()).updated(share)
     loads = [
-        OtherLoad(each.series(scenario.start, each.power_kw), each.circuit, each.wiring)
+        OtherLoad(each.series(scenario.start, each.power_kw), each.circuit, each.wiring, is_step=True)
         for each in events.loads
     ]
     return replace(

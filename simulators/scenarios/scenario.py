@@ -57,6 +57,7 @@ class OtherLoad:
     power_kw: Series
     circuit: str | None = None
     wiring: str = "L1-L2-L3"
+    is_step: bool = False  # True for a load from the scenario file, which switches on and off.
 
 
 @dataclass(frozen=True, slots=True)

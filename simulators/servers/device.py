@@ -1,4 +1,4 @@
-"""One simulated device between its server and its physics: its profile in reverse, and its faults."""
+"""One simulated device: converts between the plant's values and a profile's points, and applies faults."""
 
 import zlib
 from collections import deque
@@ -31,19 +31,21 @@ from controller.devices.readings import (
 from simulators.scenarios.faults import Fault, FaultKind
 from simulators.servers.equipment import Equipment
 
-ABSURD_KW = 38_000.0
-BATTERY_V = 500.0
+ABSURD_KW = 38_000.0  # The power that the fault "garbage" reports.
+BATTERY_V = 500.0  # The DC voltage at which BMS limits are converted to amperes.
 _NEAREST_STATE = {"discharging": "charging", "full": "plugged-in", "free": "plugged-in", "asleep": "running"}
 
 
 class SimulatedDevice:
+    """The state of one device, between its protocol server and the plant."""
+
     def __init__(self, device: Device, equipment: Equipment, clock: Clock) -> None:
         self.device = device
         self.faults: dict[FaultKind, Fault] = {}
         """Those that are active."""
         self.reboots = 0
         self.values: Values = {}
-        """What it shows. Another object only when something has changed."""
+        """The values that it serves. The object is replaced only when a value changes."""
         self.battery: SimulatedDevice | None = None
         """For a hybrid inverter, the battery that shares its AC output."""
         self._equipment = equipment
@@ -130,7 +132,7 @@ class SimulatedDevice:
         return self._mean_kw(steps, "hold", FAILSAFES)
 
     def _setpoint_kw(self, steps: list[tuple[Step, Value]]) -> float | None:
-        """None, which releases the device, unless the steps hold one of the modes in full."""
+        """Decode the setpoint. Return None, which releases the device, if the steps match no mode in full."""
         if any(step.switch and value == step.value_in("hold") for step, value in steps):
             return 0.0
         for mode in MODES:

@@ -1,4 +1,4 @@
-"""What a simulated device's server needs from the physics behind it."""
+"""The interface between the simulated devices' servers and the plant's physics."""
 
 from typing import Protocol
 
@@ -6,6 +6,8 @@ from controller.devices.readings import Readings
 
 
 class Equipment(Protocol):
+    """The physical devices behind the servers. `Plant` implements it."""
+
     def readings(self) -> Readings:
         """What every device measures now."""
 

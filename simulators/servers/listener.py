@@ -8,6 +8,8 @@ from controller.inputs.errors import InputError
 
 
 class Listener:
+    """Accepts connections for a simulated server, and drops their data while it is silent."""
+
     def __init__(self, host: str, port: int, serve: Callable[[], asyncio.Protocol]) -> None:
         self.is_silent = False
         self.connections: set[asyncio.Transport] = set()

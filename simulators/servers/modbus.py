@@ -20,11 +20,13 @@ from simulators.servers.device import SimulatedDevice
 from simulators.servers.listener import Listener
 from simulators.servers.registers import RegisterBank
 
-_LONGEST_FRAME = 260
+_LONGEST_FRAME = 260  # Bytes, by the Modbus TCP specification.
 _DELAY_CHECK_S = 0.01
 
 
 class ModbusServer:
+    """Answers Modbus requests from a `RegisterBank`, and simulates link faults."""
+
     def __init__(self, devices: Sequence[SimulatedDevice], host: str, clock: Clock) -> None:
         self.devices = devices
         self.bank = RegisterBank(devices)
@@ -35,7 +37,7 @@ class ModbusServer:
         """There is nothing to prepare."""
 
     async def stop(self) -> None:
-        """Nor anything to end, once the listener is closed."""
+        """There is nothing to stop once the listener is closed."""
 
     def lag_s(self, device: SimulatedDevice) -> float:
         return lag.delay_s if (lag := device.faults.get(FaultKind.LAG)) else 0
@@ -68,11 +70,8 @@ class ModbusServer:
         return ExcCodes.ILLEGAL_FUNCTION
 
     def _read(self, request: ModbusPDU, devices: list[SimulatedDevice]) -> ModbusPDU | ExcCodes:
-        if (
-            not 1
-            <= request.count
-            <= max((each.device.profile.modbus or Modbus()).max_registers for each in devices)
-        ):
+        max_registers = max((each.device.profile.modbus or Modbus()).max_registers for each in devices)
+        if not 1 <= request.count <= max_registers:
             return ExcCodes.ILLEGAL_VALUE
         is_input = request.function_code == 4
         cells: list[Cell] = [

@@ -35,7 +35,7 @@ _GOOD = ua.StatusCode()
 
 
 class _Sample(ua.DataValue):
-    """Never changed once made. The library copies every value that it reports, at great cost."""
+    """An immutable value that is not copied. asyncua would copy every value it reports, which is slow."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -43,7 +43,7 @@ class _Sample(ua.DataValue):
 
 @dataclass(slots=True)
 class _Nodes:
-    """One device's."""
+    """The OPC UA nodes of one device, and their state."""
 
     simulated: SimulatedDevice
     quantities: list[tuple[str, Point, ua.NodeId]] = field(default_factory=list)
@@ -57,6 +57,8 @@ class _Nodes:
 
 
 class OpcUaServer:
+    """Serves simulated devices as OPC UA nodes, and simulates link faults."""
+
     def __init__(
         self,
         devices: Sequence[SimulatedDevice],

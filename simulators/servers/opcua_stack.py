@@ -23,7 +23,7 @@ from controller.site.connection import Address
 
 @cache
 def _standard_nodes() -> list[NodeData]:
-    """Building these takes seconds, and copying them a few hundredths."""
+    """Build the standard address space once. Building takes seconds, and copying a few hundredths."""
     from asyncua.server.standard_address_space.standard_address_space import fill_address_space
 
     space = AddressSpace()
@@ -41,7 +41,7 @@ class _Core(InternalServer):
             }
 
 
-class _Doorkeeper(UserManager):
+class _Authenticator(UserManager):
     def __init__(self, is_encrypted: bool, login: Login | None, clients: set[bytes]) -> None:
         self._is_encrypted = is_encrypted
         self._login = login
@@ -65,12 +65,12 @@ class _Doorkeeper(UserManager):
 
 
 class Stack(Server):
-    """With an identity it is signed and encrypted only. While `clients` is empty, any certificate will do."""
+    """The OPC UA stack. With an identity, it requires encryption. An empty `clients` trusts any client."""
 
     def __init__(
         self, address: Address, identity: Identity | None, login: Login | None, clients: set[bytes]
     ) -> None:
-        super().__init__(_Core(user_manager=_Doorkeeper(identity is not None, login, clients)))
+        super().__init__(_Core(user_manager=_Authenticator(identity is not None, login, clients)))
         self.name = "Wattyard simulator"
         self.set_endpoint(address.url)
         self.set_identity_tokens([ua.UserNameIdentityToken if login else ua.AnonymousIdentityToken])

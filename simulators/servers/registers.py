@@ -121,7 +121,7 @@ class RegisterBank:
         self._clear_steps(self._maps[-1])
 
     def _keep_shared_points(self, hybrid: _Map) -> None:
-        """A sum of points that are quantities of their own, as the AC power is, comes out right unaided."""
+        """Do not write `pv_kw` to registers that other quantities fill: its sum is then right already."""
         shown = [source for each in self._maps for quantity, source in each.quantities if quantity != "pv_kw"]
         taken = {register.cells[0] for source in shown for register in source.registers}
         hybrid.quantities = [
@@ -131,7 +131,7 @@ class RegisterBank:
         ]
 
     def _variants(self, device: Device, models: sunspec.Models) -> set[str]:
-        """Meet the conditions of the variants to simulate, and give all whose conditions then hold."""
+        """Set the registers of the simulated variants, and return all variants whose conditions then hold."""
         modbus = device.profile.modbus or Modbus()
         located = {
             name: [(each, locate(each, modbus, device.unit, models)[:1]) for each in conditions]
@@ -226,7 +226,7 @@ class RegisterBank:
 
 
 def _parts(source: Located, value: Value) -> list[tuple[Register, Value]]:
-    """A value spread evenly over those terms of a sum whose type and scale can hold its sign."""
+    """Spread a value evenly over those terms of a sum whose type and scale can hold its sign."""
     registers = source.registers
     if not source.source.sum or not isinstance(value, float | int) or value == ABSURD_KW:
         return [(register, value) for register in registers]

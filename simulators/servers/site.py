@@ -1,4 +1,4 @@
-"""Every device of a site, each at the address in its url."""
+"""Start a server for every device of a site, at the address in its url."""
 
 import ipaddress
 from collections.abc import Iterable, Sequence
@@ -32,15 +32,15 @@ class _Server(Protocol):
         """How old the device's values are, by its faults."""
 
     async def refresh(self) -> None:
-        """Show what the devices now show."""
+        """Serve the devices' present values."""
 
 
 class DeviceServers:
-    """Use it as an async context manager.
+    """All the servers of a simulated site. Use it as an async context manager.
 
     Urls must be on loopback, unless `bind` names an interface to listen on in their place. Encrypted
     servers keep their certificate in `state_dir`, so that they stay trusted; without one it is thrown away.
-    Of `faults`, the servers act out those of the links. The plant takes the others from its scenario.
+    The servers simulate the link faults in `faults`. The plant takes the other faults from its scenario.
     """
 
     def __init__(

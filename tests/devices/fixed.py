@@ -1,4 +1,4 @@
-"""A Modbus TCP server of fixed bytes. It shares no code with the driver, the simulator or pymodbus."""
+"""A Modbus TCP server of fixed bytes. It shares no code with the client, the simulator or pymodbus."""
 
 import asyncio
 import struct
@@ -90,7 +90,7 @@ class Bench:
 
 @asynccontextmanager
 async def bench(folder, device, table, profile, *, clock=None, beside=None, **keys):
-    """The real driver on a fixed device. `table` is meter, generator, battery or chargers.
+    """The real client on a fixed device. `table` is meter, generator, battery or chargers.
 
     `beside` gives the keys of other tables whose devices are at the same url.
     """

@@ -117,7 +117,7 @@ async def test_a_reversed_sign_is_pointed_at_and_can_be_put_right(run, tmp_path)
     assert "reversed" not in out
 
 
-async def test_true_export_is_no_reversed_sign_but_one_line_feeding_at_night_is(run, tmp_path):
+async def test_true_export_is_no_reversed_sign_but_one_phase_feeding_at_night_is(run, tmp_path):
     async with rig(tmp_path, dry_run=True, generator={}) as r:
         r.equipment.set("grid", power_kw=-7.0)
         await r.cycle()

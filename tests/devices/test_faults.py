@@ -1,4 +1,4 @@
-"""The drivers against simulated devices that misbehave."""
+"""Device clients against simulated devices that misbehave."""
 
 import asyncio
 import itertools

@@ -83,7 +83,7 @@ METERS = {
 
 
 @pytest.mark.parametrize("name", METERS)
-async def test_meters(tmp_path, name):
+async def test_meters_are_read_from_their_published_registers(tmp_path, name):
     async with bench(tmp_path, METERS[name], "meter", name.split()[0]) as b:
         reading = await b.read()
     expected = (6, (10, 20, 30), (-1, 2, 5), (230, 231, 232), 1000, 500)
@@ -129,7 +129,7 @@ async def test_model_123s_timer_is_off_where_it_would_lift_a_ceiling_that_the_ex
     assert device.writes == [(1, 16, 40155, "07D0 0000 0000 0000 0001")]
 
 
-async def test_a_700_series_inverter(tmp_path):
+async def test_a_700_series_inverter_is_read_and_limited(tmp_path):
     models = (701, 153, {4: "0006", 10: "004B", 116: "0002"}), (704, 65, {54: "FFFF"})
     device = FixedDevice(unit1=sunspec(*models))
     async with bench(tmp_path, device, "generator", "sunspec-inverter") as b:
@@ -149,7 +149,7 @@ async def test_a_700_series_inverter(tmp_path):
         ((713, 7, {4: "0226", 6: "0002", 8: "FFFF"}), (-4, 55, None, None, True)),
     ],
 )  # fmt: skip
-async def test_sunspec_batteries(tmp_path, storage, expected):
+async def test_sunspec_batteries_are_read_and_commanded(tmp_path, storage, expected):
     device = FixedDevice(
         unit1=sunspec((701, 153, {10: "0190", 116: "0001"}), (704, 65, {55: "0001"}), storage)
     )
@@ -163,7 +163,7 @@ async def test_sunspec_batteries(tmp_path, storage, expected):
     ]
 
 
-async def test_model_124_storage(tmp_path):
+async def test_storage_is_read_and_commanded_through_model_124(tmp_path):
     storage = (124, 24, {2: "2710", 8: "157C", 17: "0000 0000", 22: "FFFE", 25: "FFFE"})
     inputs = (160, 88, {4: "0000", 61: "0000", 81: "0BB8"})
     device = FixedDevice(unit1=sunspec(storage, inputs))
@@ -184,7 +184,7 @@ async def test_model_124_storage(tmp_path):
 SMA = {30775: "0000 0BB8", 30845: "0000 0037"}
 
 
-async def test_sma_sunny_island(tmp_path):
+async def test_an_sma_sunny_island_is_read_and_commanded(tmp_path):
     device = FixedDevice(unit3=SMA)
     async with bench(tmp_path, device, "battery", "sma-sunny-island") as b:
         assert astuple(await b.read())[:2] == (-3, 55)
@@ -202,7 +202,7 @@ async def test_sma_sunny_island(tmp_path):
         (-5, "08F2 0000 0000 1388 1388 0000"),
     ],
 )
-async def test_sma_sunny_boy_storage(tmp_path, power_kw, words):
+async def test_an_sma_sunny_boy_storage_is_read_and_commanded(tmp_path, power_kw, words):
     device = FixedDevice(unit3=SMA)
     async with bench(tmp_path, device, "battery", "sma-sunny-boy-storage") as b:
         assert astuple(await b.read())[:2] == (-3, 55)
@@ -213,7 +213,7 @@ async def test_sma_sunny_boy_storage(tmp_path, power_kw, words):
     ]
 
 
-async def test_huawei(tmp_path):
+async def test_huawei_devices_are_read_and_commanded(tmp_path):
     device = FixedDevice(unit0={32080: "0001 1170", 30075: "0001 86A0"})
     async with bench(tmp_path, device, "generator", "huawei-sun2000", rated_kw=100) as b:
         assert (await b.read()).power_kw == 70
@@ -221,7 +221,7 @@ async def test_huawei(tmp_path):
     assert device.writes == [(0, 16, 40126, "0001 1170")]  # down to a twentieth of its rating
 
 
-async def test_alfen(tmp_path):
+async def test_an_alfen_charger_is_read_and_commanded(tmp_path):
     device = FixedDevice(unit1={320: AMPERES, 344: TOTAL, 374: "412E 8480 0000 0000", 1201: "4332"})
     async with bench(tmp_path, device, "chargers", "alfen-ng9xx") as b:
         assert astuple(await b.read())[:6] == (ChargerState.CHARGING, 6, 1000, None, None, (10, 20, 30))
@@ -261,7 +261,7 @@ HIGH, LOW = "high-first", "low-first"
         (HIGH, LOW, "int16", -0.01, 2.58, "FEFE"),
     ],
 )
-async def test_each_word_and_byte_order(tmp_path, words, bytes_, data_type, scale, power_kw, wire):
+async def test_each_word_and_byte_order_is_decoded(tmp_path, words, bytes_, data_type, scale, power_kw, wire):
     (tmp_path / "own.toml").write_text(OWN.format(words, bytes_, type=data_type, scale=scale))
     device = FixedDevice(unit1={0: wire, 4: "0032"})
     async with bench(tmp_path, device, "battery", "own") as b:

@@ -37,7 +37,7 @@ async def keba(folder, product=P30, firmware=10_300, **keys):
     assert box.faults == []
 
 
-async def test_its_readings(tmp_path):
+async def test_a_keba_is_read_from_its_published_registers(tmp_path):
     registers = {1000: "0000 0003", 1004: "0000 0007", 1008: "0000 2710 0000 4E20 0000 7530"}
     device = FixedDevice(unit255=registers | {1020: "005B 8D80", 1036: "0098 9680"})
     async with bench(tmp_path, device, "chargers", "keba-kecontact") as b:

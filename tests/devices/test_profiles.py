@@ -43,7 +43,7 @@ command = [{ address = 9, type = "uint16", value = "setpoint_a" }]
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_a_built_in_profile_states_its_sources_and_its_doubts(name):
+def test_a_built_in_profile_states_its_sources_and_what_is_unverified(name):
     profile = load_profile(BUILT_IN[name])
     assert profile.sources
     assert profile.unverified
@@ -55,7 +55,8 @@ def test_a_built_in_profile_states_its_sources_and_its_doubts(name):
         ("power_kw =", "powr_kw =", 'read.powr_kw: a charger has no such quantity; did you mean "power_kw"?'),
         ("power_kw =", "import_kwh =", "read.power_kw: is required"),
         ("address = 0,", "adress = 0,", 'adress: unknown key; did you mean "address"?'),
-        ('"int32"', '"int33"', "type: should be"),
+        ('"int32"', '"int33"', "read.power_kw.type: should be"),
+        ('{ address = 0, type = "int32" }', "[{ address = 0 }]", "read.power_kw[0]: type is required"),
         ('"int32"', '"bool"', "cannot hold a bool"),
         ('"int32"', '"int32", scale = 0', "scale must not be zero"),
         ("address = 0,", "address = 65535,", "beyond the last register"),
@@ -68,7 +69,7 @@ def test_a_built_in_profile_states_its_sources_and_its_doubts(name):
         (
             '"setpoint_a" }]',
             '"setpoint_a" }]\narm = [{ address = 9, type = "uint16", value = 1 }]',
-            "control[0].command[0]: overlaps control[0].arm[0]",
+            "control.command[0]: overlaps control.arm[0]",
         ),
         ("free = [0]", "idle = [0]", "read.state.codes.idle: is none of free, plugged-in"),
         ("free = [0]", "free = [0], full = [0]", "one code has two meanings"),
@@ -172,13 +173,13 @@ def test_a_register_must_hold_the_devices_largest_setpoint(tmp_path):
         make_site(tmp_path, chargers={"profile": "box.toml"})
 
 
-def test_a_profile_beside_the_site_comes_before_a_built_in_one_and_may_come_from_windows(tmp_path):
+def test_a_profile_in_the_sites_folder_comes_before_a_built_in_one_and_may_come_from_windows(tmp_path):
     (tmp_path / "alfen-ng9xx.toml").write_bytes(BOX.replace("\n", "\r\n").encode("utf-8-sig"))
     _, profiles = make_site(tmp_path)
     assert profiles["alfen-ng9xx"].title == "Box"
 
 
-async def test_a_plcs_own_tags(tmp_path):
+async def test_a_plc_is_read_and_commanded_through_its_own_tags(tmp_path):
     (tmp_path / "plc.toml").write_text(PLC)
     async with rig(tmp_path, chargers=opcua(profile="plc", tags=["Box 1", "Box 2"])) as r:
         r.equipment.set("A2", state=ChargerState.CHARGING, power_kw=6.9)

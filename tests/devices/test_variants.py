@@ -100,7 +100,7 @@ async def test_a_hybrids_limit_allows_for_its_losses_so_that_its_panels_meet_the
     assert int(device.words[1, 40054 + 5].hex(), 16) == 3800  # 7.6 kW of 20
 
 
-async def test_a_hybrid_with_model_802(tmp_path):
+async def test_a_hybrid_with_model_802_counts_its_battery_once(tmp_path):
     battery = (802, 62, {47: "07D0", 63: "0000"})  # discharging 2 kW
     device = FixedDevice(unit1=sunspec(inverter(7500), CONTROLS, STORAGE, battery))
     async with bench(tmp_path, device, "generator", "sunspec-inverter", beside=WITH_STORAGE) as b:
@@ -108,7 +108,7 @@ async def test_a_hybrid_with_model_802(tmp_path):
 
 
 @pytest.mark.parametrize("lacks_third_string", [False, True])
-async def test_an_sma_hybrid(tmp_path, lacks_third_string):
+async def test_an_sma_hybrid_counts_its_battery_once(tmp_path, lacks_third_string):
     strings = {30773: "0000 0BB8", 30961: "0000 0FA0", 30967: "8000 0000"}
     battery = {30051: "0000 1F49", 30775: "0000 1388", 30845: "0000 0037", 31393: "0000 07D0 0000 0000"}
     device = FixedDevice(unit1=sunspec(nameplate("SMA"), inverter(5000), CONTROLS), unit3=strings | battery)
@@ -122,14 +122,14 @@ async def test_an_sma_hybrid(tmp_path, lacks_third_string):
 
 
 @pytest.mark.parametrize(("battery", "pv_kw"), [("0000 44FA", 7), ("0000 C4FA", 3), ("FFFF FF7F", 5)])
-async def test_a_solaredge_hybrid(tmp_path, battery, pv_kw):
+async def test_a_solaredge_hybrid_counts_its_battery_once(tmp_path, battery, pv_kw):
     chain = sunspec(nameplate("SolarEdge "), inverter(4900, points={31: "1388 0000"}))
     device = FixedDevice(unit1=chain | {0xE174: battery})
     async with bench(tmp_path, device, "generator", "sunspec-inverter", beside=own_battery(tmp_path, 1)) as b:
         assert (await b.read()).power_kw == pv_kw
 
 
-async def test_a_huawei_hybrid(tmp_path):
+async def test_a_huawei_hybrid_counts_its_battery_once(tmp_path):
     device = FixedDevice(unit0={32064: "0000 1B58", 32080: "0000 1388", 32089: "0200"})
     async with bench(tmp_path, device, "generator", "huawei-sun2000", beside=own_battery(tmp_path, 0)) as b:
         assert (await b.read()).power_kw == 7
@@ -188,7 +188,7 @@ def victron(*, is_old):
     return device
 
 
-async def test_a_large_victron_system(tmp_path):
+async def test_a_large_victron_systems_power_does_not_wrap_around(tmp_path):
     device = victron(is_old=False)
     async with bench(tmp_path, device, "battery", "victron-ess", max_discharge_kw=135) as b:
         assert astuple(await b.read()) == approx((40, 55.5, 10, 15, False))
@@ -224,7 +224,7 @@ async def test_a_victron_whose_bms_starts_late_is_read_there_once_it_has(tmp_pat
 
 
 @pytest.mark.parametrize(("rated_kw", "register_842", "power_kw"), [(20, "F448", -3), (45, "9C40", 40.5)])
-async def test_a_victron_with_older_firmware(tmp_path, rated_kw, register_842, power_kw):
+async def test_a_victron_with_older_firmware_is_still_usable(tmp_path, rated_kw, register_842, power_kw):
     device = victron(is_old=True)
     device.put(100, 842, register_842)
     async with bench(tmp_path, device, "battery", "victron-ess", max_charge_kw=rated_kw) as b:

@@ -41,7 +41,7 @@ def named(kind):
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("profile", named("meter"))
-async def test_every_meter(tmp_path, profile, reverse):
+async def test_every_meter_profile_reads_its_simulator(tmp_path, profile, reverse):
     async with rig(tmp_path, meter={"profile": profile, "reverse_power": reverse}) as r:
         for power_kw in (12.5, -250.0):
             r.equipment.set("grid", power_kw=power_kw)
@@ -52,7 +52,7 @@ async def test_every_meter(tmp_path, profile, reverse):
 
 
 @pytest.mark.parametrize("profile", named("generator"))
-async def test_every_generator(tmp_path, profile):
+async def test_every_generator_profile_reads_and_limits_its_simulator(tmp_path, profile):
     async with rig(tmp_path, generator={"profile": profile}) as r:
         for power_kw in (20, 13, 0):
             assert (await r.cycle(pv=power_kw)).generators["pv"].power_kw == 7.5
@@ -61,7 +61,7 @@ async def test_every_generator(tmp_path, profile):
 
 
 @pytest.mark.parametrize("models", [[101, 123], [112, 120, 123], [701, 704]])
-async def test_every_kind_of_sunspec_inverter(tmp_path, models):
+async def test_every_kind_of_sunspec_inverter_is_read_and_limited(tmp_path, models):
     text = BUILT_IN["sunspec-inverter"].read_text().replace("[103, 120, 123, 701, 702, 704]", str(models))
     (tmp_path / "inverter.toml").write_text(text)
     async with rig(tmp_path, generator={"profile": "inverter"}) as r:
@@ -71,7 +71,7 @@ async def test_every_kind_of_sunspec_inverter(tmp_path, models):
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("profile", named("battery"))
-async def test_every_battery(tmp_path, profile, reverse):
+async def test_every_battery_profile_reads_and_commands_its_simulator(tmp_path, profile, reverse):
     async with rig(
         tmp_path, battery={"profile": profile, "reverse_power": reverse, "reverse_setpoint": reverse}
     ) as r:
@@ -102,7 +102,7 @@ async def test_the_bms_lowers_its_limits(tmp_path, profile):
         ("sma-sunny-boy-storage", ["hybrid"], None),
     ],
 )
-async def test_other_variants_of_batteries(tmp_path, profile, variants, old):
+async def test_other_variants_of_batteries_are_served(tmp_path, profile, variants, old):
     text = BUILT_IN[profile].read_text()
     change = (old, str(variants)) if old else ("[modbus]", f"[modbus]\nsimulated_variants = {variants}")
     (tmp_path / "variant.toml").write_text(text.replace(*change))
@@ -122,7 +122,7 @@ async def test_a_second_meter_on_an_inverters_unit_id(tmp_path):
 
 
 @pytest.mark.parametrize("profile", named("charger"))
-async def test_every_charger(tmp_path, profile):
+async def test_every_charger_profile_reads_and_commands_its_simulator(tmp_path, profile):
     keys = opcua(1) if "opcua" in profile else {"profile": profile}
     async with rig(tmp_path, chargers=keys | {"failsafe_kw": 4.14}) as r:
         for state in (ChargerState.FREE, ChargerState.PLUGGED_IN, ChargerState.FAULT, ChargerState.CHARGING):
@@ -150,7 +150,7 @@ async def test_in_lockstep_each_read_sees_all_that_was_just_published(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "expected"), [("frozen", [0, 0, 0, 0, 0, 6]), ("lag", [0, 0, 1, 2, 3, 6])])
-async def test_frozen_and_lagging_values(tmp_path, kind, expected):
+async def test_frozen_and_lagging_devices_serve_old_values(tmp_path, kind, expected):
     async with rig(tmp_path, chargers=opcua()) as r:
         seen = []
         for n in range(7):

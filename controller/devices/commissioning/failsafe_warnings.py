@@ -1,4 +1,4 @@
-"""What an installer should know about a site's devices before leaving it alone."""
+"""Warnings for the installer about devices' failsafes, profiles and OPC UA security."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
@@ -8,7 +8,7 @@ from controller.devices.device import Device, by_endpoint
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.profiles.schema import ProfileControl
 
-EXPIRY_NOTICE = timedelta(days=60)
+EXPIRY_NOTICE = timedelta(days=60)  # Time for an operator to renew a server's certificate.
 _CORRECTED = {
     "KEBA KeContact P30 and P40": "which cannot pause a P30: use keba-kecontact",
     "Victron GX with three-phase ESS, under external control": (
@@ -21,11 +21,11 @@ _CORRECTED = {
         "which writes what SMA forbids, and counts a hybrid's battery twice: copy sunspec-inverter again"
     ),
 }
-"""By title, the built-in profiles that were wrong before they had variants. Users' copies still are."""
+"""Built-in profiles that had a fault, by title. A user's copy without variants still has that fault."""
 
 
 def left_alone(device: Device, control: ProfileControl) -> str | None:
-    """What is unsafe about the device, commanded in this way, once the controller is gone."""
+    """Describe what is unsafe about this device and control if the controller stops. None if nothing is."""
     match control.on_silence:
         case "preset":
             return (
@@ -46,19 +46,19 @@ def about_failsafes(devices: list[Device]) -> Iterator[str]:
         controls = device.profile.control
         # One warning for each variant and model, however many ways there are to use it.
         for control in {(each.when or each.command[0].models): each for each in reversed(controls)}.values():
-            if caution := left_alone(device, control):
+            if warning := left_alone(device, control):
                 models, when = control.command[0].models, "it"
                 if control.when:
                     when = f'if it is of the variant "{control.when}", it'
                 elif len(controls) > 1 and models:
                     when = f"if it has only SunSpec model {models[0]}, it"
                 if device.kind == "charger" and control.on_silence != "preset":
-                    caution += "; while it is silent, it is counted at its maximum"
-                yield f'{device.place}: "{device.connection.profile}": {when} {caution}'
+                    warning += "; while it is silent, it is counted at its maximum"
+                yield f'{device.place}: "{device.connection.profile}": {when} {warning}'
 
 
 def about_profiles(devices: list[Device]) -> Iterator[str]:
-    """What a profile cannot do for the device that the site file describes."""
+    """Warn where a profile does not suit the device that the site file describes."""
     for device in {device.place: device for device in devices}.values():
         profile, start = device.profile, f'{device.place}: "{device.connection.profile}"'
         if profile.title in _CORRECTED and not profile.variants:

@@ -1,4 +1,4 @@
-"""Reading each device once, and telling the installer what looks wrong. Nothing is written."""
+"""`wattyard check --devices`: read each device once and report what looks wrong. Nothing is written."""
 
 import asyncio
 from collections.abc import Iterator, Mapping
@@ -19,17 +19,19 @@ from controller.devices.readings import ChargerReading, ChargerState, MeterReadi
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
-USUAL_UNITS = (1, 2, 3, 0, 100, 126, 200, 240, 247, 255)
-_PROBE_TIMEOUT_S = 1.0
-_NOISE_KW = 0.5
-_SURVEY_S = 120
+USUAL_UNITS = (1, 2, 3, 0, 100, 126, 200, 240, 247, 255)  # Makers' default Modbus unit ids.
+_PROBE_TIMEOUT_S = 1.0  # Short, because up to ten unit ids are tried in turn.
+_NOISE_KW = 0.5  # A smaller power says nothing about a meter's sign.
+_SURVEY_S = 120  # The longest wait for all devices' first answers.
 _FRESH_S = 0.5
 """Sampling and publishing at this interval each give a value within one control cycle."""
-_LIFE_H = 30 * 8760
+_LIFE_H = 30 * 8760  # No energy register holds more than 30 years at full power.
 
 
 @dataclass(frozen=True, slots=True)
 class DeviceReport:
+    """One device's reading or fault, with hints for the installer."""
+
     device: Device
     reading: Reading | None
     trouble: str | None
@@ -38,7 +40,7 @@ class DeviceReport:
 
 
 async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[DeviceReport]:
-    # On a clock that stands still, no reading grows old while a slow device is waited for.
+    # The clock stands still, so that no reading goes stale while we wait for a slow device.
     clock = SteppedClock(0)
     async with Fleet(site, profiles, clock, state_dir, dry_run=True) as fleet:
         await fleet.ready(_SURVEY_S)
@@ -54,7 +56,9 @@ async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[Device
     for client in clients:
         id_ = client.device.id
         hints = (
-            [wire_hints[id_]] if id_ in wire_hints else [*_signs(client, site, readings), *_settings(client)]
+            [wire_hints[id_]]
+            if id_ in wire_hints
+            else [*_sign_hints(client, site, readings), *_setting_hints(client)]
         )
         trouble = troubles[id_].detail if id_ in troubles else None if client.reading else "no answer"
         if client.warning and troubles.get(id_) is client.warning:
@@ -65,14 +69,14 @@ async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[Device
 
 
 async def _probe(clients: list[DeviceClient], clock: Clock, state_dir: Path) -> dict[str, str]:
-    """Look for the cause where the devices at one endpoint gave no reading, or a strange one."""
+    """Look for a wrong unit id or word order where a device gave no reading, or an implausible one."""
     connection = ModbusConnection([client.device for client in clients])
     taken = {client.device.unit for client in clients}
     hints: dict[str, str] = {}
     try:
         for client in clients:
             device = client.device
-            if client.values and _oddities(device, client.values):
+            if client.values and _implausible(device, client.values):
                 hint = await _other_order(ModbusLink(client, connection, clock, lockstep=False), device)
             elif not client.values:
                 hint = await _other_unit(device, taken, connection, clock, state_dir)
@@ -113,7 +117,7 @@ async def _other_order(link: ModbusLink, device: Device) -> str | None:
     except LinkError:
         return None
 
-    def oddities(swap_words: bool, swap_bytes: bool) -> int:
+    def count_implausible(swap_words: bool, swap_bytes: bool) -> int:
         def swapped(source: Located) -> Located:
             registers = (
                 replace(
@@ -124,11 +128,15 @@ async def _other_order(link: ModbusLink, device: Device) -> str | None:
             return replace(source, registers=tuple(registers))
 
         return len(
-            _oddities(device, {name: swapped(each).read(image) for name, each in layout.quantities.items()})
+            _implausible(
+                device, {name: swapped(each).read(image) for name, each in layout.quantities.items()}
+            )
         )
 
-    # The first of equals is the order that the profile has.
-    swap_words, swap_bytes = min(product((False, True), repeat=2), key=lambda swaps: oddities(*swaps))
+    # On a tie, `min` keeps the profile's own order.
+    swap_words, swap_bytes = min(
+        product((False, True), repeat=2), key=lambda swaps: count_implausible(*swaps)
+    )
     if layout.models or not (swap_words or swap_bytes):
         return None
     modbus = device.profile.modbus or Modbus()
@@ -142,8 +150,8 @@ async def _other_order(link: ModbusLink, device: Device) -> str | None:
     )
 
 
-def _oddities(device: Device, values: Mapping[str, Value]) -> list[str]:
-    """The quantities that are unknown or unlikely. Swapped floats are mostly huge, or tiny."""
+def _implausible(device: Device, values: Mapping[str, Value]) -> list[str]:
+    """List the quantities that are unknown or implausible. Floats in the wrong order are huge or tiny."""
     volts = device.phase_voltage_v
     largest = {"kw": device.absurd_kw, "a": device.absurd_kw * 1000 / volts, "percent": 100, "v": 2000}
     largest["kwh"] = device.rated_kw * _LIFE_H
@@ -159,9 +167,9 @@ def _oddities(device: Device, values: Mapping[str, Value]) -> list[str]:
     return odd
 
 
-def _signs(client: DeviceClient, site: Site, readings: Readings) -> Iterator[str]:
+def _sign_hints(client: DeviceClient, site: Site, readings: Readings) -> Iterator[str]:
     device, reading = client.device, client.reading
-    cure = "remove reverse_power" if device.connection.reverse_power else "set reverse_power = true"
+    remedy = "remove reverse_power" if device.connection.reverse_power else "set reverse_power = true"
     if isinstance(reading, MeterReading):
         least_kw = _least_flow_kw(device.id, site, readings)
         if least_kw is not None and reading.power_kw < least_kw - _NOISE_KW - 0.1 * abs(least_kw):
@@ -171,7 +179,7 @@ def _signs(client: DeviceClient, site: Site, readings: Readings) -> Iterator[str
                 else "nothing here feeds that much"
             )
             if reading.power_kw < -_NOISE_KW:
-                yield f"reversed sign? It reads {reading.power_kw:.1f} kW, but {flow}: {cure}"
+                yield f"reversed sign? It reads {reading.power_kw:.1f} kW, but {flow}: {remedy}"
                 return
             yield f"it reads only {reading.power_kw:.1f} kW, but {flow}: check its current transformers"
         feeders: list[Reading] = (
@@ -183,13 +191,13 @@ def _signs(client: DeviceClient, site: Site, readings: Readings) -> Iterator[str
                     yield f"reversed sign on {line}? It reads {power_kw:.1f} kW there: check that transformer"
     elif reading and reading.power_kw < -max(_NOISE_KW, 0.03 * device.rated_kw):
         if device.kind == "generator":
-            yield f"reversed sign? A generator's power should be positive: {cure}"
+            yield f"reversed sign? A generator's power should be positive: {remedy}"
         elif isinstance(reading, ChargerReading) and reading.state == ChargerState.CHARGING:
-            yield f"reversed sign? It says that it is charging, so its power should be positive: {cure}"
+            yield f"reversed sign? It says that it is charging, so its power should be positive: {remedy}"
 
 
 def _least_flow_kw(meter_id: str, site: Site, readings: Readings) -> float | None:
-    """What the devices behind a meter draw together. Other loads can only add to it."""
+    """A lower bound on a meter's power: the sum of the devices behind it. Other loads only add to it."""
     total_kw = 0.0
     for charger in site.chargers.values():
         if meter_id == GRID or meter_id in (each.id for each in site.circuits_above(charger.circuit)):
@@ -205,9 +213,9 @@ def _least_flow_kw(meter_id: str, site: Site, readings: Readings) -> float | Non
     return total_kw
 
 
-def _settings(client: DeviceClient) -> Iterator[str]:
+def _setting_hints(client: DeviceClient) -> Iterator[str]:
     device, values = client.device, client.values
-    odd = [name for name in _oddities(device, values) if values[name] is not None]
+    odd = [name for name in _implausible(device, values) if values[name] is not None]
     if odd and device.kind == "meter":
         shown = ", ".join(f"{name} = {values[name]:.4g}" for name in odd[:3])
         yield f"unlikely values ({shown}): check the profile, and grid.phase_voltage_v"
@@ -230,6 +238,6 @@ def _settings(client: DeviceClient) -> Iterator[str]:
         )
     if client.commands and client.reading:
         steps = enumerate(client.commands.control.steps)
-        blind = [step for n, step in steps if step.verify and client.echoes.get(n) is None]
-        if names := [step.name.replace("{tag}", device.tag) for step in blind]:
+        unreadable = [step for n, step in steps if step.verify and client.echoes.get(n) is None]
+        if names := [step.name.replace("{tag}", device.tag) for step in unreadable]:
             yield f"it shows no value for {', '.join(names)}, which must be written: see that it has them"

@@ -1,4 +1,4 @@
-"""One connection for all the devices at an endpoint, with one request at a time."""
+"""The Modbus TCP connection that all devices at one host and port share."""
 
 import asyncio
 import math
@@ -12,7 +12,7 @@ from pymodbus.pdu import ModbusPDU
 from controller.devices.device import Device
 from controller.devices.modbus.registers import Block
 from controller.devices.sockets import cause_of, reset
-from controller.devices.timeouts import patience
+from controller.devices.timeouts import device_timeout
 
 _EXCEPTIONS = {
     1: "illegal function",
@@ -26,7 +26,7 @@ _EXCEPTIONS = {
 
 
 class LinkError(Exception):
-    """A request came to nothing."""
+    """A Modbus request failed."""
 
 
 class NoConnectionError(LinkError):
@@ -38,7 +38,7 @@ class SilenceError(LinkError):
 
 
 class ModbusRefusedError(LinkError):
-    """The device answered with an exception."""
+    """The device answered with a Modbus exception."""
 
     def __init__(self, code: int) -> None:
         super().__init__(f"Modbus exception {code} ({_EXCEPTIONS.get(code, 'unknown')})")
@@ -46,7 +46,7 @@ class ModbusRefusedError(LinkError):
 
 
 class ModbusConnection:
-    """Hold `lock` around each request, or around a sequence that must not be interrupted."""
+    """Sends one request at a time. Hold `lock` around a request, or a sequence that must stay together."""
 
     def __init__(self, devices: Sequence[Device], *, paced: bool = True) -> None:
         settings = [each.profile.modbus for each in devices if each.profile.modbus and paced]
@@ -82,7 +82,7 @@ class ModbusConnection:
             await self._ask(partial(client.write_registers, address, words, device_id=unit), timeout_s)
 
     def book_retry(self, now: float, timeout_s: float) -> float:
-        """When to try a silent device again. Such tries take a fifth of the connection's time at most."""
+        """Return when to retry a silent device. Retries take at most a fifth of the connection's time."""
         self._booked_at = max(now, self._booked_at) + 5 * timeout_s
         return self._booked_at
 
@@ -95,7 +95,7 @@ class ModbusConnection:
         loop = asyncio.get_running_loop()
         if not (self._client and self._client.connected):
             self.close()
-            # Time-outs, retries and reconnecting are ours: the library's would stall a cycle or give up.
+            # We handle timeouts, retries and reconnecting, because pymodbus would stall a cycle or give up.
             client = AsyncModbusTcpClient(
                 self._address.host,
                 port=self._address.port,
@@ -105,7 +105,7 @@ class ModbusConnection:
                 trace_connect=lambda is_up: None if is_up else self._fail_request(client),
             )
             try:
-                async with patience(timeout_s):
+                async with device_timeout(timeout_s):
                     await loop.create_connection(lambda: client.ctx, self._address.host, self._address.port)
             except OSError as error:
                 raise NoConnectionError(
@@ -121,7 +121,7 @@ class ModbusConnection:
 
     @staticmethod
     def _fail_request(client: AsyncModbusTcpClient) -> None:
-        """The library would let a request wait out its time on a connection that has closed."""
+        """Fail the open request at once. pymodbus would wait for its timeout on a closed connection."""
         answer = client.ctx.response_future
         if not answer.done():
             answer.set_exception(ConnectionError())
@@ -129,7 +129,7 @@ class ModbusConnection:
 
     async def _ask(self, request: Callable[[], Awaitable[ModbusPDU]], timeout_s: float) -> ModbusPDU:
         try:
-            async with patience(timeout_s):
+            async with device_timeout(timeout_s):
                 answer = await request()
         except TimeoutError:
             # One silent unit behind a gateway is no reason to drop the others' connection.

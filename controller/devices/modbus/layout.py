@@ -20,12 +20,12 @@ from controller.devices.modbus.registers import (
 from controller.devices.profiles.schema import REQUIRED, Modbus, ProfileControl
 
 _VITAL = ("charge_kw", "pv_kw", "plugged")
-"""Besides the required quantities. Where a device has these, there is no reading without them."""
+"""If a device has one of these quantities, its reading needs it, as it needs those in `REQUIRED`."""
 
 
 @dataclass(frozen=True, slots=True)
 class RegisterLayout:
-    """Where this very device keeps what its profile names."""
+    """The registers to read and write in one particular device."""
 
     quantities: dict[str, Located]
     control: ProfileControl | None
@@ -35,7 +35,7 @@ class RegisterLayout:
     blocks: list[Block]
     """In the order in which they are read. The power comes last, so it is the freshest."""
     vital: set[Block]
-    """Without these there is no reading."""
+    """If one of these blocks cannot be read, the device has no reading."""
     models: set[tuple[int, int]]
 
 
@@ -53,7 +53,7 @@ def models_of(device: Device, chain: Sequence[sunspec.Models]) -> sunspec.Models
 
 
 class Candidates:
-    """The sources and controls that a device of these variants may have, before its values are known."""
+    """The sources and controls that a device may have. `choose` picks among them once values are read."""
 
     def __init__(self, device: Device, models: Mapping[int, sunspec.Place], variants: set[str]) -> None:
         self._device = device
@@ -73,8 +73,8 @@ class Candidates:
         ]
 
     @property
-    def doubtful(self) -> list[Block]:
-        """What must be read to choose. A SunSpec model can be there with some points not implemented."""
+    def blocks_to_probe(self) -> list[Block]:
+        """The blocks to read before `choose`. A device can have a SunSpec model but lack some points."""
         return blocks_for(
             [each for each in self.registers() if each.model or is_optional(each)], self._modbus
         )
@@ -97,7 +97,7 @@ class Candidates:
         return echoes
 
     def choose(self, image: Image) -> RegisterLayout:
-        """`image` holds what the device gave of `doubtful`."""
+        """Choose the best sources and control. `image` holds what was read of `blocks_to_probe`."""
         kind = self._device.kind
         chosen = {quantity: _best_source(sources, image) for quantity, sources in self.quantities.items()}
         quantities = {quantity: source for quantity, source in chosen.items() if source}
@@ -121,7 +121,7 @@ class Candidates:
         return RegisterLayout(quantities, control, steps, echoes, blocks, vital, models)
 
     def _best_control(self, image: Image) -> tuple[ProfileControl | None, list[Register]]:
-        """The first whose command is implemented. Some devices take points that they do not show."""
+        """Choose the first control that is implemented. Some devices accept points that read as missing."""
         commands = [(steps[len(control.arm) :], control, steps) for control, steps in self.controls]
         usable = [each for each in commands if all(register.factor(image) for register in each[0])]
         complete = [each for each in usable if all(_is_implemented(register, image) for register in each[0])]
@@ -133,7 +133,7 @@ def _is_implemented(register: Register, image: Image) -> bool:
 
 
 def _best_source(sources: Sequence[Located], image: Image) -> Located | None:
-    """The first that is implemented, or else the first. A sum loses the optional terms that were refused."""
+    """Choose the first implemented source, or else the first. Refused optional terms leave a sum."""
     present = []
     for each in sources:
         if registers := tuple(one for one in each.registers if one.is_in(image) or not is_optional(one)):

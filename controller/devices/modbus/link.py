@@ -14,20 +14,22 @@ from controller.devices.modbus.registers import Block, Cell, Image, blocks_for, 
 from controller.devices.profiles.schema import Condition, Modbus
 from controller.devices.timeouts import end
 
-QUICK_TRIES = 3
+QUICK_TRIES = 3  # Failed polls in a row, after which a device is polled only every `RETRY_S`.
 RETRY_S = 2
 LOOK_AGAIN_S = 20
-"""While a device's reading or control is missing, how often its models and variants are looked through."""
+"""How often models and variants are discovered again while a device has no reading or no control."""
 ASK_AGAIN_S = 300
-"""The same, while it works but refuses to tell its variant. A part of it may still be starting up."""
-LOCKSTEP_RETRY_TIMEOUT_S = 0.1
+"""The same, for a working device whose variant cannot be read. A part of it may still be starting up."""
+LOCKSTEP_RETRY_TIMEOUT_S = 0.1  # Short, so that a silent device does not slow a simulation.
 _CYCLE_S = 1
 """A write whose turn comes within this time is waited for. Otherwise the next cycle brings it again."""
 _NOT_THERE = (1, 2, 3, 10, 11)
-"""The Modbus exceptions for a register or unit id that the device lacks. The others can pass."""
+"""The Modbus exceptions that mean a register or unit id does not exist. Others may be temporary."""
 
 
 class ModbusLink:
+    """The `Link` to one Modbus device. It may share its connection with other devices."""
+
     def __init__(
         self, client: DeviceClient, connection: ModbusConnection, clock: Clock, *, lockstep: bool
     ) -> None:
@@ -64,7 +66,7 @@ class ModbusLink:
         return polling if self._lockstep or not self._failures else None
 
     def collect(self) -> None:
-        """Each poll has told the driver already."""
+        """Do nothing: each poll has already updated the client."""
 
     def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
         return [orders]
@@ -140,7 +142,7 @@ class ModbusLink:
         self._generation = self._connection.generation
         values = {quantity: source.read(image) for quantity, source in layout.quantities.items()}
         echoes = {index: each.read(image) for index, each in layout.echoes.items() if each.is_in(image)}
-        # A slow inverter is still worth hearing; a meter's reading counts from when it was asked for.
+        # A meter's reading is dated from the request. Others date from the answer, so slow ones stay fresh.
         self._client.observe(
             values, echoes, began if self._device.kind == "meter" else self._clock.monotonic()
         )
@@ -155,14 +157,14 @@ class ModbusLink:
         models = models_of(self._device, chain)
         await self._find_variants(models)
         candidates = Candidates(self._device, models, self._variants)
-        layout = candidates.choose(await self._read_all(candidates.doubtful, set()))
+        layout = candidates.choose(await self._read_all(candidates.blocks_to_probe, set()))
         self._client.use(layout.control)
         self._client.pace_s = self._modbus.read_every_s + self._modbus.read_gap_s * len(layout.blocks)
         self._layout, self._looked_at = layout, self._clock.monotonic()
         return layout
 
     async def _find_variants(self, models: sunspec.Models) -> None:
-        """A variant that cannot be read stays as it was: a BMS that drops out must not be forgotten."""
+        """Read which variants apply. One that cannot be read is kept, so a BMS may drop out briefly."""
         image: dict[Cell, int] = {}
         is_unsure = False
         for name, conditions in self._device.profile.variants.items():
@@ -180,7 +182,7 @@ class ModbusLink:
     async def _holds(
         self, condition: Condition, models: sunspec.Models, image: dict[Cell, int]
     ) -> bool | None:
-        """None if the device refuses to tell. What is read is added to `image`, to be read only once."""
+        """Test a condition; None if the read is refused. Registers are cached in `image`."""
         registers = locate(condition, self._modbus, self._device.unit, models)[:1]
         try:
             for block in blocks_for([each for each in registers if not each.is_in(image)], self._modbus):

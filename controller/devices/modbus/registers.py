@@ -1,4 +1,4 @@
-"""A profile's points at their places in a device, and their values as 16-bit words."""
+"""Locate a profile's points in a device's registers, and convert between values and 16-bit words."""
 
 import math
 import struct
@@ -47,6 +47,8 @@ def not_available(data_type: str) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Register:
+    """The address and encoding of one point in one device. It may span several words."""
+
     point: Point
     unit: int
     table: Table
@@ -56,7 +58,7 @@ class Register:
     swap_words: bool = False
     swap_bytes: bool = False
     factor_address: int | None = None
-    """Of its SunSpec scale factor."""
+    """The address of its SunSpec scale factor."""
     fixed_factor: int = 0
     is_counter: bool = False
     model: tuple[int, int] | None = None
@@ -93,7 +95,7 @@ class Register:
         return None if is_missing else raw
 
     def encode(self, raw: Value) -> list[int]:
-        """Unknown becomes the code for "not available", and a number too large the largest that is not."""
+        """None is encoded as "not available". Too large a number is clamped just short of that code."""
         if self.type == "string":
             data = str(raw or "").encode().ljust(2 * self.size, b"\0")[: 2 * self.size]
         else:
@@ -200,7 +202,7 @@ def locate_controls(
 
 
 def _applying(choices: Sequence[_Choice], variants: Collection[str]) -> list[_Choice]:
-    """What is written for the device's variant takes the place of what is written for all others."""
+    """Return the choices for the device's variants, or the general ones if there are none."""
     return [each for each in choices if each.when in variants] or [each for each in choices if not each.when]
 
 
@@ -219,7 +221,7 @@ class Block:
 
 
 def blocks_for(registers: Sequence[Register], modbus: Modbus) -> list[Block]:
-    """Few requests that cover these registers, each value in the same request as its scale factor."""
+    """Group registers into few read requests, each value in the same request as its scale factor."""
     spans = set()
     for register in registers:
         parts = [(register.address, register.address + register.size)]
@@ -228,7 +230,7 @@ def blocks_for(registers: Sequence[Register], modbus: Modbus) -> list[Block]:
         whole_span = (min(parts)[0], max(parts)[1])
         parts = [whole_span] if whole_span[1] - whole_span[0] <= modbus.max_registers else parts
         if register.model:
-            # The model's ID comes along, to show that the models have not moved.
+            # Read the model's ID too, to check that the models have not moved.
             parts.append((register.model[0], register.model[0] + 1))
         spans |= {(register.unit, register.table, register.model or (), *part) for part in parts}
     blocks: list[Block] = []

@@ -1,4 +1,4 @@
-"""SunSpec's models, from pysunspec2's definitions, and finding them in a device."""
+"""SunSpec model definitions (from pysunspec2), and discovery of the models in a device."""
 
 import json
 import re
@@ -10,10 +10,10 @@ from typing import Any
 
 from controller.inputs.schema import suggestion
 
-BASES = (40000, 0, 50000)
-MARKER = [0x5375, 0x6E53]
+BASES = (40000, 0, 50000)  # The addresses at which a SunSpec chain may start.
+MARKER = [0x5375, 0x6E53]  # "SunS"
 END = 0xFFFF
-_MOST_MODELS = 200
+_MOST_MODELS = 200  # Ends the search in a chain that has no end marker.
 COMMON_MODEL = 1
 """The nameplate. Each device in a chain begins with one."""
 
@@ -25,12 +25,14 @@ _TYPES = {
 
 @dataclass(frozen=True, slots=True)
 class Definition:
+    """The position, type and scale factor of one point in a SunSpec model."""
+
     offset: int
-    """From the model's ID register."""
+    """In registers, from the model's ID register."""
     size: int
     type: str
     is_counter: bool
-    """Zero is its code for "not implemented"."""
+    """An accumulator, for which zero means "not implemented"."""
     factor: str | int | None
     """The name of its scale factor, or a constant one."""
 
@@ -41,7 +43,7 @@ class Place:
 
     address: int
     length: int
-    """With its ID and L."""
+    """In registers, including its ID and L."""
 
 
 def is_known(model: int) -> bool:
@@ -117,7 +119,7 @@ async def discover(read: Callable[[int, int], Awaitable[list[int] | None]]) -> l
 
 
 def merged(devices: Sequence[Models]) -> Models:
-    """The first of each model in a chain. An inverter's own models can come after its meters'."""
+    """Merge a chain, keeping the first of each model. An inverter's models can follow its meters'."""
     models: Models = {}
     for device in devices:
         models |= {model: place for model, place in device.items() if model not in models}

@@ -1,4 +1,4 @@
-"""Our own certificate, and the one certificate that we trust for each server."""
+"""OPC UA certificates: the controller's own, and the one that it trusts for each server."""
 
 import os
 import socket
@@ -17,12 +17,14 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from controller.inputs.errors import InputError
 from controller.site.connection import Address
 
-LIFETIME = timedelta(days=3650)
-MIN_KEY_BITS = 2048
+LIFETIME = timedelta(days=3650)  # Long, because each server must be told to trust a renewed one.
+MIN_KEY_BITS = 2048  # The least that OPC UA's current security policies allow.
 
 
 @dataclass(frozen=True, slots=True)
 class Identity:
+    """An application's certificate and its private key."""
+
     certificate: x509.Certificate
     key: rsa.RSAPrivateKey
 
@@ -69,7 +71,7 @@ class Identity:
 
 
 class Keyring:
-    """The `pki` folder of a state directory."""
+    """Stores our identity and the trusted servers' certificates, in the state directory's `pki` folder."""
 
     def __init__(self, state_dir: Path, role: str = "controller") -> None:
         self._role = role
@@ -78,7 +80,7 @@ class Keyring:
         self._key_path = self._folder / f"{role}.key"
 
     def identity(self) -> Identity:
-        """Ours, made now if there is none."""
+        """Load our certificate and key, or create them if there are none."""
         try:
             return _parse_identity(self.certificate_path.read_bytes(), self._key_path.read_bytes())
         except OSError as error:
@@ -166,7 +168,7 @@ def application_uri(certificate: x509.Certificate) -> str:
 
 
 def flaw_of(certificate: x509.Certificate) -> str | None:
-    """Why it cannot be used now, whoever vouches for it."""
+    """Say why the certificate cannot be used now, even if it is trusted. None if it can."""
     now, key = datetime.now(UTC), certificate.public_key()
     if now > certificate.not_valid_after_utc:
         return f"expired on {certificate.not_valid_after_utc:%Y-%m-%d}"

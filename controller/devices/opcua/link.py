@@ -17,7 +17,7 @@ from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
 from controller.devices.opcua.session import (
-    GOODBYE_S,
+    CLOSE_TIMEOUT_S,
     Login,
     SessionError,
     SessionOpener,
@@ -25,21 +25,21 @@ from controller.devices.opcua.session import (
     explain,
 )
 from controller.devices.opcua.subscription import Subscription, chunks
-from controller.devices.timeouts import end, patience
+from controller.devices.timeouts import device_timeout, end
 from controller.inputs.errors import InputError
 from controller.site.secrets import read_secret
 
-FIRST_RETRY_S = 0.1
+FIRST_RETRY_S = 0.1  # The wait before reconnecting doubles from this up to `LONGEST_RETRY_S`.
 LONGEST_RETRY_S = 3
-WATCH_S = 0.1
+WATCH_S = 0.1  # How often a session's health is checked.
 RENEW_AT = 0.7
 """The part of its lifetime after which a secure channel gets new keys."""
 SESSION_IDLE_S = 15
 """How long the server keeps the session of a controller that was killed."""
-LOCKSTEP_IDLE_S = 3600
+LOCKSTEP_IDLE_S = 3600  # A simulation on a stepped clock may pause for long between requests.
 LOCKSTEP_RETRY_WAIT_S = 0.2
 _BATCH_SIZES = (10_000, 32, 4, 1)
-"""By how often in a row a device's write has hung, to single out the one that hangs its batch."""
+"""Devices per write request, by the number of timeouts in a row. This isolates a device that hangs."""
 _OVERLOADED = Trouble(
     "overloaded",
     "its server cannot sample as often as asked, so values may be old; raise sampling_interval_s",
@@ -47,6 +47,8 @@ _OVERLOADED = Trouble(
 
 
 class OpcUaLink:
+    """The `Link` to one OPC UA server. It reconnects by itself."""
+
     def __init__(
         self, clients: Sequence[DeviceClient], clock: Clock, state_dir: Path, *, lockstep: bool
     ) -> None:
@@ -112,7 +114,7 @@ class OpcUaLink:
         if live is None or not sending:
             return
         try:
-            async with patience(self._timeout_s):
+            async with device_timeout(self._timeout_s):
                 outcomes = await _send(*live, sending)
         except Exception as error:
             for order, _ in sending:
@@ -124,14 +126,14 @@ class OpcUaLink:
             order.commands.finish(order.power_kw, outcome)
 
     async def close(self) -> None:
-        await end(self._running, 1.5 * GOODBYE_S)
+        await end(self._running, 1.5 * CLOSE_TIMEOUT_S)
         self._tried.set()
 
     def _update(self, subscription: Subscription, heard_at: float, stale_after_s: float) -> None:
         for client in self.clients:
             mirror = subscription.mirrors[client.device.id]
-            if mirror.complaints:
-                client.lose(next(iter(mirror.complaints.values())))
+            if mirror.errors:
+                client.lose(next(iter(mirror.errors.values())))
             elif mirror.has_changed or client.reading is None:
                 client.observe(mirror.values, mirror.echoes, heard_at)
             mirror.has_changed = False
@@ -205,7 +207,7 @@ class OpcUaLink:
             await asyncio.sleep(WATCH_S)
             if self._live is None:
                 return self._cause or "no answer"
-            # Counted in turns of this loop, so that a stall of our own is not blamed on the server.
+            # Count iterations, not time, so that a stall in this process is not blamed on the server.
             for id_, (count, silent_s) in heard.items():
                 now = subscription.messages[id_]
                 heard[id_] = (now, silent_s + WATCH_S if now == count and not subscription.is_stepped else 0)
@@ -214,7 +216,7 @@ class OpcUaLink:
             try:
                 if loop.time() - renewed_at > RENEW_AT * channel.secure_channel_timeout / 1000:
                     renewed_at = loop.time()
-                    async with patience(2 * self._timeout_s):
+                    async with device_timeout(2 * self._timeout_s):
                         await channel.renew()
                 await subscription.look_for_missing()
             except Exception as error:

@@ -1,4 +1,4 @@
-"""A profile's points as OPC UA nodes and values."""
+"""Convert between a profile's points and OPC UA node ids and values."""
 
 from datetime import UTC, datetime
 
@@ -9,7 +9,7 @@ from controller.devices.profiles.schema import INTEGER_RANGES, Point, Value, who
 
 SIMULATOR_NAMESPACE = "urn:wattyard:simulator"
 PUBLISHED = "Published"
-"""A counter that our simulator writes last each time that it shows new readings."""
+"""A counter that our simulator increments after each set of new readings."""
 
 VARIANT_TYPES = {
     "uint8": ua.VariantType.Byte,
@@ -34,7 +34,7 @@ def node_id(point: Point, tag: str, namespace: int) -> ua.NodeId:
 
 
 def is_good(status: ua.StatusCode | None) -> bool:
-    """Uncertain is not good: it usually marks the last value before a device fell silent."""
+    """Whether a status is Good. Uncertain is not: it usually marks a silent device's last value."""
     return status is None or not status.value & 0xC000_0000
 
 
@@ -51,7 +51,7 @@ def raw_of(data: ua.DataValue) -> Value:
 
 
 def variant_of(point: Point, raw: float | str) -> ua.Variant:
-    """Servers take only the exact type."""
+    """Convert a value to the point's exact type, because servers accept no other."""
     data_type = point.type or ""
     value: object = raw
     if data_type == "string":

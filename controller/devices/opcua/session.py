@@ -1,4 +1,4 @@
-"""Opening a verified OPC UA session, and leaving none behind."""
+"""Open and close OPC UA sessions, checking the server's certificate."""
 
 import asyncio
 from contextlib import suppress
@@ -14,11 +14,11 @@ from cryptography import x509
 
 from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of
 from controller.devices.sockets import cause_of, reset
-from controller.devices.timeouts import patience
+from controller.devices.timeouts import device_timeout
 from controller.site.connection import Address
 
 CHANNEL_LIFETIME_S = 3600
-GOODBYE_S = 1
+CLOSE_TIMEOUT_S = 1  # The longest wait for a server to close a session.
 
 # Best first. The deprecated Basic128Rsa15 and Basic256 are never used.
 _POLICIES = (
@@ -30,11 +30,13 @@ _USER_REFUSALS = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentit
 
 
 class SessionError(Exception):
-    """Says what is wrong and what to do, in the user's terms."""
+    """A session failed. The message tells the user the cause and the remedy."""
 
 
 @dataclass(frozen=True, slots=True)
 class Login:
+    """A user name and password. The password is never printed."""
+
     user: str
     password: str
 
@@ -51,7 +53,7 @@ def explain(error: Exception) -> str:
 
 
 class UnsupervisedClient(Client):
-    """A client without the library's supervisor, whose probe drops a server that is merely slow."""
+    """An asyncua client without its connection supervisor, which drops a server that is only slow."""
 
     security_policy: Any
     _server_nonce: Any
@@ -64,7 +66,7 @@ class UnsupervisedClient(Client):
 
     @property
     def ticket(self) -> tuple[ua.NodeId, bytes | None]:
-        """What it takes to get back into this channel's session."""
+        """The token and nonce that are needed to resume this session on another channel."""
         return self.uaclient.session.authentication_token, self._server_nonce
 
     def adopt(self, ticket: tuple[ua.NodeId, bytes | None], endpoint: ua.EndpointDescription) -> None:
@@ -81,12 +83,12 @@ class UnsupervisedClient(Client):
         self.uaclient.revolve_security_token()
 
     async def leave(self) -> bool:
-        """Hang up. Tells whether the server closed the session."""
+        """Disconnect. Return whether the server closed the session."""
         protocol = self.uaclient.protocol
         closed = False
         try:
             with suppress(Exception):
-                async with patience(GOODBYE_S):
+                async with device_timeout(CLOSE_TIMEOUT_S):
                     is_open = protocol is not None and not protocol.is_closed
                     await self.close_session()
                     closed = is_open
@@ -101,7 +103,7 @@ class UnsupervisedClient(Client):
 async def endpoints_of(address: Address, timeout_s: float) -> list[ua.EndpointDescription]:
     channel = UnsupervisedClient(address, 10 * timeout_s)
     try:
-        async with patience(timeout_s):
+        async with device_timeout(timeout_s):
             await channel.connect_sessionless()
             return await channel.get_endpoints()
     except Exception as error:
@@ -113,7 +115,7 @@ async def endpoints_of(address: Address, timeout_s: float) -> list[ua.EndpointDe
 def encrypted_endpoint(
     endpoints: list[ua.EndpointDescription],
 ) -> tuple[ua.EndpointDescription, x509.Certificate]:
-    """The best that is signed and encrypted, and its certificate, which nothing has vouched for yet."""
+    """Return the best signed and encrypted endpoint, and its certificate, which is not yet verified."""
     for policy in _POLICIES:
         for endpoint in endpoints:
             is_encrypted = endpoint.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt
@@ -151,7 +153,7 @@ class SessionOpener:
             self._orphan = None
         channel = self._channel(endpoint, certificate)
         try:
-            async with patience(2 * self._timeout_s):
+            async with device_timeout(2 * self._timeout_s):
                 await channel.connect_sessionless()
                 await channel.create_session()
                 await self._activate(channel)
@@ -217,11 +219,11 @@ class SessionOpener:
         endpoint: ua.EndpointDescription,
         certificate: x509.Certificate | None,
     ) -> None:
-        """A server keeps a session whose connection broke, and a PLC has room for only a few."""
+        """Close the session of a broken connection. The server keeps it, and a PLC allows only a few."""
         channel = self._channel(endpoint, certificate)
         try:
             with suppress(Exception):
-                async with patience(self._timeout_s):
+                async with device_timeout(self._timeout_s):
                     await channel.connect_sessionless()
                     channel.adopt(ticket, endpoint)
                     await self._activate(channel)
@@ -234,7 +236,7 @@ class SessionOpener:
             if self._login:
                 return f'the server refused the user "{self._login.user}" ({cause}); check name and password'
             return f"the server refused an anonymous user ({cause}); set user and password_secret"
-        # Most servers just hang up on a certificate that they do not trust.
+        # Most servers just disconnect when they do not trust a certificate.
         is_vague = not isinstance(error, UaStatusCodeError)
         if self._keyring and (is_vague or "Certificate" in cause or "Security" in cause):
             return (

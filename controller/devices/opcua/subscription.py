@@ -24,32 +24,32 @@ from controller.devices.opcua.nodes import (
 )
 from controller.devices.opcua.session import SessionError, UnsupervisedClient
 from controller.devices.profiles.schema import REQUIRED, Point, Value
-from controller.devices.timeouts import patience
+from controller.devices.timeouts import device_timeout
 
-PUBLISH_MS = 200
+PUBLISH_MS = 200  # Sampling and publishing at this interval fit well within a control cycle.
 USUAL_INTERVAL_S = PUBLISH_MS / 1000
 """For sampling and for publishing. A value that is no older counts as fresh."""
 LONGEST_OVERLOAD_S = 30
-"""The most age that is put down to an overloaded server. Its value may also simply not have changed."""
+"""The largest age assumed for an overloaded server's value, which may simply not have changed."""
 KEEP_ALIVE_COUNT = 5
-"""With nothing to report, the server still speaks after this many intervals."""
+"""With nothing to report, the server sends a keep-alive after this many publishing intervals."""
 LOOK_AGAIN_S = 10
-"""A server that is starting up may take sessions before it has all its nodes."""
+"""How often to look for missing nodes. A starting server may accept sessions before it has them all."""
 _LIFETIME_COUNT = 1_000_000
-"""Subscriptions end with their session."""
+"""In publishing intervals. So large that a subscription ends only with its session."""
 
 T = TypeVar("T")
 
 
 @dataclass(slots=True)
 class Mirror:
-    """What the server last said of one device."""
+    """The latest values that the server has reported for one device."""
 
     device: Device
     values: dict[str, Value] = field(default_factory=dict)
     echoes: dict[int, Value] = field(default_factory=dict)
-    complaints: dict[str, str] = field(default_factory=dict)
-    """By quantity, why one that is required has no value."""
+    errors: dict[str, str] = field(default_factory=dict)
+    """For each required quantity that has no value, the reason."""
     step_nodes: list[ua.NodeId] = field(default_factory=list)
     has_changed: bool = True
     sampling_s: float = 0.0
@@ -72,7 +72,7 @@ def chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
 
 
 class Subscription:
-    """Lasts as long as its session: a server that restarts may have other namespace indexes."""
+    """Monitors all devices' nodes for one session. After a restart, namespace indexes may differ."""
 
     def __init__(
         self, channel: UnsupervisedClient, devices: Sequence[Device], clock: Clock, timeout_s: float
@@ -98,7 +98,7 @@ class Subscription:
         """For each device that lacks one, a required node."""
         self._looked_at = clock.monotonic()
         self.messages: dict[int, int] = {}
-        """How many have come, by subscription id."""
+        """The number of messages received, by subscription id."""
 
     @property
     def heard_at(self) -> float:
@@ -106,7 +106,7 @@ class Subscription:
 
     @property
     def is_stepped(self) -> bool:
-        """The server speaks only when it has published, and sends no keep-alives."""
+        """Whether the server is our simulator on a stepped clock, which sends no keep-alives."""
         return self._counter is not None
 
     def delay_s(self, mirror: Mirror) -> float:
@@ -139,7 +139,7 @@ class Subscription:
         for mirror in self.mirrors.values():
             self._items += _items_of(mirror, uris)
         if not self._items:
-            raise SessionError(next(iter(next(iter(self.mirrors.values())).complaints.values())))
+            raise SessionError(next(iter(next(iter(self.mirrors.values())).errors.values())))
         # If the server has room for only some, the readings that control cannot do without come first.
         self._items.sort(key=lambda item: item.key not in REQUIRED[item.mirror.device.kind])
         nodes = [item.node for item in self._items]
@@ -179,7 +179,7 @@ class Subscription:
         try:
             while self._awaited:
                 awaited = len(self._awaited)
-                async with patience(self._timeout_s + self.keep_alive_s):
+                async with device_timeout(self._timeout_s + self.keep_alive_s):
                     while len(self._awaited) == awaited:
                         await self._next_message()
         except TimeoutError:
@@ -187,11 +187,11 @@ class Subscription:
 
     async def _next_message(self) -> None:
         self._message.clear()
-        async with patience(self._timeout_s + self.keep_alive_s):
+        async with device_timeout(self._timeout_s + self.keep_alive_s):
             await self._message.wait()
 
     async def _read(self, node: ua.NodeId) -> ua.DataValue:
-        async with patience(self._timeout_s):
+        async with device_timeout(self._timeout_s):
             (value,) = await self._channel.uaclient.read_attributes([node], AttributeIds.Value)
         return value
 
@@ -203,7 +203,7 @@ class Subscription:
             MaxNotificationsPerPublish=1000,
             PublishingEnabled=True,
         )
-        async with patience(self._timeout_s):
+        async with device_timeout(self._timeout_s):
             given = await self._channel.uaclient.create_subscription(wanted, self._take)
             if given.RevisedPublishingInterval > PUBLISH_MS:
                 # A slow server would otherwise be silent for many seconds at a time.
@@ -231,7 +231,7 @@ class Subscription:
         ]
         self._awaited |= {handle for handle, _ in nodes}
         try:
-            async with patience(2 * self._timeout_s):
+            async with device_timeout(2 * self._timeout_s):
                 results = await self._channel.uaclient.create_monitored_items(
                     ua.CreateMonitoredItemsParameters(
                         subscription_id, ua.TimestampsToReturn.Neither, requests
@@ -252,7 +252,7 @@ class Subscription:
                 mirror.sampling_s = max(mirror.sampling_s, result.RevisedSamplingInterval / 1000)
             if result.StatusCode.value == StatusCodes.BadNodeIdUnknown and handle < len(self._items):
                 item = self._items[handle]
-                if item.key in item.mirror.complaints:
+                if item.key in item.mirror.errors:
                     self._missing[item.mirror.device.id] = item.node
 
     def _sampling_ms(self, handle: int) -> float:
@@ -295,10 +295,10 @@ class Subscription:
         elif mirror.overloaded:
             mirror.overloaded.pop(item.key, None)
         if is_good(data.StatusCode):
-            mirror.complaints.pop(item.key, None)
+            mirror.errors.pop(item.key, None)
         elif data.StatusCode and item.key in REQUIRED[mirror.device.kind]:
             name = (item.point.node or "").replace("{tag}", mirror.device.tag)
-            mirror.complaints[item.key] = f"the server says {data.StatusCode.name} for {name}"
+            mirror.errors[item.key] = f"the server says {data.StatusCode.name} for {name}"
 
 
 def _texts(data: ua.DataValue) -> list[str]:
@@ -309,7 +309,7 @@ def _items_of(mirror: Mirror, uris: list[str]) -> Iterator[_Item]:
     device = mirror.device
     uri = device.profile.opcua.namespace if device.profile.opcua else ""
     if uri not in uris:
-        mirror.complaints["power_kw"] = f"the server has no namespace {uri}, only {', '.join(uris[1:])}"
+        mirror.errors["power_kw"] = f"the server has no namespace {uri}, only {', '.join(uris[1:])}"
         return
     namespace = uris.index(uri)
     for quantity, (point,) in device.profile.read.items():

@@ -1,9 +1,11 @@
 """Finding a site's profiles, and checking them against themselves and against the site."""
 
 import os
+import re
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import device_profiles
 from controller.devices.device import Device, Entry, Profiles, devices_of, entries
@@ -63,7 +65,33 @@ def find_profile(name: str, site_path: Path) -> Path | None:
 
 
 def load_profile(path: Path) -> Profile:
-    profile = validate(Profile, read_toml(path), path)
+    document = read_toml(path)
+    try:
+        return _checked(validate(Profile, document, path), path)
+    except InputError as error:
+        raise InputError(path, *(_as_written(each, document) for each in error.problems)) from None
+
+
+def _as_written(problem: str, document: object) -> str:
+    """Remove `[0]` from a message's keys where the file has a single value in place of a list."""
+
+    def key(match: re.Match[str]) -> str:
+        node: Any = document
+        shown = ""
+        for part, name, index in re.findall(r"(\.?([\w-]+)|\[(\d+)\])", match[0]):
+            if name:
+                node = node.get(name) if isinstance(node, dict) else None
+            elif isinstance(node, list) and int(index) < len(node):
+                node = node[int(index)]
+            elif index == "0":
+                continue
+            shown += part
+        return shown
+
+    return re.sub(r"\b(read|variants|control)(\.[\w-]+|\[\d{1,9}\])+", key, problem)
+
+
+def _checked(profile: Profile, path: Path) -> Profile:
     if (profile.modbus is None) == (profile.opcua is None):
         raise InputError(path, "needs either a [modbus] or an [opcua] table")
     problems = [*_readings(profile), *_controls(profile), *_variants(profile), *_modbus_only(profile)]
@@ -168,7 +196,7 @@ def _register(point: Point, modbus: Modbus) -> Iterator[str]:
 
 
 def _overlaps(profile: Profile) -> Iterator[str]:
-    """Two quantities may be read from the very same registers, and a sequence may write one twice unseen."""
+    """Find overlapping registers. Quantities may share exactly the same ones, and so may unverified steps."""
     assert profile.modbus
     placed = [(place, each) for place, each in profile.points() if each.address is not None]
     for (first_place, first), (place, second) in combinations(placed, 2):
@@ -218,19 +246,20 @@ def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
 
 
 def _too_large(device: Device) -> Iterator[str]:
-    """One control that can hold the device's largest setpoint is enough. The others are never used."""
+    """Report a setpoint that no control can hold. If one control can, the others are never used."""
     controls = device.profile.control
     if controls and all(any(device.overflows(control)) for control in controls):
+        control = "control[0]" if len(controls) > 1 else "control"
         for index, name, value in device.overflows(controls[0]):
             yield (
-                f'{device.place}.profile: control[0].command[{index}] of "{device.connection.profile}" '
+                f'{device.place}.profile: {control}.command[{index}] of "{device.connection.profile}" '
                 f"holds a {name} of {controls[0].command[index].largest:g} at most, and {value:g} is needed; "
                 "check its type and scale"
             )
 
 
 def _clashes(devices: list[Device]) -> Iterator[str]:
-    """Devices may share a server, and even a unit id, as a hybrid inverter and its battery do."""
+    """Find devices that conflict. They may share a server, and even a unit id, as a hybrid's parts do."""
     servers: dict[str, Device] = {}
     owners: dict[object, Device] = {}
     for device in devices:
@@ -241,14 +270,14 @@ def _clashes(devices: list[Device]) -> Iterator[str]:
                 "so needs the same protocol, path, security and user"
             )
             continue
-        for claim in _claims(device):
-            if (owner := owners.setdefault((device.address.endpoint, claim), device)) is not device:
-                cure = "its own tag" if device.profile.opcua else "its own url or unit id"
+        for point in _exclusive_points(device):
+            if (owner := owners.setdefault((device.address.endpoint, point), device)) is not device:
+                remedy = "its own tag" if device.profile.opcua else "its own url or unit id"
                 if (owner.kind, device.kind) == ("meter", "generator") and not device.profile.opcua:
-                    cure += ', or use the profile "solaredge-meter" for a meter in a SolarEdge inverter'
+                    remedy += ', or use the profile "solaredge-meter" for a meter in a SolarEdge inverter'
                 yield (
                     f'{device.place}.url: "{device.id}" and "{owner.id}" are the same device '
-                    f"at {device.address.url}; give each {cure}"
+                    f"at {device.address.url}; give each {remedy}"
                 )
                 break
 
@@ -258,8 +287,8 @@ def _session(device: Device) -> object:
     return address.protocol, address.path, device.is_encrypted, connection.user, connection.password_secret
 
 
-def _claims(device: Device) -> Iterator[object]:
-    """Where its power is read and its commands are written."""
+def _exclusive_points(device: Device) -> Iterator[object]:
+    """Yield the points that only this device may use: where its power is read and commands are written."""
     profile, instance = device.profile, device.connection.instance
     for place, point in profile.points():
         if place == "read.power_kw" or isinstance(point, Step):

@@ -1,4 +1,4 @@
-"""A device profile: where a device keeps each quantity, and what to write to command it."""
+"""The format of a device profile: where each quantity is read, and what is written to command the device."""
 
 import math
 import re
@@ -95,7 +95,7 @@ class Point(Model):
     node: Annotated[str, Field(max_length=500)] | None = None
     type: DataType | None = None
     scale: Annotated[float, Field(strict=True)] = 1
-    """What one of the device's units is in ours. Negative where its sign is not ours."""
+    """Multiplies the device's value to give our unit. Negative if the device uses the opposite sign."""
     no_value: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
     codes: dict[str, Annotated[tuple[int | str, ...], BeforeValidator(_codes)]] = Field(default_factory=dict)
 
@@ -139,7 +139,7 @@ class Point(Model):
         return INTEGER_RANGES[self.type][1] * abs(self.scale) if self.type in INTEGER_RANGES else math.inf
 
     def meaning(self, raw: Value, factor: float = 1) -> Value:
-        """What the device's own value stands for. `factor` is a SunSpec scale factor's power of ten."""
+        """Convert a raw value to our unit or a code's name. `factor` is the SunSpec scale factor's 10**n."""
         if raw is None or raw in self.no_value:
             return None
         if self.codes:
@@ -238,7 +238,7 @@ class Step(Point):
 
     value: Annotated[float | str | dict[str, float | str], BeforeValidator(_step_value)]
     stored: StrictBool = False
-    """It lives in flash: written only on change, and within the daily budget."""
+    """The value is stored in flash, so it is written only on change, and within the daily budget."""
     verify: StrictBool = True
     """It can be read back."""
     read_back: Point | None = None
@@ -275,7 +275,7 @@ class ProfileControl(Model):
     when: str | None = None
     """The variant of the device that this is for."""
     on_silence: Literal["failsafe", "preset", "release", "keeps"]
-    """Once commands stop, it takes our failsafe value, one set in the device, its own way, or the last."""
+    """What applies when commands stop: our failsafe value, a preset, no limit, or the last setpoint."""
     own_timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
     """The device's timer, where it is not written."""
     reads_restart_timer: StrictBool = False
@@ -325,8 +325,10 @@ class ProfileControl(Model):
 
 
 class Modbus(Model):
+    """A profile's `[modbus]` table: how the device encodes values, and which requests it accepts."""
+
     unit: Unit = 1
-    """Where the url gives none."""
+    """The unit id to use if the url has none."""
     table: Table = "holding"
     word_order: Order = "high-first"
     byte_order: Order = "high-first"
@@ -348,12 +350,16 @@ class Modbus(Model):
 
 
 class OpcUa(Model):
+    """A profile's `[opcua]` table: the namespace URI of the device's nodes."""
+
     namespace: Annotated[str, Field(min_length=1)]
     max_per_request: Annotated[int, Field(ge=1, le=10_000)] = 500
-    """For a server that does not tell its limits."""
+    """The most nodes in one request, for a server that does not state its limits."""
 
 
 class Profile(Model):
+    """A profile file: how to read and command one model of device."""
+
     title: Annotated[str, Field(min_length=1, max_length=200)]
     kind: Kind
     sources: tuple[str, ...] = ()
