@@ -1,8 +1,9 @@
 """`wattyard check`: validate a site, and read its devices once."""
 
 import asyncio
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -53,7 +54,7 @@ def check(
     every = devices_of(site, profiles)
     warnings = [
         *plausibility_warnings(site),
-        # With --devices it is known how each device is commanded, and that is said beside its reading.
+        # With --devices it is known how each device is commanded, and that is said after the readings.
         *(() if devices else about_failsafes(every)),
         *about_profiles(every),
         *about_security(every, folder),
@@ -62,10 +63,22 @@ def check(
     ]
     for line in _summary(site, site_file, every):
         say(line)
-    for warning in warnings:
+    for warning in _merged(warnings):
         say(f"Warning: {warning}")
     if devices and not _survey(site, profiles, folder):
         raise typer.Exit(1)
+
+
+def _merged(warnings: Iterable[str]) -> Iterator[str]:
+    """Each warning once. One that holds for several tables of the site file names them all."""
+    places: dict[str, list[str]] = {}
+    for warning in dict.fromkeys(warnings):
+        place, _, cause = warning.partition(": ")
+        if re.fullmatch(r"(grid|tariff|drivers|\w+\[\d+\])[\w.\[\]]*", place):
+            places.setdefault(cause, []).append(place)
+        else:
+            places[warning] = []
+    return (f"{', '.join(where)}: {cause}" if where else cause for cause, where in places.items())
 
 
 def _summary(site: Site, site_file: Path, devices: list[Device]) -> Iterator[str]:
@@ -101,9 +114,15 @@ def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
         for line in more:
             say(f"{'':{width}}  {line}")
     say("")
+    ids_by_warning: dict[str, list[str]] = {}
+    for finding in findings:
+        if finding.control and (warning := left_alone(finding.device, finding.control)):
+            ids_by_warning.setdefault(warning, []).append(finding.device.id)
+    for warning, ids in ids_by_warning.items():
+        say(f"Warning: {'it' if len(ids) == 1 else 'each'} {warning} ({', '.join(ids)})")
     for name in dict.fromkeys(each.device.connection.profile for each in findings if each.reading):
-        for doubt in profiles[name].unverified:
-            say(f"Unverified in {name}: {doubt}")
+        for note in profiles[name].unverified:
+            say(f"Unverified in {name}: {note}")
     good = sum(not finding.trouble for finding in findings)
     say(
         f"{good} of {len(findings)} devices are in order."
@@ -119,8 +138,6 @@ def _lines(finding: "DeviceReport", site: Site) -> Iterator[str]:
     if finding.trouble:
         yield f"FAILED at {finding.device.address.url}: {finding.trouble}"
     yield from (f"Check: {hint}" for hint in finding.hints)
-    if finding.control and (caution := left_alone(finding.device, finding.control)):
-        yield f"Warning: it {caution}"
 
 
 def _shown(reading: Reading, site: Site) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Strict pydantic models, and their errors in plain words."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -65,9 +66,22 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         case _:
             cause = error["msg"].removeprefix("Input ").replace("valid tuple", "list")
             if isinstance(error["input"], str | int | float):
-                cause += f", not {error['input']!r:.60}"
+                cause += f", not {error['input']!r:.60}{_advice_on_quotes(error)}"
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part:.100}" for part in location)
     return f"{place.removeprefix('.')}: {cause}" if place else cause
+
+
+def _advice_on_quotes(error: ErrorDetails) -> str:
+    """What to write, where a number or boolean is in quotes, or a text is not."""
+    given, kind = error["input"], error["type"]
+    if not isinstance(given, str):
+        return "; write it in quotes" if kind == "string_type" else ""
+    if kind.startswith("bool_"):
+        return "; write true or false, without quotes"
+    takes_numbers = kind.startswith(("float_", "int_")) or re.match(r"Input should be -?\d", error["msg"])
+    if takes_numbers and (found := re.fullmatch(r" *([-+]?\d{1,15}(?:\.\d{1,15})?) *", given)):
+        return f"; write {found[1]}, without quotes"
+    return "; write only the number, without quotes or a unit" if takes_numbers else ""
 
 
 def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:

@@ -1,4 +1,4 @@
-"""How a device is reached."""
+"""The keys that every device has in the site file: its profile, its address and its security."""
 
 import re
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+
 
 @dataclass(frozen=True, slots=True)
 class Address:
+    """A device's `url`, split into its parts. The Modbus and OPC UA clients connect to it."""
+
     protocol: Protocol
     host: str
     port: int
@@ -72,6 +74,8 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class Connection(Model):
+    """The keys that meters, generators, batteries and chargers share. The device clients read them."""
+
     profile: Name
     """A built-in profile's name, or a file beside the site file."""
     url: Annotated[str | tuple[str, ...], BeforeValidator(_urls)]

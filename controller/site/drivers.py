@@ -1,15 +1,15 @@
-"""The `[drivers]` table."""
+"""The site file's assumptions about cars and drivers."""
 
 from typing import Annotated
 
 from pydantic import Field
 
 from controller.inputs.schema import Model
-from controller.site.equipment import Efficiency, NotNegative, Percent, Positive
+from controller.site.values import Efficiency, NotNegative, Percent, Positive
 
 
 class Drivers(Model):
-    """What is assumed of a car or driver who does not say, and how far those who do are believed."""
+    """The `[drivers]` table: what scheduling assumes where a car or its driver gives no value."""
 
     energy_kwh: Positive = 20
     stay_hours: Annotated[float, Field(gt=0, le=72)] = 8

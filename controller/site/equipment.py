@@ -4,14 +4,18 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.inputs.schema import Model
 from controller.site.connection import Connection
-from controller.site.forecasts import GeneratorForecast
+from controller.site.forecast_tables import GeneratorForecast
+from controller.site.values import Efficiency, NotNegative, Percent, Positive
 from controller.wiring import Wiring
 
+__all__ = ["Battery", "Charger", "ChargerGroup", "Circuit", "Generator", "Meter", "NotNegative", "Percent"]
+
 IEC_61851_MIN_A = 6.0
+"""The lowest current that an AC charger can signal to a car."""
 
 
 def _printable(text: str) -> str:
@@ -20,33 +24,40 @@ def _printable(text: str) -> str:
     return text
 
 
-def _wiring(text: str) -> str:
-    Wiring.parse(text)
-    return text
+def _wirings(given: object) -> object:
+    for text in given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(text, str):
+            raise ValueError(
+                'should be a wiring in quotes, such as "L1-L2-L3", or a list with one for each id'
+            )
+        Wiring.parse(text)
+    return given
 
 
 Id = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_printable)]
-Positive = Annotated[float, Field(gt=0, le=1e6, strict=True)]
-NotNegative = Annotated[float, Field(ge=0, le=1e6, strict=True)]
-Percent = Annotated[float, Field(ge=0, le=100, strict=True)]
-Efficiency = Annotated[float, Field(ge=0.5, le=1, strict=True)]
 
 
 class Meter(Connection):
+    """The `meter` table of the grid or of a circuit. Estimation and dispatch use its readings."""
+
     lag_s: Annotated[float, Field(ge=0, le=60)] = 0
     """How old its values are when it gives them."""
 
 
 class Generator(Connection):
+    """A `[[generators]]` table: a PV inverter or wind turbine, which dispatch can curtail."""
+
     id: Id
     kind: Literal["pv", "wind"]
     rated_kw: Positive
     failsafe_kw: NotNegative | None = None
-    """Its ceiling while the controller is away; by default its share of the export limit."""
+    """Its power limit while the controller is not running; by default its share of the export limit."""
     forecast: GeneratorForecast = GeneratorForecast()
 
 
 class Battery(Connection):
+    """A `[[batteries]]` table: a stationary battery's size, limits and wear, for planning and dispatch."""
+
     id: Id
     capacity_kwh: Positive
     max_charge_kw: NotNegative
@@ -59,25 +70,27 @@ class Battery(Connection):
     ramp_kw_per_minute: Positive | None = None
 
     @model_validator(mode="after")
-    def _has_a_band(self) -> Self:
+    def _soc_limits_are_in_order(self) -> Self:
         if self.min_soc_percent >= self.max_soc_percent:
             raise ValueError("min_soc_percent must be below max_soc_percent")
         return self
 
 
 class Circuit(Model):
+    """A `[[circuits]]` table: a cable or fuse, with a current limit that dispatch holds on each phase."""
+
     id: Id
     parent: Id | None = None
     limit_a: Positive
     meter: Meter | None = None
     """Needed only where the circuit also feeds loads that are not chargers."""
     reserve_a: NotNegative = 0
-    """What those loads are taken to draw on each line while no meter tells, besides any on circuits below."""
+    """What those loads are taken to draw on each phase without a meter reading, besides those below it."""
 
 
 @dataclass(frozen=True, slots=True)
 class Charger:
-    """One charger, with its ratings in kW."""
+    """One charger of a `ChargerGroup`, with its ratings in kW. Dispatch and scheduling work with these."""
 
     id: str
     connection: Connection
@@ -85,7 +98,7 @@ class Charger:
     wiring: Wiring
     kw_per_a: float
     is_dc: bool
-    """A DC charger loads its lines evenly; on AC the car chooses how many phases it uses."""
+    """A DC charger loads its phases evenly; on AC the car chooses how many phases it uses."""
     min_kw: float
     max_kw: float
     step_kw: float
@@ -104,18 +117,21 @@ class Charger:
 
 
 class ChargerGroup(Connection):
-    """Chargers that differ only in their ids. AC chargers are rated in amperes, DC chargers in kW."""
+    """A `[[chargers]]` table: chargers of one model. AC ones are rated in amperes, DC ones in kW."""
 
     ids: Annotated[tuple[Id, ...], Field(min_length=1)]
     circuit: Id | None = None
-    wiring: Annotated[str, AfterValidator(_wiring)] = "L1-L2-L3"
+    wiring: Annotated[str | tuple[str, ...], BeforeValidator(_wirings)] = "L1-L2-L3"
+    """One wiring for all, or a list in the order of the ids."""
     min_a: NotNegative | None = None
     max_a: Positive | None = None
     step_a: Positive | None = None
     min_kw: NotNegative | None = None
     max_kw: Positive | None = None
     max_discharge_kw: NotNegative = 0
+    failsafe_a: NotNegative | None = None
     failsafe_kw: NotNegative = 0
+    """As the file gives it. `Charger.failsafe_kw` has the value that holds, whichever key was used."""
     interruptible: bool = True
 
     @model_validator(mode="after")
@@ -132,27 +148,52 @@ class ChargerGroup(Connection):
             raise ValueError(f"min_kw ({self.min_kw:g}) is above max_kw ({self.max_kw:g})")
         return self
 
+    @model_validator(mode="after")
+    def _has_one_failsafe(self) -> Self:
+        if self.failsafe_a is None:
+            return self
+        if self.max_a is None:
+            raise ValueError("failsafe_a goes with max_a; with max_kw, use failsafe_kw")
+        if self.failsafe_kw:
+            raise ValueError("give either failsafe_a or failsafe_kw")
+        if self.failsafe_a and not self._min_a <= self.failsafe_a <= self.max_a:
+            raise ValueError(
+                f"failsafe_a must be 0, or between min_a ({self._min_a:g}) and max_a ({self.max_a:g})"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_wiring_for_each_id(self) -> Self:
+        if not isinstance(self.wiring, str) and len(self.wiring) != len(self.ids):
+            raise ValueError(
+                f"wiring lists {len(self.wiring)}, but needs one for each of {len(self.ids)} ids"
+            )
+        return self
+
     @property
     def _min_a(self) -> float:
         return IEC_61851_MIN_A if self.min_a is None else self.min_a
 
     def chargers(self, phase_voltage_v: float) -> list[Charger]:
-        wiring = Wiring.parse(self.wiring)
-        kw_per_a = wiring.kw_per_a(phase_voltage_v)
+        wirings = (self.wiring,) * len(self.ids) if isinstance(self.wiring, str) else self.wiring
         return [
-            Charger(
-                id=charger_id,
-                connection=self,
-                circuit=self.circuit,
-                wiring=wiring,
-                kw_per_a=kw_per_a,
-                is_dc=self.max_a is None,
-                min_kw=self._min_a * kw_per_a if self.max_a else self.min_kw or 0.0,
-                max_kw=self.max_a * kw_per_a if self.max_a else self.max_kw or 0.0,
-                step_kw=(self.step_a or 0) * kw_per_a,
-                max_discharge_kw=self.max_discharge_kw,
-                failsafe_kw=self.failsafe_kw,
-                interruptible=self.interruptible,
-            )
-            for charger_id in self.ids
+            self._charger(id_, Wiring.parse(wiring), phase_voltage_v)
+            for id_, wiring in zip(self.ids, wirings, strict=True)
         ]
+
+    def _charger(self, id_: str, wiring: Wiring, phase_voltage_v: float) -> Charger:
+        kw_per_a = wiring.kw_per_a(phase_voltage_v)
+        return Charger(
+            id=id_,
+            connection=self,
+            circuit=self.circuit,
+            wiring=wiring,
+            kw_per_a=kw_per_a,
+            is_dc=self.max_a is None,
+            min_kw=self._min_a * kw_per_a if self.max_a else self.min_kw or 0.0,
+            max_kw=self.max_a * kw_per_a if self.max_a else self.max_kw or 0.0,
+            step_kw=(self.step_a or 0) * kw_per_a,
+            max_discharge_kw=self.max_discharge_kw,
+            failsafe_kw=self.failsafe_a * kw_per_a if self.failsafe_a else self.failsafe_kw,
+            interruptible=self.interruptible,
+        )

@@ -1,4 +1,4 @@
-"""Where prices and forecasts come from: a file, a URL or a provider."""
+"""The site file's keys that say where prices and forecasts come from. `controller.feeds` fetches them."""
 
 import re
 from typing import Annotated, Literal, Self
@@ -36,6 +36,8 @@ SecretName = Annotated[str, AfterValidator(_secret_name)]
 
 
 class Feed(SeriesOptions):
+    """The source of one series (a file, a URL or a provider), and the options for reading it."""
+
     file: RelativePath | None = None
     """Read again whenever it changes."""
     url: Annotated[str, AfterValidator(_web_address)] | None = None
@@ -71,7 +73,7 @@ class Feed(SeriesOptions):
 
 
 class PriceFeed(Feed):
-    """With no source at all, market prices come only through the API or a replay."""
+    """The source of market prices. With no source, they come only through the API or a back-test."""
 
     provider: Literal["entsoe", "awattar", "energy-charts"] | None = None
     area: Annotated[str, Field(min_length=2, max_length=40)] | None = None

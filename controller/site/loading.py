@@ -7,17 +7,19 @@ from pathlib import Path
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
 from controller.inputs.schema import MAX_PROBLEMS_SHOWN, suggestion, validate
-from controller.site.forecasts import forecast_problems
+from controller.site.forecasts import LOAD, forecast_problems
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
 MAX_CHARGERS = 2000
 MAX_GENERATORS = MAX_BATTERIES = MAX_CIRCUITS = 2000
+"""Far above any real site. They bound the time and memory that a mistaken file can take."""
 SMALLEST_NUMBER = 1e-6
 """Apart from zero. No setting is meant to be smaller, and dividing by such a number overflows."""
 
 
 def load_site(path: Path) -> Site:
+    """Read and check a site file. Raises InputError, which names the key and cause of each mistake."""
     tables = read_toml(path)
     site = validate(Site, tables, path)
     if problems := list(islice(_tiny_numbers(tables, ""), MAX_PROBLEMS_SHOWN)):
@@ -56,7 +58,7 @@ def _ids(site: Site) -> Iterator[str]:
     places += [(each.id, f"batteries[{n}].id") for n, each in enumerate(site.batteries)]
     places += [(each.id, f"circuits[{n}].id") for n, each in enumerate(site.circuits)]
     places += [(id_, f"chargers[{n}].ids") for n, each in enumerate(site.charger_groups) for id_ in each.ids]
-    first = {GRID: "the grid meter", "load": "the forecast of other load"}
+    first = {GRID: "the grid meter", LOAD: "the forecast of other load"}
     for id_, place in places:
         if id_ in first:
             yield f'{place}: duplicate id "{id_}", already used by {first[id_]}'
@@ -81,20 +83,24 @@ def _circuits(site: Site) -> Iterator[str]:
 
 
 def _failsafes(site: Site) -> Iterator[str]:
-    """With the controller away, every device falls back at once, and the limits must still hold."""
+    """If the controller stops, every device falls back at once, and the limits must still hold."""
     grid = site.grid
     for n, group in enumerate(site.charger_groups):
-        charger = site.chargers[group.ids[0]]
-        if group.failsafe_kw and not charger.min_kw - 0.01 <= group.failsafe_kw <= charger.max_kw + 0.01:
-            yield (
-                f"chargers[{n}].failsafe_kw: must be 0, or between the charger's minimum "
-                f"of {charger.min_kw:.2f} kW and its maximum of {charger.max_kw:.2f} kW"
-            )
+        for charger in (site.chargers[id_] for id_ in group.ids):
+            if group.failsafe_kw and not charger.min_kw - 0.01 <= group.failsafe_kw <= charger.max_kw + 0.01:
+                yield (
+                    f"chargers[{n}].failsafe_kw: must be 0, or between the charger's minimum "
+                    f"of {charger.min_kw:.2f} kW and its maximum of {charger.max_kw:.2f} kW"
+                )
+                break
 
+    key = "failsafe_a" if any(group.failsafe_a for group in site.charger_groups) else "failsafe_kw"
     drawn_kw = sum(charger.failsafe_kw for charger in site.chargers.values())
-    if drawn_kw + (grid.reserve_kw or 0) > grid.import_limit_kw:
+    # A limit that comes from the main fuse is checked below, on each phase.
+    is_stated = "import_limit_kw" in grid.model_fields_set
+    if is_stated and drawn_kw + (grid.reserve_kw or 0) > grid.import_limit_kw + 1e-9:
         yield (
-            f"grid.import_limit_kw: the chargers' failsafe_kw ({drawn_kw:g} kW) and reserve_kw "
+            f"grid.import_limit_kw: the chargers' {key} ({drawn_kw:g} kW) and reserve_kw "
             f"({grid.reserve_kw or 0:g} kW) add up to more than the limit of {grid.import_limit_kw:g} kW"
         )
     fed_kw = sum(generator.failsafe_kw or 0 for generator in site.generators)
@@ -120,6 +126,6 @@ def _failsafes(site: Site) -> Iterator[str]:
         amperes, line = max((abs(current), line) for current, line in zip(currents[id_], LINES, strict=True))
         if amperes > limit_a + 0.01:
             yield (
-                f'{place}: the failsafe_kw of the chargers on "{id_}" and its reserve add up to '
+                f'{place}: the {key} of the chargers on "{id_}" and its reserve add up to '
                 f"{amperes:.1f} A on {line}, more than the limit of {limit_a:g} A"
             )

@@ -1,27 +1,19 @@
-"""The site file as a whole."""
+"""`Site`, the whole site file as one frozen object, with its `[grid]` and `[control]` tables."""
 
 import unicodedata
 from functools import cached_property
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from controller.inputs.schema import Model, suggestion
 from controller.site.drivers import Drivers
-from controller.site.equipment import (
-    Battery,
-    Charger,
-    ChargerGroup,
-    Circuit,
-    Generator,
-    Meter,
-    NotNegative,
-    Positive,
-)
-from controller.site.forecasts import SiteForecast
+from controller.site.equipment import Battery, Charger, ChargerGroup, Circuit, Generator, Meter
+from controller.site.forecast_tables import SiteForecast
 from controller.site.strategy_settings import STRATEGIES, Settings
 from controller.site.tariff import Tariff
+from controller.site.values import NotNegative, Positive
 from controller.site.web import Web
 
 GRID = "grid"
@@ -52,23 +44,41 @@ def _known_strategy(name: str) -> str:
 
 
 class Control(Settings):
+    """The `[control]` table: the strategy, time slots and time limit with which plans are made."""
+
     strategy: Annotated[str, AfterValidator(_known_strategy)] = "cost"
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     horizon_hours: Annotated[float, Field(ge=1, le=72)] = 24
     solve_limit_s: Annotated[float, Field(gt=0, le=240)] = 30
 
     @model_validator(mode="after")
-    def _is_all_read(self) -> Self:
+    def _has_no_unused_settings(self) -> Self:
         self.refuse_unread(self.strategy)
         return self
 
 
+def _or_main_fuse_kw(given: object, info: ValidationInfo) -> object:
+    """A missing `import_limit_kw` is the power that the main fuse carries on three phases."""
+    if given is not None:
+        return given
+    if not {"limit_a", "phase_voltage_v"} <= info.data.keys():
+        return 1.0  # One of them is wrong. That is reported, and the file is refused.
+    if info.data["limit_a"] is None:
+        raise ValueError("is required, unless limit_a gives the main fuse")
+    return 3 * info.data["phase_voltage_v"] * info.data["limit_a"] / 1000
+
+
 class Grid(Model):
-    import_limit_kw: Positive
+    """The `[grid]` table: the grid connection's meter, and its limits, which dispatch holds."""
+
     export_limit_kw: NotNegative = 0
     phase_voltage_v: Annotated[float, Field(ge=50, le=1000)] = 230
     limit_a: Positive | None = None
-    """The main fuse, on each line."""
+    """The main fuse, on each phase."""
+    import_limit_kw: Annotated[
+        Positive, BeforeValidator(_or_main_fuse_kw), Field(default=None, validate_default=True)
+    ]
+    """It comes after the two keys that its default is worked out from."""
     reserve_kw: NotNegative | None = None
     """What other loads are taken to draw while the meter is unknown."""
     ramp_kw_per_minute: Positive | None = None
@@ -76,6 +86,9 @@ class Grid(Model):
 
 
 class Site(Model):
+    """A checked site file, and values worked out from it. `load_site` makes it, and every package reads
+    it."""
+
     name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_one_line)]
     timezone: Annotated[str, AfterValidator(_known_zone)]
     control: Control = Control()
@@ -134,7 +147,7 @@ class Site(Model):
         """Unless the site file says, other loads may be drawing all that the failsafes leave."""
         if self.grid.reserve_kw is not None:
             return self.grid.reserve_kw
-        return self.grid.import_limit_kw - sum(charger.failsafe_kw for charger in self.chargers.values())
+        return max(0.0, self.grid.import_limit_kw - sum(each.failsafe_kw for each in self.chargers.values()))
 
     def circuits_above(self, circuit_id: str | None) -> list[Circuit]:
         """That circuit, its parent, and so on up to the grid."""
@@ -146,7 +159,7 @@ class Site(Model):
         return path
 
     def generator_failsafe_kw(self, generator: Generator) -> float:
-        """A ceiling that holds the export limit even with no load at all."""
+        """A power limit that holds the export limit even with no load at all."""
         if generator.failsafe_kw is not None:
             return min(generator.failsafe_kw, generator.rated_kw)
         spare_kw = self.grid.export_limit_kw - sum(each.failsafe_kw or 0 for each in self.generators)

@@ -1,4 +1,4 @@
-"""The connection's limits, with those set from outside."""
+"""Temporary limits on the grid connection that are set from outside. Dispatch and planning obey them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

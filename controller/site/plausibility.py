@@ -1,4 +1,4 @@
-"""Warnings about values that a site may truly have, but that are far more often in the wrong unit."""
+"""Warnings about a site file that is valid but probably not as meant. `check` and `run` show them."""
 
 import math
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from controller.site.model import Site
 from controller.site.tariff import Dynamic, Markup
 
 _LINE_TO_LINE_V = (208, 380, 400, 415, 480)
+"""Common voltages between phases, which are easily given in place of the voltage to neutral."""
 _HIGHEST_PRICE_EUR, _HIGHEST_FEE_EUR = 3, 0.6
 """For a kWh. Fees and levies together are seldom half of this fee, and a fee in cents is seldom less."""
 _USUAL_FACTORS = (0.5, 3)
@@ -33,6 +34,13 @@ def plausibility_warnings(site: Site) -> Iterator[str]:
             "that limit_a allows; is it in watts?"
         )
 
+    if grid.reserve_kw is None:
+        yield (
+            "grid.reserve_kw: is not given, so while the grid meter cannot be read, other loads are taken "
+            f"to draw {site.reserve_kw:g} kW, and cars get only their failsafe and what generators and "
+            "batteries supply; give the most that other loads draw, or 0 if there are none"
+        )
+
     tables: dict[str, Model] = {"drivers": site.drivers, "tariff": tariff}
     tables |= {f"batteries[{n}]": each for n, each in enumerate(site.batteries)}
     tables |= {f"tariff.periods[{n}]": each for n, each in enumerate(tariff.periods)}
@@ -44,7 +52,7 @@ def plausibility_warnings(site: Site) -> Iterator[str]:
                 yield from _about_markup(f"tariff.dynamic.{way}", markup)
     units = units_per_eur(tariff.currency) or math.inf
     for place, table in tables.items():
-        for key, value in table:
+        for key, value in (each for each in table if each[0] in table.model_fields_set):
             highest = units * (_HIGHEST_FEE_EUR if key.endswith("fee_per_kwh") else _HIGHEST_PRICE_EUR)
             if key.endswith("_soc_percent") and 0 < value <= 1:
                 yield f"{place}.{key}: is a percentage, not a fraction; is {100 * value:g} meant?"

@@ -1,4 +1,4 @@
-"""Secrets are named in the site file, never written in it."""
+"""Reading the tokens and passwords that the site file names. The file never holds a secret itself."""
 
 import os
 from pathlib import Path

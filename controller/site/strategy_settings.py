@@ -1,27 +1,27 @@
-"""What the published strategies leave to the operator: the tables `[control.li]` and so on of a site file."""
+"""The settings of the published strategies: the site file's tables `[control.li]` and so on."""
 
 from typing import Annotated, Self
 
 from pydantic import AwareDatetime, Field, model_validator
 
 from controller.inputs.schema import Model
+from controller.site.values import Percent
 
 STRATEGIES = ("cost", "least-laxity", "yao", "li", "ma", "zhang", "jiang")
 """The names that `[control] strategy` takes. Each is a package in `controller/planning/strategies`."""
 
-_Percent = Annotated[float, Field(ge=0, le=100, strict=True)]
 _Power = Annotated[float, Field(gt=0, le=1e7, strict=True)]
 
 
 class GridRequest(Model):
-    """The grid operator asks the site to feed in."""
+    """A `[[control.li.requests]]` table: a time in which the grid operator asks the site to export."""
 
     start: AwareDatetime
     end: AwareDatetime
     export_kw: _Power
 
     @model_validator(mode="after")
-    def _lasts(self) -> Self:
+    def _ends_after_start(self) -> Self:
         if self.end.timestamp() <= self.start.timestamp():
             raise ValueError(f"end ({self.end.isoformat()}) is not after start ({self.start.isoformat()})")
         return self
@@ -30,7 +30,7 @@ class GridRequest(Model):
 class DayEndSettings(Model):
     """For `yao` and `ma`: how full each battery must be when the working day ends, as in the papers."""
 
-    battery_target_percent: _Percent = 80
+    battery_target_percent: Percent = 80
     """Of the most that the battery may hold. 0 sets no target."""
     day_end_hour: Annotated[int, Field(ge=0, le=23, strict=True)] = 6
 
@@ -38,9 +38,9 @@ class DayEndSettings(Model):
 class LiSettings(Model):
     """For `li`: the shares β and γ that are sold, and the grid operator's requests to feed in."""
 
-    pv_sold_percent: _Percent = 50
+    pv_sold_percent: Percent = 50
     """Of generation: the share that is never put into a battery."""
-    battery_sold_percent: _Percent = 50
+    battery_sold_percent: Percent = 50
     """Of a battery's power: the share that it gives in dear hours whether or not the site can use it."""
     requests: Annotated[tuple[GridRequest, ...], Field(max_length=1000)] = ()
 
@@ -66,7 +66,7 @@ class JiangSettings(Model):
 
 
 class Settings(Model):
-    """Each is read by the strategy of its name, and by no other."""
+    """The strategies' tables within `[control]`. Each is read only by the strategy of its name."""
 
     yao: DayEndSettings | None = None
     li: LiSettings | None = None

@@ -1,14 +1,17 @@
-"""What energy costs and earns."""
+"""The site file's `[tariff]` table and its parts. `controller.tariff` makes prices and bills from it."""
 
 import re
 from datetime import date, time
 from typing import Annotated, Literal, Self, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from controller.inputs.schema import Model, suggestion
-from controller.series.currencies import MAX_PER_KWH, highest_price_per_kwh
+from controller.series.currencies import MAX_PER_KWH, highest_price_per_kwh, units_per_eur
 from controller.site.feeds import PriceFeed
+
+_TYPICAL_MARKET_EUR_PER_KWH = 0.10
+"""A round figure near the mean of European day-ahead prices. It is used only while no price is known."""
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holidays"]
 DAYS: tuple[Day, ...] = get_args(Day)
@@ -86,7 +89,7 @@ MonthAndDay = Annotated[int, BeforeValidator(_month_and_day)]
 
 
 class Period(Model):
-    """Prices for some hours of some days. Hours after midnight go with the day on which they began."""
+    """A `[[tariff.periods]]` table: time-of-use prices. Hours after midnight count with the day before."""
 
     days: Annotated[tuple[Day, ...], BeforeValidator(_days), Field(min_length=1)] = DAYS
     months: Annotated[tuple[Annotated[int, Field(ge=1, le=12, strict=True)], ...], Field(min_length=1)] = (
@@ -112,7 +115,7 @@ class Period(Model):
 
 
 class Markup(Model):
-    """The price is (market price × `factor` + `fee_per_kwh`), plus tax on all of that."""
+    """A dynamic tariff's `buy` or `sell` table: (market price × `factor` + `fee_per_kwh`), plus tax."""
 
     factor: Annotated[float, Field(ge=0, le=1e4, strict=True)] = 1
     fee_per_kwh: Money = 0
@@ -129,10 +132,26 @@ class Dynamic(PriceFeed):
     """Without it, exports earn the fixed `sell_per_kwh`."""
 
 
+def _or_typical_price(given: object, info: ValidationInfo) -> object:
+    """A dynamic tariff's missing `buy_per_kwh` is a typical market price, with the tariff's fees and tax."""
+    if given is not None:
+        return given
+    if not {"currency", "sell_per_kwh", "dynamic"} <= info.data.keys():
+        return 0.0  # One of them is wrong. That is reported, and the file is refused.
+    if (dynamic := info.data["dynamic"]) is None:
+        raise ValueError("is required, unless there is a [tariff.dynamic] table")
+    market = _TYPICAL_MARKET_EUR_PER_KWH * (
+        units_per_eur(info.data["currency"]) or dynamic.exchange_rate or 1
+    )
+    price = (market * dynamic.buy.factor + dynamic.buy.fee_per_kwh) * (1 + dynamic.buy.tax_percent / 100)
+    # Below the selling price, it would make the battery trade on a guess.
+    return max(price, info.data["sell_per_kwh"])
+
+
 class Tariff(Model):
+    """The `[tariff]` table: energy prices, the demand charge, and what drivers pay and earn."""
+
     currency: Annotated[str, AfterValidator(_currency)]
-    buy_per_kwh: Money
-    """With a dynamic tariff, the price for as long as no market price is known or can be estimated."""
     sell_per_kwh: Money = 0
     driver_per_kwh: Charge = 0
     v2g_reward_per_kwh: Charge = 0
@@ -142,6 +161,11 @@ class Tariff(Model):
     holiday_region: Annotated[str, AfterValidator(_region)] | None = None
     holidays: tuple[Annotated[date, BeforeValidator(str)], ...] = ()
     dynamic: Dynamic | None = None
+    buy_per_kwh: Annotated[
+        Money, BeforeValidator(_or_typical_price), Field(default=None, validate_default=True)
+    ]
+    """With a dynamic tariff, the price for as long as no market price is known or can be estimated.
+    It comes after the keys that its default is worked out from."""
 
     @property
     def market_limit_per_kwh(self) -> float:

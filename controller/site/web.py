@@ -1,4 +1,4 @@
-"""The `[web]` table."""
+"""The site file's settings for the web server, and the checks of its addresses."""
 
 import ipaddress
 import re
@@ -39,6 +39,8 @@ def is_loopback(host: str) -> bool:
 
 
 class Web(Model):
+    """The `[web]` table: where the web server listens, and the names of its tokens."""
+
     listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:8080"
     public_url: Annotated[str, AfterValidator(origin_of)] | None = None
     """Where drivers' phones reach the server, as through a proxy."""

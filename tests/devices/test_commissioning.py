@@ -53,7 +53,7 @@ async def test_check_warns_of_devices_that_do_not_fail_safe(run, tmp_path):
     assert "if it has only SunSpec model 123, it does not fail safe" in out
     assert "falls back to a value that is set in the device itself" in out
     make_site(tmp_path, generator={}, battery={}, chargers={"profile": "keba-kecontact"}, export_limit_kw=20)
-    assert "Warning" not in (await run("check"))[1]
+    assert "Warning" not in (await run("check"))[1].replace("Warning: grid.reserve_kw", "")
 
 
 async def test_check_warns_of_what_a_profile_cannot_do(run, tmp_path):

@@ -56,8 +56,10 @@ def test_chargers_rated_in_amperes_get_their_power_from_wiring_and_voltage():
     ],
 )
 def test_a_dynamic_tariff_in_the_wrong_unit_gets_one_warning(currency, dynamic, warning):
-    [doubt] = plausibility_warnings(make_site(tariff={"currency": currency, "dynamic": dynamic}))
-    assert warning in doubt
+    [warning] = plausibility_warnings(
+        make_site(grid={"reserve_kw": 0}, tariff={"currency": currency, "dynamic": dynamic})
+    )
+    assert warning in warning
 
 
 def test_ordinary_tariffs_and_the_sites_that_we_ship_get_no_warning():
@@ -69,9 +71,9 @@ def test_ordinary_tariffs_and_the_sites_that_we_ship_get_no_warning():
     ]
     sites = [load_site(ROOT / path) for path in ("simulators/demo_site.toml", "deploy/site.example.toml")]
     assert [
-        doubt
-        for site in [*sites, *(make_site(tariff=t) for t in tariffs)]
-        for doubt in plausibility_warnings(site)
+        warning
+        for site in [*sites, *(make_site(grid={"reserve_kw": 0}, tariff=t) for t in tariffs)]
+        for warning in plausibility_warnings(site)
     ] == []
 
 

@@ -108,12 +108,11 @@ def test_check_warns_of_what_is_valid_but_hardly_meant(tmp_path, wattyard, table
     assert warning in out
 
 
-def test_the_reference_sites_and_a_price_in_yen_raise_no_doubt(shared):
+def test_the_reference_sites_and_a_price_in_yen_get_no_warning(shared):
     sites = [load_site(path) for path in (shared / "sites").glob("*.toml")]
-    assert not any(
-        list(plausibility_warnings(each))
-        for each in [*sites, make_site(tariff={"currency": "JPY", "buy_per_kwh": 25})]
-    )
+    sites.append(make_site(tariff={"currency": "JPY", "buy_per_kwh": 25}))
+    warnings = [warning for each in sites for warning in plausibility_warnings(each)]
+    assert [each for each in warnings if not each.startswith("grid.reserve_kw: is not given")] == []
 
 
 def test_generators_share_the_export_limit_when_left_alone():

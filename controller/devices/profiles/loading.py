@@ -44,10 +44,7 @@ def load_profiles(site: Site, site_path: Path) -> Profiles:
         if name in profiles:
             problems += (f"{entry.place}.{problem}" for problem in _misfits(entry, profiles[name]))
         else:
-            hint = (
-                suggestion(name, BUILT_IN)
-                or f"; it is not beside this file, nor one of {', '.join(BUILT_IN)}"
-            )
+            hint = _profile_suggestion(name, entry.kind)
             problems.append(f'{entry.place}.profile: unknown profile "{name}"{hint}')
     if not problems:
         devices = devices_of(site, profiles)
@@ -55,6 +52,14 @@ def load_profiles(site: Site, site_path: Path) -> Profiles:
     if problems:
         raise InputError(site_path, *problems[:MAX_PROBLEMS_SHOWN])
     return profiles
+
+
+def _profile_suggestion(name: str, kind: str) -> str:
+    """The nearest built-in profile for this kind of device, or else all of them."""
+    names = [each for each, path in BUILT_IN.items() if read_toml(path)["kind"] == kind]
+    return suggestion(name, names) or (
+        f"; it is not beside this file, and the built-in profiles for a {kind} are {', '.join(names)}"
+    )
 
 
 def find_profile(name: str, site_path: Path) -> Path | None:
