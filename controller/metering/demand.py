@@ -11,6 +11,7 @@ from controller.devices.readings import MeterReading
 from controller.site.model import Grid
 from controller.store.batch import Batch
 from controller.store.records import Quarter
+from controller.tariff.bill import energy_cost
 from controller.tariff.price_book import PriceBook
 
 log = structlog.get_logger()
@@ -115,7 +116,7 @@ class Demand:
         if grid_kw is None or not math.isfinite(grid_kw) or seconds <= 0:
             return
         start, energy_kwh = self.quarter.start, grid_kw * seconds / 3600
-        cost = energy_kwh * self._prices_per_kwh()[energy_kwh < 0]
+        cost = energy_cost(energy_kwh, self._prices_per_kwh()[energy_kwh < 0])
         self.quarter = _sum(
             self.quarter, Quarter(start, seconds, max(0.0, energy_kwh), max(0.0, -energy_kwh), cost)
         )

@@ -12,7 +12,17 @@ from controller.site.forecast_tables import GeneratorForecast
 from controller.site.values import Efficiency, NotNegative, Percent, Positive
 from controller.wiring import Wiring
 
-__all__ = ["Battery", "Charger", "ChargerGroup", "Circuit", "Generator", "Meter", "NotNegative", "Percent"]
+__all__ = [
+    "Battery",
+    "Charger",
+    "ChargerGroup",
+    "Circuit",
+    "Generator",
+    "Id",
+    "Meter",
+    "NotNegative",
+    "Percent",
+]
 
 IEC_61851_MIN_A = 6.0
 """The lowest current that an AC charger can signal to a car."""

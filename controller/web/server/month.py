@@ -13,12 +13,11 @@ from controller.series.series import Floats
 from controller.site.model import Site
 from controller.store.reports import first_and_last, stays
 from controller.store.store import Database
+from controller.tariff.bill import Bill, GridEnergy, make_bill
 from controller.tariff.price_book import PriceBook
 from controller.web.server import documents
 from controller.web.server.chargers import local
 from controller.web.server.timeline import Means
-
-_QUARTER_H = QUARTER_S / 3600
 
 
 def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> documents.Month:
@@ -44,7 +43,10 @@ def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> 
     net_kwh = imported - exported + np.where(is_known, moved_kwh, 0.0)
     would_import = np.where(is_known, np.maximum(0.0, net_kwh), imported)
     would_export = np.where(is_known, np.maximum(0.0, -net_kwh), exported)
-    more_cost = (would_import - imported) @ buy - (would_export - exported) @ sell
+    measured = make_bill(site, GridEnergy(edges, imported, exported), buy, sell)
+    estimated = make_bill(site, GridEnergy(edges, would_import, would_export), buy, sell)
+    # The recorded cost stands, since it has the prices as they were. Only the difference is priced anew.
+    more_cost = estimated.amount("bought", "sold") - measured.amount("bought", "sold")
 
     wear = 0.0
     for battery in site.batteries:
@@ -60,8 +62,8 @@ def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> 
         sum(each[name] for each in own)
         for name in ("delivered_kwh", "renewable_kwh", "price", "compensation")
     )
-    actual = _bill(site, cost.sum(), imported, compensation, wear)
-    on_arrival = _bill(site, cost.sum() + more_cost, would_import, 0.0, 0.0)
+    actual = _bill(measured, cost.sum(), compensation, wear)
+    on_arrival = _bill(estimated, cost.sum() + more_cost, 0.0, 0.0)
     share = min(1.0, 3600 * float(known_h.sum()) / (end - start))
     not_yet_saved = (1 - share) * (on_arrival.demand_cost - actual.demand_cost)
     return documents.Month(
@@ -86,16 +88,13 @@ def _spread(totals_kwh: Floats, edges: Floats, start: float, energy_kwh: float, 
     totals_kwh[first:last] += np.diff(edges[first : last + 1].clip(start, end)) * power_kw / 3600
 
 
-def _bill(
-    site: Site, energy_cost: float, imported_kwh: Floats, compensation: float, wear: float
-) -> documents.Bill:
-    peak_kw = float(imported_kwh.max()) / _QUARTER_H
-    demand_cost = peak_kw * site.tariff.demand_charge_per_kw
+def _bill(grid: Bill, energy_cost: float, compensation: float, wear: float) -> documents.Bill:
+    demand_cost = grid.amount("demand")
     return documents.Bill(
         energy_cost=energy_cost,
         demand_cost=demand_cost,
         v2g_compensation=compensation,
         battery_wear=wear,
         total=energy_cost + demand_cost + compensation + wear,
-        peak_kw=peak_kw,
+        peak_kw=grid.peak_kw,
     )
