@@ -5,6 +5,7 @@ from pytest import approx
 
 from controller.site.loading import load_site
 from controller.tariff.price_book import PriceBook
+from tests.conftest import ROOT
 from tests.sites import NOON, chargers, meter, site_table, steps, write_site
 
 
@@ -88,3 +89,10 @@ def test_a_warning_for_several_tables_is_given_once(tmp_path, wattyard):
 def test_a_missing_reserve_gets_a_warning_that_says_what_happens(tmp_path, wattyard):
     assert "other loads are taken to draw 40 kW" in wattyard("check", write_site(tmp_path, site_table()))[1]
     assert "reserve_kw" not in wattyard("check", write_site(tmp_path, site_table(grid={"reserve_kw": 0})))[1]
+
+
+def test_the_example_in_the_manual_passes_the_check_without_a_warning(tmp_path, wattyard):
+    example = (ROOT / "docs/site.md").read_text(encoding="utf-8").split("```")[1].removeprefix("toml")
+    (tmp_path / "site.toml").write_text(example)
+    code, out, _ = wattyard("check", tmp_path / "site.toml")
+    assert (code, "Warning" in out) == (0, False)
