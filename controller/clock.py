@@ -1,4 +1,4 @@
-"""Time, passed in, so that a day can run in minutes."""
+"""Clocks. Code is given a clock and never reads the system's, so that a simulated day can run in minutes."""
 
 import time
 from datetime import UTC, datetime, tzinfo
@@ -6,6 +6,8 @@ from typing import Protocol
 
 
 class Clock(Protocol):
+    """A source of wall time and of monotonic time."""
+
     def now(self) -> float:
         """Seconds since 1970, UTC. It may step: use it for dates, prices and departures only."""
 
@@ -14,6 +16,8 @@ class Clock(Protocol):
 
 
 class SystemClock:
+    """The computer's own clock, which the live service uses."""
+
     def now(self) -> float:
         return time.time()
 
@@ -22,7 +26,7 @@ class SystemClock:
 
 
 class SteppedClock:
-    """Stands still until it is advanced."""
+    """A clock for simulations and tests, which moves only when `advance` is called."""
 
     def __init__(self, start: float) -> None:
         self._start = start

@@ -6,7 +6,7 @@ import sys
 import structlog
 from structlog.typing import Processor
 
-# These report every retry; the drivers log a failure once, and its recovery once.
+# These report every retry; the device clients log a failure once, and its recovery once.
 _NOISY_LIBRARIES = ("pymodbus", "asyncua", "httpx", "httpcore")
 
 

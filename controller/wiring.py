@@ -1,4 +1,4 @@
-"""How a charger's power becomes current on the site's three lines."""
+"""How a charger's power becomes current on the site's three phases. Planning and dispatch both use it."""
 
 import cmath
 import math
@@ -8,15 +8,13 @@ from functools import cache
 LINES = ("L1", "L2", "L3")
 
 Phasors = tuple[complex, complex, complex]
-"""A current on each line, at its angle to that line's own voltage. They add; `abs` gives amperes."""
+"""A current on each phase, at its angle to that phase's own voltage. They add; `abs` gives amperes."""
 
 
 @dataclass(frozen=True, slots=True)
 class Wiring:
-    """The site's line (0 to 2) at each of a charger's terminals.
-
-    One line is line to neutral, two are line to line, and three are three-phase in that rotation.
-    """
+    """The site's phase (0 to 2) at each terminal: one to neutral, two between phases, or three in
+    rotation."""
 
     lines: tuple[int, ...]
 
@@ -33,7 +31,7 @@ class Wiring:
         return phase_voltage_v * (1, math.sqrt(3), 3)[len(self.lines) - 1] / 1000
 
     def phasors(self, terminal_a: tuple[float, ...]) -> Phasors:
-        """The line currents for these currents at the charger's own terminals."""
+        """The phase currents for these currents at the charger's own terminals."""
         currents = [0j, 0j, 0j]
         if len(self.lines) == 2:
             first, second = self.lines
@@ -47,5 +45,5 @@ class Wiring:
         return currents[0], currents[1], currents[2]
 
     def phasors_per_kw(self, phase_voltage_v: float) -> Phasors:
-        """The line currents for one kilowatt, drawn evenly on every terminal."""
+        """The phase currents for one kilowatt, drawn evenly on every terminal."""
         return self.phasors((1 / self.kw_per_a(phase_voltage_v),) * 3)

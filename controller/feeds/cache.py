@@ -1,4 +1,4 @@
-"""What a feed last gave, and how long its server asked us to wait, kept in a file over a restart."""
+"""A file for each feed that keeps its last data, and any wait that its server asked for, over a restart."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""For each configured feed: what to ask, how to read the answer, and who gets it."""
+"""For each feed in the site file: how to request it, how to parse the answer, and where the data goes."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from controller.site.tariff import Dynamic
 PRICES = "prices"
 
 _FIRST_DAYS_OF_PRICES = 14
+"""Days of past prices in the first request, so that estimates have two of each weekday."""
 _WEATHER_LIMITS = {"irradiance_w_m2": (3000, "W/m²"), "wind_m_s": (150, "m/s")}
 """Well above the strongest sun and wind on earth."""
 
@@ -54,7 +55,7 @@ def channels(site: Site, forecaster: Forecaster) -> Iterator[Channel]:
             lambda data, source: FeedData(
                 _power(site, LOAD, parse_forecast(data, source, "load").series, source)
             ),
-            lambda delivery: forecaster.set_forecast(LOAD, delivery.series),
+            lambda fetched: forecaster.set_forecast(LOAD, fetched.series),
         )
     yield from (_generation(site, each, forecaster) for each in site.generators if each.forecast.has_source)
 
@@ -102,7 +103,7 @@ def _prices(site: Site, feed: Dynamic, forecaster: Forecaster) -> Channel:
         settings,
         request,
         parse,
-        lambda delivery: forecaster.prices.set_market(delivery.series),
+        lambda fetched: forecaster.prices.set_market(fetched.series),
     )
 
 
@@ -128,7 +129,7 @@ def _generation(site: Site, generator: Generator, forecaster: Forecaster) -> Cha
         f"{feed.model_dump_json()} {generator.rated_kw} {site.forecast.latitude} {site.forecast.longitude}",
         lambda token, _known, _now: generator_request(site, generator, token),
         parse,
-        lambda delivery: forecaster.set_forecast(
-            generator.id, delivery.series, from_weather=delivery.from_weather
+        lambda fetched: forecaster.set_forecast(
+            generator.id, fetched.series, from_weather=fetched.from_weather
         ),
     )

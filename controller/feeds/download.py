@@ -18,6 +18,7 @@ from controller.series.series import DAY_S
 
 TIMEOUT_S = 30.0
 MAX_BYTES = 8_000_000
+"""With `TIMEOUT_S`, this bounds what a faulty server can cost. Real answers are far smaller."""
 
 _ERROR_BYTES, _ERROR_S = 16_000, 2.0
 """How much of an error's body is read, and for how long. The cause comes early."""

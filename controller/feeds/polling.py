@@ -1,4 +1,4 @@
-"""Keeping prices and forecasts fresh, from files that change and addresses that are polled."""
+"""Keeping prices and forecasts up to date, by watching files and polling URLs. The service runs `Feeds`."""
 
 import asyncio
 import importlib
@@ -26,6 +26,7 @@ from controller.site.model import Site
 from controller.site.secrets import read_secret
 
 TICK_S = 2.0
+"""How often each feed checks whether its file has changed or its next request is due."""
 
 _KEPT_S = 32 * DAY_S
 """Enough for price estimates and for the cost of the month so far."""
@@ -44,31 +45,31 @@ class Feeds:
         The service gives a `state_dir`. A bad file is then one of the `troubles`, and the cache stands in.
         A command that reads the files only once gives None. Then a bad file raises InputError.
         """
-        self._watches = [
-            (_FileWatch if channel.feed.file else _Poll)(site, channel, clock, state_dir)
+        self._readers = [
+            (_FileReader if channel.feed.file else _UrlReader)(site, channel, clock, state_dir)
             for channel in channels(site, forecaster)
         ]
 
     async def run(self) -> None:
         """For ever. Each feed has its own task, so a slow one holds up no other."""
 
-        async def follow(watch: _Watch) -> None:
+        async def follow(reader: _FeedReader) -> None:
             while True:
-                await watch.refresh()
+                await reader.refresh()
                 await asyncio.sleep(TICK_S)
 
-        await asyncio.gather(*map(follow, self._watches), asyncio.Event().wait())
+        await asyncio.gather(*map(follow, self._readers), asyncio.Event().wait())
 
     async def refresh(self) -> None:
         """Do, once, whatever is due."""
-        await asyncio.gather(*(watch.refresh() for watch in self._watches))
+        await asyncio.gather(*(reader.refresh() for reader in self._readers))
 
     def troubles(self) -> Mapping[str, str]:
         """What is wrong now, by feed: "prices", "forecast:load", or "forecast:" and a generator's id."""
-        return {watch.name: trouble for watch in self._watches if (trouble := watch.trouble())}
+        return {reader.name: trouble for reader in self._readers if (trouble := reader.trouble())}
 
 
-class _Watch(ABC):
+class _FeedReader(ABC):
     """Follows one feed, and gives what it reads to the forecaster."""
 
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
@@ -94,9 +95,9 @@ class _Watch(ABC):
 
     async def refresh(self) -> None:
         try:
-            if (delivery := await self._fetch()) is None:
+            if (fetched := await self._fetch()) is None:
                 return
-            self._channel.deliver(await asyncio.to_thread(self._keep, delivery))
+            self._channel.deliver(await asyncio.to_thread(self._keep, fetched))
         except Exception as error:
             # A dead feed never stops control.
             self._fail(error)
@@ -109,17 +110,17 @@ class _Watch(ABC):
     async def _fetch(self) -> FeedData | None:
         """None where nothing is due."""
 
-    def _keep(self, delivery: FeedData) -> FeedData:
+    def _keep(self, fetched: FeedData) -> FeedData:
         """Add to the cache, and give the part that is recent enough to matter."""
         now, known = self._clock.now(), self._state.known
-        if delivery.licence and delivery.licence != known.licence:
-            say = log.info if "CC BY" in delivery.licence else log.warning
-            say("source and licence of the feed's data", feed=self.name, licence=delivery.licence)
-        since = min(now, delivery.series.starts[-1]) - _KEPT_S
-        recent = delivery.series.during(since, math.inf)
+        if fetched.licence and fetched.licence != known.licence:
+            say = log.info if "CC BY" in fetched.licence else log.warning
+            say("source and licence of the feed's data", feed=self.name, licence=fetched.licence)
+        since = min(now, fetched.series.starts[-1]) - _KEPT_S
+        recent = fetched.series.during(since, math.inf)
         merged = known.series.during(since, math.inf).updated(recent)
-        self._save(FeedState(replace(delivery, series=merged), now))
-        return replace(delivery, series=recent)
+        self._save(FeedState(replace(fetched, series=merged), now))
+        return replace(fetched, series=recent)
 
     def _save(self, state: FeedState) -> None:
         self._state = state
@@ -135,7 +136,7 @@ class _Watch(ABC):
         self._failure = cause
 
 
-class _FileWatch(_Watch):
+class _FileReader(_FeedReader):
     """A file that is read again when it changes."""
 
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
@@ -143,10 +144,10 @@ class _FileWatch(_Watch):
         self._seen = self._read_as = self._signature()
         self._read_at = clock.monotonic()
         try:
-            delivery = self._read()
-            recent = self._keep(delivery)
+            fetched = self._read()
+            recent = self._keep(fetched)
             # A back-test replays any part of the file.
-            channel.deliver(recent if state_dir else delivery)
+            channel.deliver(recent if state_dir else fetched)
         except Exception as error:
             if state_dir is None:
                 raise
@@ -174,7 +175,7 @@ class _FileWatch(_Watch):
         return status.st_mode, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-class _Poll(_Watch):
+class _UrlReader(_FeedReader):
     """An address that is asked at intervals."""
 
     def __init__(self, site: Site, channel: Channel, clock: Clock, state_dir: Path | None) -> None:
@@ -210,7 +211,7 @@ class _Poll(_Watch):
             if self._channel.feed.provider == "solcast":
                 # This answer has used up one of the day's few requests, even if we cannot read it.
                 wait_s = self._poll_s
-            delivery = await asyncio.to_thread(self._parse, data, token)
+            fetched = await asyncio.to_thread(self._parse, data, token)
             self._failures, wait_s = 0, self._poll_s
         except DownloadError as error:
             wait_s = max(wait_s, error.wait_s, HOUR_S if error.is_bad_token else 0)
@@ -221,7 +222,7 @@ class _Poll(_Watch):
             raise self._source.error(str(error)) from None
         finally:
             self._due = self._clock.monotonic() + wait_s
-        return delivery
+        return fetched
 
     def _token(self) -> str | None:
         name = self._channel.feed.token_secret

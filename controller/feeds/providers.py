@@ -1,4 +1,4 @@
-"""The request that each provider expects."""
+"""The HTTP request that each provider of prices or forecasts expects, and how often to send it."""
 
 from dataclasses import dataclass, field
 from urllib.parse import quote, urlencode
@@ -22,7 +22,7 @@ _SOLCAST_REQUESTS_A_DAY = 8
 
 @dataclass(frozen=True, slots=True)
 class HttpRequest:
-    """One GET."""
+    """A GET request that `download` can send."""
 
     url: str = field(repr=False)
     """It may hold the token."""

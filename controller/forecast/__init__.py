@@ -1,1 +1,1 @@
-"""What the coming hours will bring: prices, generation and load."""
+"""Forecasts for the planner: prices, generation, other load and cars. Start at `outlook.Forecaster`."""

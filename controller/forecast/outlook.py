@@ -19,7 +19,7 @@ from controller.tariff.price_book import PriceBook
 
 @dataclass(frozen=True, slots=True)
 class Outlook:
-    """One value for each interval."""
+    """Forecast prices, generation and load, with one value for each interval. Scheduling plans on it."""
 
     buy_per_kwh: Floats
     sell_per_kwh: Floats
@@ -31,7 +31,7 @@ class Outlook:
 
 
 class Forecaster:
-    """Knows only what it is told: it reads no clock and no file."""
+    """A site's price book and power forecasts, fed by readings and feeds. It reads no clock or file."""
 
     def __init__(self, site: Site) -> None:
         self.prices = PriceBook(site)

@@ -1,4 +1,4 @@
-"""The one error that is the user's to mend."""
+"""`InputError`, which every reader raises for a mistake that the user can correct."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Bytes to text, for every file that a user gives us."""
+"""Reading users' files as text or TOML, with size limits, gzip and detection of the encoding."""
 
 import codecs
 import gzip
@@ -15,12 +15,13 @@ from controller.inputs.errors import InputError
 from controller.inputs.toml_limits import shape_problem
 
 MAX_TOML_BYTES = 2_000_000
+"""Far more than a site of 2,000 chargers needs."""
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 log = structlog.get_logger()
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -32,6 +33,7 @@ _NOT_TEXT = {
     b"%PDF-": "is a PDF document, not text",
 }
 _SAMPLE_BYTES = 100_000
+"""Enough text to guess an encoding from."""
 
 
 class UnknownEncodingError(InputError):
@@ -88,8 +90,8 @@ def decode(data: bytes, source: Path | str, max_bytes: int, encoding: str | None
     for start, problem in _NOT_TEXT.items():
         if data.startswith(start):
             raise InputError(source, problem)
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or encoding or _evident_encoding(data)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    encoding = marked or encoding or _detect_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -115,7 +117,7 @@ def gunzip(data: bytes, source: Path | str, max_bytes: int) -> bytes:
     return data
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def _detect_encoding(data: bytes) -> str | None:
     if re.match(rb"([^\0]\0){4}", data):
         return "utf-16-le"
     if re.match(rb"(\0[^\0]){4}", data):

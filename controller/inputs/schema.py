@@ -1,4 +1,4 @@
-"""Strict pydantic models, and their errors in plain words."""
+"""Checking users' data against pydantic models, with errors that name the key and the cause."""
 
 import re
 from collections.abc import Iterable
@@ -12,12 +12,13 @@ from pydantic_core import ErrorDetails
 from controller.inputs.errors import InputError
 
 MAX_PROBLEMS_SHOWN = 20
+"""About one screen of messages."""
 
 M = TypeVar("M", bound=BaseModel)
 
 
 class Model(BaseModel):
-    """Frozen, with no unknown keys and no NaN."""
+    """The base of every table that users write. It is frozen, and refuses unknown keys and NaN."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

@@ -1,4 +1,4 @@
-"""Tables of generation and load."""
+"""Reading a table of generation or load as a series in kW."""
 
 import re
 from pathlib import Path
@@ -33,6 +33,7 @@ _NOT_POWER = re.compile(
 )
 _UNITS = KW_IN | KWH_IN
 _STANDBY_SHARE = 0.1
+"""A generator's negative power up to this share of its peak is standby use. More is a bad value."""
 
 
 def read_power(
@@ -69,12 +70,12 @@ def power_columns(table: Table, layout: TimeLayout, kind: Kind) -> list[int]:
     """The columns that could be meant; one, if all is well."""
     if named := table.source.option("column") or table.default_column:
         return [table.named(named, "column")]
-    spoken = {n: " ".join(words(table.names[n])) for n in layout.numeric if table.samples[n]}
-    columns = [n for n, name in spoken.items() if not _NOT_POWER.search(name)]
-    own = [n for n in columns if _KIND_WORDS[kind].search(spoken[n])]
-    unclaimed = [n for n in columns if not any(each.search(spoken[n]) for each in _KIND_WORDS.values())]
+    column_words = {n: " ".join(words(table.names[n])) for n in layout.numeric if table.samples[n]}
+    columns = [n for n, name in column_words.items() if not _NOT_POWER.search(name)]
+    own = [n for n in columns if _KIND_WORDS[kind].search(column_words[n])]
+    unclaimed = [n for n in columns if not any(each.search(column_words[n]) for each in _KIND_WORDS.values())]
     columns = own or unclaimed
-    return [n for n in columns if _POWER_WORDS.search(spoken[n])] or columns
+    return [n for n in columns if _POWER_WORDS.search(column_words[n])] or columns
 
 
 def _in_kw(reading: ColumnSeries, table: Table, rated_kw: float) -> Series:
@@ -83,11 +84,11 @@ def _in_kw(reading: ColumnSeries, table: Table, rated_kw: float) -> Series:
     if given is not None and squashed(given) not in _UNITS:
         raise source.ask(f"{quoted(given)} is not a unit of power or energy", "unit", "kW", "W", "kWh")
     texts = [text for text in (reading.name, reading.unit, table.unit, given) if text]
-    said = {unit for text in texts if (unit := unit_among(text, _UNITS))}
-    if len({(unit in KW_IN, _UNITS[unit]) for unit in said}) > 1:
+    units = {unit for text in texts if (unit := unit_among(text, _UNITS))}
+    if len({(unit in KW_IN, _UNITS[unit]) for unit in units}) > 1:
         raise source.error(f"these disagree about the unit: {listed(texts)}")
-    if said:
-        unit = said.pop()
+    if units:
+        unit = units.pop()
     else:
         in_watts = np.quantile(abs(series.values), 0.99) > max(MAX_UNSTATED_KW, 1.5 * rated_kw)
         unit, other = ("W", "kW") if in_watts else ("kW", "W")
@@ -121,8 +122,8 @@ def _as_generation(series: Series, source: Source) -> Series:
     values = series.values
     if -values[values < 0].sum() > values[values > 0].sum() and np.ptp(values) > 2 * abs(values).min() + 1:
         raise source.ask("its generation is mostly negative, where it should be positive", "scale", "-1")
-    wild = values < -max(1.0, _STANDBY_SHARE * values.max())
-    if wild.any():
-        first = as_datetime(series.starts[wild.argmax()]).isoformat()
-        source.note(f"{wild.sum()} values far below zero were left out, the first at {first}")
-    return Series(series.starts, series.ends, np.where(wild, np.nan, np.maximum(values, 0)))
+    invalid = values < -max(1.0, _STANDBY_SHARE * values.max())
+    if invalid.any():
+        first = as_datetime(series.starts[invalid.argmax()]).isoformat()
+        source.note(f"{invalid.sum()} values far below zero were left out, the first at {first}")
+    return Series(series.starts, series.ends, np.where(invalid, np.nan, np.maximum(values, 0)))

@@ -1,4 +1,4 @@
-"""Price files: providers' downloads, and any table of time and price."""
+"""Reading market prices from providers' downloads, or from any table of time and price."""
 
 import re
 from dataclasses import dataclass, replace

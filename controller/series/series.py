@@ -1,4 +1,4 @@
-"""A quantity over time, as steps."""
+"""`Series`, a step function of time, which holds every price, power and forecast."""
 
 from dataclasses import dataclass
 from typing import Self

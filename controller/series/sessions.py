@@ -1,4 +1,4 @@
-"""Tables of charging records."""
+"""Reading tables of charging records, which back-tests replay."""
 
 import math
 import re
@@ -23,8 +23,10 @@ from controller.series.tables.units import KWH_IN, squashed, unit_among
 MAX_KWH = 2000
 """More than any vehicle takes in one stay: such numbers are in another unit, or wrong."""
 
-_CAME = "arrival|arrived?|start(ed)?|(start)?plug(ged)?in|connect(ion|ed)?|begin|beginn|ankunft|from"
-_LEFT = "depart(ure|ed)|end(e|ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|abfahrt|to"
+_ARRIVAL_WORDS = "arrival|arrived?|start(ed)?|(start)?plug(ged)?in|connect(ion|ed)?|begin|beginn|ankunft|from"
+_DEPARTURE_WORDS = (
+    "depart(ure|ed)|end(e|ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|abfahrt|to"
+)
 _WHEN = "(date)?(time|timestamp|at|zeit|datum)?(utc|local)?"
 _ENERGY = "(total)?(energy|energie|el|volume|consumption|usage|verbrauch)?(total)?"
 _UNIT = "([km]?wh)?"
@@ -32,11 +34,11 @@ _UNIT = "([km]?wh)?"
 _NAMES = {
     "arrival": [
         f"(arrival|(start)?plugin|connect(ion)?){_WHEN}",
-        f"(session|transaction|charge|charging|utc)*({_CAME}){_WHEN}",
+        f"(session|transaction|charge|charging|utc)*({_ARRIVAL_WORDS}){_WHEN}",
     ],
     "departure": [
         f"(departure|(end)?plugout|disconnect(ion)?){_WHEN}",
-        f"(session|transaction|charge|charging|utc)*({_LEFT}){_WHEN}",
+        f"(session|transaction|charge|charging|utc)*({_DEPARTURE_WORDS}){_WHEN}",
     ],
     "stated_departure": [f"(stated|estimated|requested|planned|expected)(departure|end){_WHEN}"],
     "delivered": [
@@ -56,7 +58,7 @@ _NAMES = {
 }
 _TIMES = ("arrival", "departure", "stated_departure")
 _REQUIRED = ("arrival", "departure", "delivered")
-_TRUTH = {
+_BOOLEANS = {
     **dict.fromkeys(["true", "yes", "y", "1", "1.0", "wahr", "waar", "ja"], True),
     **dict.fromkeys(["false", "no", "n", "0", "0.0", "falsch", "onwaar", "nein", "nee", ""], False),
 }
@@ -64,6 +66,8 @@ _TRUTH = {
 
 @dataclass(frozen=True, slots=True)
 class RecordedSession:
+    """One car's stay as a file records it. Times are in UTC seconds."""
+
     session_id: str
     charger_id: str | None
     arrival: float
@@ -98,7 +102,7 @@ def _sessions(source: Source) -> list[RecordedSession]:
     soc = _soc_percent(table, columns["soc"]) if "soc" in columns else unknown
     if "claimed" in columns:
         # Where the driver typed nothing, these columns were filled in afterwards with what really happened.
-        typed = _truths(columns["claimed"])
+        typed = _booleans(columns["claimed"])
         requested, stated = np.where(typed, requested, np.nan), np.where(typed, stated, np.nan)
 
     skipped = np.zeros(len(unknown), dtype=bool)
@@ -301,11 +305,11 @@ def _soc_percent(table: Table, column: Column) -> Floats:
     return numbers.values * (100 if is_fraction else 1)
 
 
-def _truths(column: Column) -> Mask:
+def _booleans(column: Column) -> Mask:
     for cell in dict.fromkeys(column.cells):
-        if cell.lower() not in _TRUTH and not is_missing(cell):
+        if cell.lower() not in _BOOLEANS and not is_missing(cell):
             raise column.error(cell, "is neither true nor false")
-    return np.array([_TRUTH.get(cell.lower(), False) for cell in column.cells])
+    return np.array([_BOOLEANS.get(cell.lower(), False) for cell in column.cells])
 
 
 def _texts(column: Column) -> list[str | None]:

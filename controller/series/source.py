@@ -1,4 +1,4 @@
-"""A file together with what its user says about it, and messages that say what more to say."""
+"""An input file with the options for reading it, and error messages that name the option to add."""
 
 import codecs
 import re
@@ -39,7 +39,7 @@ def _encoding(name: str) -> str:
 
 
 class TableOptions(Model):
-    """What settles a table that could be read in more than one way."""
+    """The user's options for a table that could be read in more than one way."""
 
     timezone: Annotated[str, AfterValidator(_zone)] | None = None
     dates: Literal["day-first", "month-first", "year-first"] | None = None
@@ -49,6 +49,8 @@ class TableOptions(Model):
 
 
 class SeriesOptions(TableOptions):
+    """The options for reading a time series, such as prices."""
+
     series: str | None = None
     """The area, meter or column, where the file has several."""
     time: str | None = None
@@ -58,13 +60,15 @@ class SeriesOptions(TableOptions):
 
 
 class PowerOptions(SeriesOptions):
+    """The options for reading a series of generation or load."""
+
     column: str | None = None
     """The column of values; `series` picks among rows."""
     scale: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
 
 
 class SessionOptions(TableOptions):
-    """Besides the unit of energy, the column for each part of a record."""
+    """The options for reading charging records: the name of the column for each field."""
 
     session_id: str | None = None
     charger_id: str | None = None
@@ -77,6 +81,8 @@ class SessionOptions(TableOptions):
 
 @dataclass(frozen=True)
 class Source:
+    """A file or URL being read, with its options. Readers report errors and warnings through it."""
+
     name: Path | str
     options: TableOptions = field(default_factory=TableOptions)
     spelling: str = "{option}={value}"

@@ -1,4 +1,4 @@
-"""Between UTC and the wall clock, for whole arrays.
+"""Converting arrays of times between UTC and local time, which is called wall time here.
 
 A wall time is counted like a UTC time, in seconds since 1970, but as a clock on the wall shows it.
 """
@@ -13,6 +13,7 @@ from controller.inputs.schema import suggestion
 from controller.series.series import DAY_S, Floats
 
 _BLOCK_S = 64 * DAY_S
+"""Clock changes are found and cached for this much time at once."""
 
 
 def find_zone(name: str) -> ZoneInfo:

@@ -2,12 +2,13 @@
 
 import re
 from datetime import date, time
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, Self, TypeVar, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from controller.inputs.schema import Model, suggestion
 from controller.series.currencies import MAX_PER_KWH, highest_price_per_kwh, units_per_eur
+from controller.series.series import Floats
 from controller.site.feeds import PriceFeed
 
 _TYPICAL_MARKET_EUR_PER_KWH = 0.10
@@ -81,6 +82,7 @@ def _region(region: str) -> str:
     return region
 
 
+_Price = TypeVar("_Price", float, Floats)
 Money = Annotated[float, Field(ge=-1e6, le=1e6, strict=True)]
 Charge = Annotated[float, Field(ge=0, le=1e7, strict=True)]
 MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day)]
@@ -121,6 +123,10 @@ class Markup(Model):
     fee_per_kwh: Money = 0
     tax_percent: Annotated[float, Field(ge=0, le=100, strict=True)] = 0
 
+    def price(self, market: _Price, fee_per_kwh: _Price) -> _Price:
+        """The fee is an argument, since a period may replace it."""
+        return (market * self.factor + fee_per_kwh) * (1 + self.tax_percent / 100)
+
 
 class Dynamic(PriceFeed):
     """The `[tariff.dynamic]` table: where market prices come from, and what is added to them."""
@@ -143,7 +149,7 @@ def _or_typical_price(given: object, info: ValidationInfo) -> object:
     market = _TYPICAL_MARKET_EUR_PER_KWH * (
         units_per_eur(info.data["currency"]) or dynamic.exchange_rate or 1
     )
-    price = (market * dynamic.buy.factor + dynamic.buy.fee_per_kwh) * (1 + dynamic.buy.tax_percent / 100)
+    price = dynamic.buy.price(market, dynamic.buy.fee_per_kwh)
     # Below the selling price, it would make the battery trade on a guess.
     return max(price, info.data["sell_per_kwh"])
 

@@ -26,7 +26,7 @@ def _holidays(region: str | None, listed: tuple[date, ...]) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Days:
-    """The days on which some wall times fall."""
+    """The kind of day, month and date of each of some local times."""
 
     kinds: NDArray[np.intp]
     """Places in `DAYS`."""
@@ -43,6 +43,8 @@ class Days:
 
 
 class Calendar:
+    """A tariff's weekdays, holidays and time-of-use periods. Prices and forecasts look times up in it."""
+
     def __init__(self, tariff: Tariff) -> None:
         self._periods = tariff.periods
         # A last day that never comes saves a bounds check on every search.

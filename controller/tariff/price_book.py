@@ -19,12 +19,16 @@ ESTIMATE_DAYS = 28
 
 _DAYS_BACK = np.arange(1.0, ESTIMATE_DAYS + 1)[:, None]
 _WEIGHTS = 0.8**_DAYS_BACK
+"""In an estimate, each day counts 0.8 of the day after it, so that it follows the price level."""
 _OTHER_KIND_OF_DAY = 0.1
+"""The weight of a working day in the estimate for a weekend day or holiday, and the reverse."""
 
 log = structlog.get_logger()
 
 
 class BuySell(NamedTuple):
+    """Prices per kWh for each interval, and whether they are estimates."""
+
     buy: Floats
     sell: Floats
     estimated: Mask
@@ -84,11 +88,9 @@ class PriceBook:
             priced = ~np.isnan(market)
             estimated = missing & (estimated | priced)
             market *= self._dynamic.exchange_rate or 1
-            buy = np.where(priced, _marked_up(market, self._dynamic.buy, rates["buy_fee_per_kwh"]), buy)
+            buy = np.where(priced, self._dynamic.buy.price(market, rates["buy_fee_per_kwh"]), buy)
             if self._dynamic.sell:
-                sell = np.where(
-                    priced, _marked_up(market, self._dynamic.sell, rates["sell_fee_per_kwh"]), sell
-                )
+                sell = np.where(priced, self._dynamic.sell.price(market, rates["sell_fee_per_kwh"]), sell)
 
         if len(cuts) == len(edges):
             return BuySell(buy, sell, estimated)
@@ -96,13 +98,13 @@ class PriceBook:
         return BuySell(regroup(cuts, buy, edges), regroup(cuts, sell, edges), share_estimated > 0)
 
     def _rates(self, wall: Floats) -> dict[str, Floats]:
-        standing = {
+        base_rates = {
             "buy_per_kwh": self._tariff.buy_per_kwh,
             "sell_per_kwh": self._tariff.sell_per_kwh,
             "buy_fee_per_kwh": self._dynamic.buy.fee_per_kwh,
             "sell_fee_per_kwh": self._dynamic.sell.fee_per_kwh if self._dynamic.sell else 0,
         }
-        rates = {name: np.full(len(wall), float(value)) for name, value in standing.items()}
+        rates = {name: np.full(len(wall), float(value)) for name, value in base_rates.items()}
         for period, covered in self._calendar.periods(wall):
             for name, values in rates.items():
                 if (value := getattr(period, name)) is not None:
@@ -123,7 +125,3 @@ class PriceBook:
             level[(since_s > 0) & (since_s < DAY_S)] = recent.values.mean()
         np.divide((weights * np.nan_to_num(past)).sum(axis=0), totals, out=level, where=totals > 0)
         return level
-
-
-def _marked_up(market: Floats, markup: Markup, fee_per_kwh: Floats) -> Floats:
-    return (market * markup.factor + fee_per_kwh) * (1 + markup.tax_percent / 100)

@@ -48,7 +48,7 @@ from tests.series.test_prices import FORMATS
         ),
     ],
 )
-async def test_price_providers(server, rig, provider, keys, address, query):
+async def test_each_price_provider_is_asked_and_read(server, rig, provider, keys, address, query):
     body = FORMATS[provider][0]
     server.answers = [
         (
@@ -121,7 +121,9 @@ def open_meteo(name, unit, value):
         ),
     ],
 )
-async def test_forecast_providers(server, rig, kind, keys, answer, path, query, bearer, kw):
+async def test_each_forecast_provider_is_asked_and_read(
+    server, rig, kind, keys, answer, path, query, bearer, kw
+):
     server.answers = [(200, {}, json.dumps(answer))]
     text = PLACE + generator(kind, forecast=f'url = "{server.url}", {keys}')
     assert await rig(text).after() == {}
@@ -150,7 +152,7 @@ async def test_failures_back_off_and_are_logged_once(server, rig):
     ("status", "asked", "wait_s"),
     [(429, "900", 900), (429, "Sun, 01 Jun 2025 00:30:00 GMT", 1200), (401, "", 3600)],
 )
-async def test_a_server_that_asks_for_patience_gets_it(server, rig, status, asked, wait_s):
+async def test_retry_after_is_obeyed(server, rig, status, asked, wait_s):
     server.answers = [(status, {"Retry-After": asked}, "")]
     site = rig(dynamic(server.url))
     for seconds, count in [(0, 1), (wait_s - 1, 1), (1, 2)]:
@@ -196,7 +198,7 @@ async def test_a_redirect_is_followed(server, rig):
     assert (await site.after(), site.market, server.requests[1][0]) == ({}, [1, 2], "/moved")
 
 
-async def test_no_server_and_no_secret(rig):
+async def test_a_missing_server_or_secret_is_reported(rig):
     url = f"http://127.0.0.1:{free_port()}"
     assert await rig(dynamic(url)).after() == {"prices": "127.0.0.1: cannot be reached: Connection refused"}
     assert "secret NOT_SET" in rig(dynamic(url, 'token_secret = "NOT_SET"')).feeds.troubles()["prices"]

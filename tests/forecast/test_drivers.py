@@ -34,7 +34,7 @@ def mean_kwh(each_prospect):
     [[], days_of(19, cars=1, **TYPED), days_of(3, cars=50, **TYPED), days_of(), days_of(asked_kwh=20)],
     ids=["nothing", "few stays", "few days", "none typed", "none typed a departure"],
 )
-def test_too_little_is_no_evidence(stays):
+def test_too_few_stays_give_no_forecast(stays):
     assert learned(stays) is None
 
 
@@ -58,7 +58,7 @@ def test_a_driver_who_types_nothing_is_like_those_who_come_at_that_hour():
     assert learned(stays, StatedRequest(MIDNIGHT + 20 * HOUR)).need_kwh(0.5) == 30
 
 
-def test_drivers_who_keep_their_word_have_one_prospect():
+def test_drivers_who_do_as_stated_have_one_outcome():
     found = prospects_of(learned(days_of(need_kwh=20, **TYPED)), hours=1, received_kwh=5)
     assert {(each.departure, each.needed_kwh) for each in found} == {(WORD.departure, 15)}
 
@@ -78,7 +78,7 @@ def test_a_car_that_outlasts_all_like_it_is_believed_again():
 
 @settings(max_examples=30)
 @given(st.lists(st.tuples(st.floats(0, 30), st.floats(0.1, 40), st.floats(1, 50)), min_size=1, max_size=6))
-def test_prospects_are_possible_and_do_not_depend_on_the_other_cars(states):
+def test_need_forecasts_are_feasible_and_independent_of_other_cars(states):
     found = learned(
         days_of(10, hours=lambda r: r.uniform(1, 12), need_kwh=lambda r: r.uniform(1, 25), **TYPED)
     )
@@ -106,7 +106,7 @@ def test_a_need_is_no_more_than_the_charger_could_give_and_old_stays_are_forgott
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("energy_kwh", [1e-320, 20, 1e308])
 @pytest.mark.parametrize("stated_hours", [1e-9, 8, 1e300])
-def test_absurd_words_and_records_give_finite_outcomes(energy_kwh, stated_hours):
+def test_absurd_requests_and_records_give_finite_outcomes(energy_kwh, stated_hours):
     stays = days_of(asked_kwh=energy_kwh, stated_hours=stated_hours) + days_of(**TYPED)
     stays += days_of(hours=0, **TYPED) + days_of(1, hours=1e300, need_kwh=math.nan, **TYPED)
     for word in (WORD, StatedRequest(EIGHT, energy_kwh, EIGHT + stated_hours * HOUR)):

@@ -84,7 +84,7 @@ def test_cloud_lowers_the_next_hours_but_curtailment_does_not():
     assert ahead["curtailed"] == pytest.approx(ahead["none"], abs=2)
 
 
-def test_weeks_in_which_only_dull_noons_are_not_curtailed_teach_no_gloom():
+def test_curtailed_sunny_noons_do_not_lower_the_forecast():
     sunny = clear(MIDNIGHT - 20 * DAY, 20)
     truth = Series(sunny.starts, sunny.ends, sunny.values * np.repeat([1, 1, 0.3, 1] * 5, 96))
     free, held = Forecaster(PV), Forecaster(PV)
@@ -137,7 +137,7 @@ def test_given_power_outranks_the_weather_whichever_came_last():
     assert day_ahead(forecaster).generation_kw[:3].tolist() == [9, 60, 0]
 
 
-def test_the_power_curve_at_hub_height():
+def test_the_power_curve_is_applied_at_hub_height():
     wind = Series.between(np.arange(5), [1, 10, 18, 40])
     # At 10 m/s the cube gives (1000 - 27) / (1728 - 27).
     assert turbine_kw(WIND.generators[0], wind, None).values == pytest.approx([0, 57, 100, 0], abs=3)

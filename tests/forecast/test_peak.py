@@ -34,7 +34,7 @@ def test_there_is_no_aim_without_a_past_or_without_a_demand_charge():
 
 
 @pytest.mark.parametrize("days", [7, 28])
-def test_on_a_flat_tariff_it_is_the_level_that_serves_everyone(days):
+def test_on_a_flat_tariff_the_target_peak_just_serves_everyone(days):
     assert aim_kw(days_of(days, cars=4, need_kwh=20)) == with_margin(10)
 
 
@@ -74,5 +74,5 @@ def test_other_load_counts_and_a_battery_shaves_it():
     assert aim_kw(COMMUTERS, load=[5] * 24) == with_margin(15)
 
 
-def test_it_is_never_above_the_connection():
+def test_the_target_peak_is_never_above_the_import_limit():
     assert aim_kw(days_of(cars=40, need_kwh=20)) == 40

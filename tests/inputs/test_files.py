@@ -22,7 +22,7 @@ TEXT = 'name = "Café Größe"\nlimit = 5\n'
     ],
     ids=range(11),
 )
-def test_text_as_editors_save_it(tmp_path, data):
+def test_text_is_read_as_editors_save_it(tmp_path, data):
     (tmp_path / "file").write_bytes(data)
     assert read_text(tmp_path / "file", 1000) == TEXT
 
@@ -58,13 +58,13 @@ def test_another_code_page_matters_only_outside_comments(tmp_path, words, encodi
     ],
     ids=range(15),
 )
-def test_refusals(tmp_path, data, message):
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, data, message):
     (tmp_path / "site.toml").write_bytes(data)
     with pytest.raises(InputError, match=f"site.toml: .*{message}"):
         read_toml(tmp_path / "site.toml")
 
 
-def test_a_missing_file_and_a_folder(tmp_path):
+def test_a_missing_file_and_a_folder_are_refused(tmp_path):
     for path, cause in [(tmp_path / "none", "No such file"), (tmp_path, "Is a directory")]:
         with pytest.raises(InputError, match=cause):
             read_text(path, 1_000_000)

@@ -54,7 +54,7 @@ def test_a_doubtful_column_is_asked_for(write):
     assert load_power(f"{path}#column=PV_West,scale=1.5", "pv", ZONE).values[0] == 3
 
 
-def test_negative_generation(write, notes):
+def test_negative_generation_is_not_taken_for_output(write, notes):
     series = load_power(write(quarters("kW", -0.3, 200, -90, 100)), "wind", ZONE)
     np.testing.assert_equal(series.means(START + 900 * np.arange(5)), [0, 200, np.nan, 100])
     assert "1 values far below zero" in notes()
@@ -127,7 +127,7 @@ def test_solcast_stamps_the_end():
         forecast(SOLCAST, "wind")
 
 
-def test_forecast_solar_in_local_time():
+def test_forecast_solar_is_read_in_local_time():
     watts = {"2024-06-01 05:20:17": 0, "2024-06-01 06:00:00": 500, "2024-06-01 07:00:00": 1500}
     series = forecast({"result": {"watts": watts}, "message": {"info": {"timezone": ZONE.key}}}, "pv").series
     assert (series.starts[0], series.values.tolist()) == (at("2024-06-01T03:20:17Z"), [0.25, 1])
@@ -148,7 +148,7 @@ def test_a_table_of_wind_speed_needs_its_unit():
         ("forecast_solar_estimate.json", "pv", 32, "2024-04-26T04:20:17Z"),
     ],
 )
-def test_providers_own_samples(shared, file, kind, count, first):
+def test_providers_own_samples_are_read(shared, file, kind, count, first):
     series = forecast((shared / "data/solar/api_samples" / file).read_text(), kind).series
     assert (len(series), series.starts[0]) == (count, at(first))
     if file.startswith("forecast_solar"):

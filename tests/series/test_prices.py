@@ -260,7 +260,7 @@ FORMATS = {
 
 
 @pytest.mark.parametrize("name", FORMATS)
-def test_formats(write, name):
+def test_each_price_format_is_read(write, name):
     content, series, currency = FORMATS[name]
     prices = read_prices(write(content if isinstance(content, str) else json.dumps(content)), series=series)
     assert prices.currency == currency
@@ -319,7 +319,7 @@ def test_the_unit_comes_from_the_header(write, header, currency, per_kwh):
         ('{"data": [}', {}, "line 1, column 11: not valid JSON"),
     ],
 )
-def test_refusals(write, content, options, message):
+def test_a_bad_file_is_refused_with_its_cause(write, content, options, message):
     with pytest.raises(InputError, match=message):
         read_prices(write(content), **options)
 

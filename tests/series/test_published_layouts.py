@@ -40,7 +40,7 @@ SESSIONS = {
 
 
 @pytest.mark.parametrize("name", SESSIONS)
-def test_charging_records(write, name):
+def test_published_charging_records_are_read(write, name):
     [session] = load_sessions(write(SESSIONS[name]), ZONE)
     assert (session.charger_id, session.arrival, session.departure) == ("P1", CAME, LEFT)
     assert (session.delivered_kwh, session.requested_kwh) == (12.5, 30 if "acn" in name else None)
@@ -68,7 +68,7 @@ MICROGRID = (
     ],
     ids=range(6),
 )
-def test_generation_and_load(write, content, kind, kw):
+def test_published_generation_and_load_are_read(write, content, kind, kw):
     series = load_power(write(content), kind, ZONE)
     assert (series.starts[0], series.values.tolist()) == (CAME, kw)
 

@@ -61,7 +61,7 @@ def test_dutch_prices_keep_their_two_missing_hours(shared):
         ("norway_apartments_2018-2020.csv", 6878 - 34 - 17, 87_107, 0, 12),
     ],
 )
-def test_charging_records(shared, file, count, kwh, typed, chargers):
+def test_published_charging_records_are_read(shared, file, count, kwh, typed, chargers):
     sessions = load_sessions(shared / "data/sessions" / file, AMSTERDAM)
     assert len(sessions) == len({each.session_id for each in sessions}) == count
     assert sum(each.delivered_kwh for each in sessions) == pytest.approx(kwh, abs=1)
@@ -83,7 +83,7 @@ def test_charging_records(shared, file, count, kwh, typed, chargers):
         (RYE, "load", AMSTERDAM, 9514, 1, "2020-01-01T12:00Z", 70.4),
     ],
 )
-def test_generation_and_load(shared, file, kind, zone, count, gaps, first, peak_kw):
+def test_published_generation_and_load_are_read(shared, file, kind, zone, count, gaps, first, peak_kw):
     series = load_power(f"{shared}/data/{file}", kind, zone)
     assert (len(series), (series.ends[:-1] < series.starts[1:]).sum(), series.starts[0]) == (
         count,

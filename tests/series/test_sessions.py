@@ -26,11 +26,11 @@ PLAIN = "id,charger,arrival,departure,energy\n"
         '"disconnectTime": "Wed, 31 Jan 2024 16:30:00 GMT", "kWhDelivered": 12.5, "userInputs": null}]}',
     ],
 )
-def test_exports_of_other_systems(write, content):
+def test_exports_of_other_systems_are_read(write, content):
     assert read_sessions(write(content), timezone=ZONE) == [RecordedSession("007", "A1", CAME, LEFT, 12.5)]
 
 
-def test_billing_records(write):
+def test_billing_records_are_read(write):
     path = write(
         "session_id,charger_id,arrival,departure,requested_kwh,stated_departure,delivered_kwh,discharged_kwh,soc_percent,capacity_kwh\n"
         "'=1,A1,2024-01-31T08:00+01:00,2024-01-31T17:30+01:00,20,2024-01-31T18:00+01:00,12.5,1,40,60\n"
@@ -75,7 +75,7 @@ def test_every_skipped_row_is_reported(write, notes):
         assert f"line {line}: skipped (1 of 6 records): {cause}" in notes()
 
 
-def test_a_stay_across_the_repeated_hour(write):
+def test_a_stay_across_the_repeated_hour_keeps_its_length(write):
     (session,) = read_sessions(write(PLAIN + "1,A,2024-10-27 02:40,2024-10-27 02:10,5"), timezone=ZONE)
     assert (session.arrival, session.departure) == (at("2024-10-27T00:40Z"), at("2024-10-27T01:10Z"))
 
@@ -92,7 +92,7 @@ def test_a_stay_across_the_repeated_hour(write):
         ((PLAIN + "1,Зарядка,2024-01-31 08:00,2024-01-31 17:30,12.5").encode("cp1251"), "encoding=cp1251"),
     ],
 )
-def test_doubts_name_their_option(write, content, option):
+def test_an_ambiguous_record_names_the_option_that_settles_it(write, content, option):
     path = write(content)
     with pytest.raises(InputError, match=f"#{option.split('=')[0]}="):
         load_sessions(path, ZONE)

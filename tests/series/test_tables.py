@@ -172,7 +172,7 @@ def test_a_wrong_table_gets_its_place_and_cause(write, content, message):
 @pytest.mark.parametrize("order", [list, reversed, sorted])
 @pytest.mark.parametrize("day", ["2024-03-30T22:00Z", "2024-10-26T22:00Z"])
 @pytest.mark.parametrize("stamps", ["start", "end"])
-def test_local_time_across_both_clock_changes(write, day, order, stamps):
+def test_local_time_is_read_across_both_clock_changes(write, day, order, stamps):
     edges = at(day) + np.arange(25) * 900
     times = edges[:-1] if stamps == "start" else edges[1:]
     rows = [

@@ -37,7 +37,7 @@ TOKEN = "a1b2c3d4-0000-1111-2222-333344445555"
         (generator("wind", forecast="power_curve = [[5, 1], [4, 2]]"), "must rise"),
     ],
 )
-def test_mistakes_are_named(text, message):
+def test_a_mistake_in_the_tariff_is_named(text, message):
     with pytest.raises(InputError, match=message) as caught:
         make_site(text)
     assert TOKEN not in str(caught.value)
@@ -52,5 +52,5 @@ def test_mistakes_are_named(text, message):
         ("pv", 'provider = "open-meteo"', "needs latitude"),
     ],
 )
-def test_forecast_keys_that_could_have_no_effect(kind, keys, message):
+def test_forecast_keys_that_could_have_no_effect_are_refused(kind, keys, message):
     assert message in "\n".join(forecast_problems(make_site(generator(kind, forecast=keys))))

@@ -50,7 +50,7 @@ def hourly(start, values):
         ("2024-08-15T23:45+02:00", 0.15, 0.05),
     ],
 )
-def test_time_of_use(start, buy, sell):
+def test_time_of_use_periods_set_the_price(start, buy, sell):
     prices = PriceBook(make_site(TIME_OF_USE)).buy_sell([at(start), at(start) + 900])
     assert (prices.buy[0], prices.sell[0], prices.estimated[0]) == (pytest.approx(buy), sell, False)
 

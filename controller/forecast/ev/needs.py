@@ -1,4 +1,4 @@
-"""What a driver will really need, and when they will really leave, given what they typed.
+"""Forecast of a parked car's energy need and departure, by nearest neighbours among past stays.
 
 The evidence is the earlier stays most like this one. Regulars tend to type the same each day, so the
 nearest few are often the same driver's, though no driver is identified.
@@ -18,25 +18,27 @@ from controller.series.zones import to_wall
 from controller.tariff.calendar import SATURDAY
 
 FEWEST_STAYS, FEWEST_DAYS = 20, 6
-"""A driver is taken at their word until this many have typed the same kinds of thing, over so many days."""
+"""A stated request is used unchanged until this many comparable stays, over this many days, are known."""
 _NEIGHBOURS = 200
+"""Past stays that are compared: enough to show an outcome that has a chance of a few percent."""
 _NEAREST = 4
 """Weights fall as 1 / (rank + this): the nearest say what is likely, and the many what is possible."""
-WORD_WEIGHT = 4
-"""As if this many of the drivers who were compared had kept their word exactly."""
-# How much of each trait makes one step of unlikeness. The first two are ratios, as logarithms.
+_STATED_WEIGHT = 4
+"""The stated request counts as much as this many neighbours."""
+# How much of each trait makes one step of distance. The first two are ratios, as logarithms.
 _ENERGY_STEP, _STAY_STEP, _HOURS_STEP, _AGE_STEP_DAYS = 0.05, 0.15, 1.5, 60
 
-_RISKS = np.array([0.02, 0.07, 0.2, 0.5, 1.0])
+_QUANTILES = np.array([0.02, 0.07, 0.2, 0.5, 1.0])
 """Outcomes are pooled by how soon they need charging to begin, most finely for the soonest."""
 _LEAST_HOURS = 0.25
-"""A car that still takes power is good for this long. With less it would not be worth switching on."""
+"""A car that still draws is assumed to need this long at least. Less is not worth switching on for."""
 _MORE_THAN_ASKED = 1.05
+"""A car counts as having exceeded its request above this ratio, which allows for metering error."""
 
 
 @dataclass(frozen=True, slots=True)
 class Outcomes:
-    """How the stays most like this one turned out, scaled to what this driver typed."""
+    """The departures and energies of the most similar past stays, scaled to this driver's request."""
 
     departures: Floats
     energies_kwh: Floats
@@ -50,7 +52,7 @@ class Outcomes:
 
 
 class Progress(NamedTuple):
-    """How far a stay has come."""
+    """The state of a running stay, which scheduling gives to `forecast_needs`."""
 
     received_kwh: float
     max_kw: float
@@ -61,12 +63,12 @@ class Progress(NamedTuple):
     word_departure: float
     stated_kwh: float
     """What is still to come, if the driver is right."""
-    word_weight: float = WORD_WEIGHT
+    word_weight: float = _STATED_WEIGHT
     """For how many of the compared drivers this outcome counts."""
 
 
 def forecast_needs(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> list[tuple[NeedForecast, ...]]:
-    """For each car, given that it is still here and wants more. The most pressing prospect is first."""
+    """For each car, given that it is still here and wants more. The most pressing outcome is first."""
     departures, energies_kwh, weights = (
         np.array([getattr(each, name) for each, _ in cars])
         for name in ("departures", "energies_kwh", "weights")
@@ -83,10 +85,10 @@ def forecast_needs(time: float, cars: Sequence[tuple[Outcomes, Progress]]) -> li
     # Each car's chances add up to one, so all the cars can be laid end to end and cut up at once.
     rows = np.arange(len(cars))[:, None]
     order = ((hours - busy_hours).argsort(axis=1, kind="stable") + rows * hours.shape[1]).ravel()
-    weights, risks = weights.take(order), np.append(0, _RISKS)
-    reached, chances = np.append(0, weights.cumsum()), np.diff(risks)
+    weights, quantiles = weights.take(order), np.append(0, _QUANTILES)
+    reached, chances = np.append(0, weights.cumsum()), np.diff(quantiles)
     mean_hours, mean_busy_hours = (
-        np.diff(np.interp(rows + risks, reached, np.append(0, (each.take(order) * weights).cumsum())))
+        np.diff(np.interp(rows + quantiles, reached, np.append(0, (each.take(order) * weights).cumsum())))
         / chances
         for each in (hours, busy_hours)
     )
@@ -113,15 +115,15 @@ def outcomes(stays: StayHistory, request: StatedRequest) -> Outcomes | None:
 
     wall = to_wall(stays.zone, np.array([request.arrival]))
     apart_hours = abs((stays.wall[alike] - wall + DAY_S / 2) % DAY_S - DAY_S / 2) / HOUR_S
-    unlikeness = (
+    distance = (
         np.log1p(abs(np.log(energy_ratio)) / _ENERGY_STEP)
         + np.log1p(abs(np.log(stay_ratio)) / _STAY_STEP)
         + apart_hours / _HOURS_STEP
         + ((stays.kind[alike] >= SATURDAY) != (stays.kinds(wall) >= SATURDAY))
         + abs(request.arrival - stays.arrival[alike]) / DAY_S / _AGE_STEP_DAYS
     )
-    nearest = np.argpartition(unlikeness, min(_NEIGHBOURS, len(alike)) - 1)[:_NEIGHBOURS]
-    nearest = nearest[unlikeness[nearest].argsort(kind="stable")]
+    nearest = np.argpartition(distance, min(_NEIGHBOURS, len(alike)) - 1)[:_NEIGHBOURS]
+    nearest = nearest[distance[nearest].argsort(kind="stable")]
     # Places that are left over have no weight.
     weights = (np.arange(_NEIGHBOURS) < len(nearest)) / (np.arange(_NEIGHBOURS) + _NEAREST)
     nearest = np.resize(nearest, _NEIGHBOURS)

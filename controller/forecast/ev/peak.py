@@ -1,6 +1,6 @@
-"""The peak worth aiming at this month.
+"""The peak import to aim at this month, where the tariff has a demand charge.
 
-A plan sees one day, and the demand charge is paid once for thirty. So the last weeks are played again
+A plan sees one day, and the demand charge is paid once for thirty. So the last weeks are replayed
 at the coming prices: a kW more is worth having while it would save more, over the rest of the month,
 than it costs. It saves by moving energy into cheaper hours, and by leaving fewer drivers short.
 """
@@ -16,11 +16,11 @@ from controller.site.model import Site
 from controller.tariff.price_book import PriceBook
 
 MARGIN = 0.2
-"""The weeks are played with hindsight, so the aim is raised by this much of its spread: the root of the
-number of cars that it feeds, in cars."""
+"""The replay has hindsight, so the target is raised by this × √(peak × one charger's power)."""
 _BATTERY_SHARE = 0.5
 """Of its energy, what is counted on for the peak: it also trades, and is not always full in time."""
 _DAYS = 28
+"""Days of history that are replayed: four of each weekday."""
 _MOST_CARS = 2_500
 """A site with more than this in four weeks has told enough in fewer."""
 _FEWEST_DAYS = 7
@@ -32,7 +32,9 @@ _WEEK_H = 168
 _LONGEST_STAY_H = 24
 _PRICE_BANDS = (0.25, 0.5, 0.75)
 _ROUNDS = 16
+"""Frank-Wolfe iterations in levelling the load. A fixed number bounds the time."""
 _CANDIDATES = 200
+"""Steps from zero to the import limit at which a peak is tried, which resolves 0.5 % of the limit."""
 
 
 def peak_to_aim_at_kw(
@@ -60,19 +62,23 @@ def peak_to_aim_at_kw(
     cars = _Cars(stays, start, load_kw)
     peaks_kw = np.linspace(0, site.grid.import_limit_kw, _CANDIDATES + 1)[:, None]
 
-    short = shortfall_per_kwh * _unserved_kwh(site, cars.levelled_kw(np.full(len(load_kw), True)), peaks_kw)
-    cost = short.copy()
+    shortfall_cost = shortfall_per_kwh * _unserved_kwh(
+        site, cars.levelled_kw(np.full(len(load_kw), True)), peaks_kw
+    )
+    cost = shortfall_cost.copy()
     buy_per_kwh = _coming_prices(prices, start, len(load_kw), rest_of_month)
     edges = np.unique(np.quantile(buy_per_kwh, _PRICE_BANDS, method="lower"))
     band = edges.searchsorted(buy_per_kwh)
     means = np.bincount(band, buy_per_kwh) / np.bincount(band)
     for dearest, step_per_kwh in enumerate(np.diff(means)):
         # What does not fit under the peak in the bands up to this one is bought in the next.
-        spilled_kw = cars.levelled_kw(band <= dearest) - np.maximum(peaks_kw, load_kw)
-        cost += step_per_kwh * np.maximum(spilled_kw, 0).sum(axis=1)
+        excess_kw = cars.levelled_kw(band <= dearest) - np.maximum(peaks_kw, load_kw)
+        cost += step_per_kwh * np.maximum(excess_kw, 0).sum(axis=1)
 
     days_left = (rest_of_month[1] - rest_of_month[0]) / DAY_S
-    cost = (cost * days_left + short * missed_days) / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
+    cost = (
+        cost * days_left + shortfall_cost * missed_days
+    ) / days + site.tariff.demand_charge_per_kw * peaks_kw[:, 0]
     best_kw = float(peaks_kw[cost.argmin(), 0])
     car_kw = float(np.median(stays.max_kw)) if len(stays) else 0.0
     return min(best_kw + MARGIN * math.sqrt(best_kw * car_kw), site.grid.import_limit_kw)
@@ -114,7 +120,7 @@ def _unserved_kwh(site: Site, drawn_kw: Floats, peaks_kw: Floats) -> Floats:
 
 
 class _Cars:
-    """A row for each past stay, and a column for each hour of it. The last hour is followed by the first."""
+    """Past stays as arrays: a row for each stay and a column for each hour. Time wraps around at the end."""
 
     def __init__(self, stays: StayHistory, start: float, load_kw: Floats) -> None:
         arrives_h = (stays.arrival - start) / HOUR_S
@@ -137,6 +143,8 @@ class _Cars:
             offered_kwh = most_kwh.take(order)
             taken_kwh = (self._need_kwh - offered_kwh.cumsum(axis=1) + offered_kwh).clip(0, offered_kwh)
             lowest_first_kw = np.bincount(self._hour.take(order).ravel(), taken_kwh.ravel(), len(allowed))
-            way_kw = self._load_kw + lowest_first_kw - drawn_kw
-            drawn_kw += way_kw * np.clip(-(drawn_kw * way_kw).sum() / ((way_kw**2).sum() + 1e-9), 0, 1)
+            direction_kw = self._load_kw + lowest_first_kw - drawn_kw
+            drawn_kw += direction_kw * np.clip(
+                -(drawn_kw * direction_kw).sum() / ((direction_kw**2).sum() + 1e-9), 0, 1
+            )
         return drawn_kw

@@ -1,4 +1,4 @@
-"""The stays of the last weeks, which all learning about drivers starts from."""
+"""The history of cars' stays, from which needs, arrivals and the month's peak are forecast."""
 
 import math
 from collections.abc import Iterable
@@ -13,8 +13,9 @@ from controller.tariff.calendar import SUNDAY, Calendar
 
 DAYS_KEPT = 120
 MOST_KEPT = 15_000
+"""These two bound the memory, and the time that a search for similar stays takes."""
 SHORTEST_STAY_S, LONGEST_STAY_S = 60.0, 30 * DAY_S
-"""A stated stay outside these is a device's way of saying nothing, or a slip."""
+"""A stated stay outside these is a device's placeholder, or a typing mistake."""
 LEAST_KWH, MOST_KWH = 0.05, 1e5
 """A request for less says nothing of a driver's need, and one for more counts as this."""
 LAST_TIME = 32e9
@@ -25,7 +26,7 @@ _RECENT = 9
 
 @dataclass(frozen=True, slots=True)
 class StatedRequest:
-    """What a driver typed on arrival. None is not said."""
+    """The energy and departure that a driver stated on arrival. None means not stated."""
 
     arrival: float
     energy_kwh: float | None = None
@@ -46,7 +47,7 @@ class StatedRequest:
 
 @dataclass(frozen=True, slots=True)
 class PastStay:
-    """One that is over."""
+    """A finished stay: what the driver stated, and what happened."""
 
     request: StatedRequest
     departure: float
@@ -56,7 +57,7 @@ class PastStay:
 
 
 class StayHistory:
-    """A column for each trait, in order of departure. NaN is not said."""
+    """Finished stays in order of departure, as one array for each attribute. NaN means not stated."""
 
     def __init__(self, site: Site, stays: Iterable[PastStay] = ()) -> None:
         self.zone, self._calendar = site.zone, Calendar(site.tariff)

@@ -12,16 +12,18 @@ from controller.series.zones import to_wall
 BIN_S = 900
 BINS_PER_DAY = DAY_S // BIN_S
 DAYS_KEPT = 57
+"""Eight weeks, and today."""
 
 Bins = NDArray[np.int64]
 """Quarter-hours, counted from 1970."""
 
 _SIZE = DAYS_KEPT * BINS_PER_DAY
 _SMOOTHING_S = 300
+"""The time constant of `latest_kw`, so that one passing cloud does not move the forecast."""
 
 
 class PowerHistory:
-    """A ring in which each place knows its own time, so that a clock that steps can do no harm."""
+    """A ring buffer of mean powers. Each entry stores its own time, so a clock step cannot misplace it."""
 
     def __init__(self, zone: ZoneInfo | None = None) -> None:
         """With a zone, quarter-hours are counted on its wall clock."""

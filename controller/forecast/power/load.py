@@ -12,16 +12,19 @@ from controller.tariff.calendar import SATURDAY, SUNDAY, Calendar
 
 _DAY_WEIGHTS = 0.9 ** np.arange(DAYS_KEPT - 1, -1, -1)
 _LIKE_DAY = 0.5
-"""What a Tuesday says about a Monday, where a Monday counts 1."""
+"""The weight of a Tuesday in the forecast for a Monday, where a Monday has 1."""
 _UNLIKE_DAY = 0.04
-"""What a Sunday says about a Monday."""
+"""The weight of a Sunday in the forecast for a Monday."""
 
 _RECENT = fading(LAST_DAY_AGES_S, 8)
-_LASTING_SHARE, _LASTING_FADES_H = 0.7, 72
-_PASSING_FADES_H = 3.5
+_SLOW_SHARE, _SLOW_DECAY_H = 0.7, 72
+_FAST_DECAY_H = 3.5
+"""Decay times in hours: slow for a share of the last day's deviation, fast for the latest reading's."""
 
 
 class LoadForecast(PowerForecast):
+    """Forecast of other load: the mean of similar days, plus the present deviation, which decays."""
+
     def __init__(self, site: Site) -> None:
         super().__init__(PowerHistory(site.zone), -math.inf, math.inf)
         self._calendar = Calendar(site.tariff)
@@ -38,10 +41,10 @@ class LoadForecast(PowerForecast):
 
         last_day = history.before(present, BINS_PER_DAY)
         ages_s = times - history.latest_time
-        passing = fading(ages_s, _PASSING_FADES_H)
-        lasting_kw = _LASTING_SHARE * weighted_mean(last_day - usual_last_day, _RECENT, 0, prior_weight=1)
+        passing = fading(ages_s, _FAST_DECAY_H)
+        lasting_kw = _SLOW_SHARE * weighted_mean(last_day - usual_last_day, _RECENT, 0, prior_weight=1)
         passing_kw = 0 if math.isnan(usual_latest) else history.latest_kw - usual_latest - lasting_kw
-        kw = usual_ahead + lasting_kw * fading(ages_s, _LASTING_FADES_H) + passing_kw * passing
+        kw = usual_ahead + lasting_kw * fading(ages_s, _SLOW_DECAY_H) + passing_kw * passing
 
         # For a time of day that has never been seen: the latest reading, and then the mean so far.
         mean_kw = weighted_mean(last_day, _RECENT, history.latest_kw)
@@ -62,8 +65,8 @@ class LoadForecast(PowerForecast):
         # A holiday counts as a Sunday.
         kinds = np.minimum(self._calendar.kinds(np.append(days, past_days).astype(float) * DAY_S), SUNDAY)
         kind, past_kind = kinds[: len(days), None], kinds[len(days) :]
-        likeness = np.where((kind >= SATURDAY) == (past_kind >= SATURDAY), _LIKE_DAY, _UNLIKE_DAY)
-        weights = np.where(kind == past_kind, 1, likeness) * _DAY_WEIGHTS * (past_days < days[:, None])
+        similarity = np.where((kind >= SATURDAY) == (past_kind >= SATURDAY), _LIKE_DAY, _UNLIKE_DAY)
+        weights = np.where(kind == past_kind, 1, similarity) * _DAY_WEIGHTS * (past_days < days[:, None])
         known = ~np.isnan(past)
         with np.errstate(invalid="ignore"):
             usual: Floats = weights @ np.where(known, past, 0) / (weights @ known)

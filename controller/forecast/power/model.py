@@ -1,4 +1,4 @@
-"""What the forecasts of PV, wind and load share.
+"""The base class of the PV, wind and load forecasts.
 
 Each is what is usual at that time, plus how far from usual things are now, which fades as it looks ahead.
 """
@@ -16,8 +16,9 @@ LAST_DAY_AGES_S = np.arange(BINS_PER_DAY, 0, -1.0) * BIN_S
 """How long ago each quarter-hour of the last day began, the oldest first."""
 
 _CALIBRATION_BINS = 14 * BINS_PER_DAY
-_GIVEN_ERROR_FADES_H = 1
-_CURTAILED_FADES_H = 0.5
+_FEED_ERROR_DECAY_H = 1
+_CURTAILED_DECAY_H = 0.5
+"""Decay times in hours, for a feed's present error and for the lower bound from a curtailed reading."""
 
 
 def fading(age_s: Floats, hours: float) -> Floats:
@@ -65,7 +66,7 @@ class PowerForecast(ABC):
                 kw = np.where(np.isnan(given), kw, given)
         time, at_least_kw = self._curtailed
         if time > self.history.latest_time and abs(now - time) < BIN_S:
-            kw = kw + np.maximum(at_least_kw - kw, 0) * fading(middles - time - BIN_S, _CURTAILED_FADES_H)
+            kw = kw + np.maximum(at_least_kw - kw, 0) * fading(middles - time - BIN_S, _CURTAILED_DECAY_H)
         kw = kw.clip(self._lowest_kw, self._highest_kw)
         return kw if len(cuts) == len(edges) else regroup(cuts, kw, edges)
 
@@ -77,14 +78,15 @@ class PowerForecast(ABC):
         self, given_kw: Floats, given_then_kw: float, ages_s: Floats, from_weather: bool
     ) -> Floats:
         """A given forecast, moved toward the latest reading, for whose time it said `given_then_kw`."""
-        return given_kw + (self.history.latest_kw - given_then_kw) * fading(ages_s, _GIVEN_ERROR_FADES_H)
+        return given_kw + (self.history.latest_kw - given_then_kw) * fading(ages_s, _FEED_ERROR_DECAY_H)
 
     def _gain(self, now: float, weather_kw: Series) -> float:
-        """What was measured over what the weather promised: shade, dirt, a sheltered mast."""
+        """The ratio of measured power to power from the weather forecast. It covers shade, dirt and
+        shelter."""
         present = int(now // BIN_S)
-        promised = weather_kw.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
+        predicted = weather_kw.sample((np.arange(present - _CALIBRATION_BINS, present) + 0.5) * BIN_S)
         measured = self.history.before(present, _CALIBRATION_BINS)
-        both = ~np.isnan(promised + measured)
+        both = ~np.isnan(predicted + measured)
         # Six hours at full power, counted as if they had come true, steady the first days.
-        steadying = 24 * self._highest_kw
-        return float((measured[both].sum() + steadying) / (promised[both].sum() + steadying))
+        prior_kw = 24 * self._highest_kw
+        return float((measured[both].sum() + prior_kw) / (predicted[both].sum() + prior_kw))

@@ -18,13 +18,16 @@ _DIM = 0.05
 """Ratios between powers below this share of the rating are noise."""
 
 _RECENT = fading(LAST_DAY_AGES_S, 8)
-_LASTING_SHARE, _LASTING_FADES_H = 0.5, 36
-_PASSING_FADES_H = 4
+_SLOW_SHARE, _SLOW_DECAY_H = 0.5, 36
+_FAST_DECAY_H = 4
+"""Decay times in hours: slow for a share of the last day's deviation, fast for the latest reading's."""
 _LOW_SUN = 0.3
 """A reading tells less about the clouds while the sun gives less than this share of its peak."""
 
 
 class Pv(PowerForecast):
+    """The default PV forecast: clear-sky power, scaled by the array's history and its latest readings."""
+
     def __init__(self, sky: Sky, rated_kw: float) -> None:
         super().__init__(PowerHistory(), 0, rated_kw)
         self._sky = sky
@@ -54,7 +57,7 @@ class Pv(PowerForecast):
         surplus = ((measured[-1] - usual) * _RECENT)[known].sum() / (
             (bright * _RECENT)[known].sum() + 0.2 * peak_kw
         )
-        lasting = _LASTING_SHARE * surplus
+        lasting = _SLOW_SHARE * surplus
 
         # The latest reading is some minutes old, and the sun has moved since.
         earlier, part = divmod(history.latest_time / BIN_S - 0.5 - present, 1)
@@ -69,9 +72,9 @@ class Pv(PowerForecast):
         )
 
         ages_s = times - history.latest_time
-        still = fading(ages_s, _PASSING_FADES_H)
+        still = fading(ages_s, _FAST_DECAY_H)
         kw: Floats = usual[ahead] + bright[ahead] * (
-            lasting * fading(ages_s, _LASTING_FADES_H) + passing * still
+            lasting * fading(ages_s, _SLOW_DECAY_H) + passing * still
         )
         kw = np.minimum(kw, 1.1 * bright[ahead] + max(history.latest_kw - bright_then, 0) * still)
         # Power while our sun is down, with no history to explain it: the place is wrong, so persistence.

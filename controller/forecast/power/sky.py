@@ -1,4 +1,4 @@
-"""What a PV array gives under a clear sky, or under a forecast one."""
+"""A PV array's power from the sun's position and the irradiance, using pvlib."""
 
 import re
 from datetime import datetime
@@ -15,6 +15,7 @@ from controller.site.model import Site
 
 _YEAR_DAYS = 365.2422
 _LINKE_TURBIDITY = 3.0
+"""The haze of a clear sky, without unit. 3 is typical of middle latitudes."""
 _PERFORMANCE_RATIO = 0.85
 """Of rated power at 1000 W/m², after heat, dirt, cables and the inverter."""
 
@@ -42,6 +43,8 @@ def _meridian_of(zone: ZoneInfo) -> tuple[float, float]:
 
 
 class Sky:
+    """One array's power under a clear sky, or under forecast irradiance. PV forecasts and feeds use it."""
+
     def __init__(self, site: Site, generator: Generator) -> None:
         self._latitude, self._longitude = _place_of(site)
         self._tilt_deg, self._azimuth_deg = (

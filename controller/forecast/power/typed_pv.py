@@ -15,12 +15,12 @@ from controller.series.series import Floats, Series
 _DAYS, _FEWEST_DAYS = 42, 7
 _CLOUDY_FROM, _SUNNY_FROM = 0.45, 0.8
 """Of a bright day's energy."""
-_MOSTLY, _TELLING = 0.8, 0.1
+_KNOWN_TO_LEARN, _KNOWN_TO_CLASSIFY = 0.8, 0.1
 """Of a clear day's energy: what must be known of a day to learn from it, and to tell its type."""
 
 
 class TypedPv(Pv):
-    """Until it has seen a week, it is the usual forecast."""
+    """The PV forecast of `method = "weather-types"`. With less than a week of history it acts as `Pv`."""
 
     def __init__(self, sky: Sky, rated_kw: float) -> None:
         super().__init__(sky, rated_kw)
@@ -65,7 +65,9 @@ class TypedPv(Pv):
             size = _DAYS * BINS_PER_DAY
             days_kw = self.history.before(today, size).reshape(_DAYS, -1)
             clear_kw = self._sky.clear_kw(today - size, size).reshape(_DAYS, -1)
-            clearness = np.array([_clearness(*each, _MOSTLY) for each in zip(days_kw, clear_kw, strict=True)])
+            clearness = np.array(
+                [_clearness(*each, _KNOWN_TO_LEARN) for each in zip(days_kw, clear_kw, strict=True)]
+            )
             if (is_whole := ~np.isnan(clearness)).sum() < _FEWEST_DAYS:
                 return None
             self._bright = max(float(np.quantile(clearness[is_whole], 0.9)), 1e-3)
@@ -76,7 +78,7 @@ class TypedPv(Pv):
 
     def _type_of(self, first: int, power_kw: Floats, bright: float) -> Weather | None:
         day_kw = np.pad(power_kw, (0, BINS_PER_DAY - len(power_kw)), constant_values=np.nan)
-        clearness = _clearness(day_kw, self._sky.clear_kw(first, BINS_PER_DAY), _TELLING)
+        clearness = _clearness(day_kw, self._sky.clear_kw(first, BINS_PER_DAY), _KNOWN_TO_CLASSIFY)
         return None if np.isnan(clearness) else _weather(clearness / bright)
 
 

@@ -13,18 +13,22 @@ from controller.series.series import Floats
 
 SHORT_TERM_H = 3
 _MOST_SAMPLES = 600
-"""Fitting takes time as their square, and happens within a control cycle."""
+"""Fitting takes time as their square."""
 _DIM = 0.02
 """Of the highest power seen: below this it is night."""
 
 
 class Weather(IntEnum):
+    """The type of a day, by its energy compared with a bright day's."""
+
     RAINY = 0
     CLOUDY = 1
     SUNNY = 2
 
 
 class WeatherTypes:
+    """A mean day and a support vector regression for each type of weather, fitted on past days."""
+
     def __init__(self, days_kw: Floats, types: list[Weather]) -> None:
         """`days_kw` has a row for each past day of this season, from one night to the next."""
         self._peak_kw = max(float(days_kw.max()), 1e-9)

@@ -14,6 +14,7 @@ from controller.series.tables.column import quoted
 from controller.series.tables.table import MAX_ROWS, Row, Table
 
 MAX_TAGS = 2_500_000
+"""Bounds the memory that parsing the XML can take."""
 
 AREAS = {
     "AT": "10YAT-APG------L",

@@ -1,4 +1,4 @@
-"""What each price provider's format leaves unsaid."""
+"""The formats of price providers: the units, zones and layouts that their files use but do not state."""
 
 import re
 from collections.abc import Sequence

@@ -28,6 +28,8 @@ _IRRADIANCE = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Forecast:
+    """A forecast as a file gives it: power, irradiance or wind speed. Feeds turn it into power."""
+
     quantity: Quantity
     """Irradiance is the global one, on level ground."""
     series: Series
@@ -43,9 +45,9 @@ def parse_forecast(
     if table.area == "PV" and kind != "pv":
         raise source.error(f"is a forecast of PV, not of {kind}")
     layout = lay_out(table)
-    spoken = {n: " ".join(words(table.names[n])) for n in layout.numeric if table.samples[n]}
+    column_words = {n: " ".join(words(table.names[n])) for n in layout.numeric if table.samples[n]}
     pattern = {"pv": _IRRADIANCE, "wind": _WIND_SPEED}.get(kind)
-    weather = [n for n, name in spoken.items() if pattern and pattern.search(name)]
+    weather = [n for n, name in column_words.items() if pattern and pattern.search(name)]
     if table.area == "weather" and not source.option("column"):
         if not weather:
             raise source.error(f"is a weather forecast with no shortwave_radiation or wind_speed for {kind}")
@@ -55,7 +57,7 @@ def parse_forecast(
     if not weather:
         return Forecast("power_kw", power_in(table, kind, rated_kw))
 
-    column = min(weather, key=lambda n: abs((_height_m(spoken[n]) or hub_height_m) - hub_height_m))
+    column = min(weather, key=lambda n: abs((_height_m(column_words[n]) or hub_height_m) - hub_height_m))
     reading = read_series(table, layout, [column])
     series, factor = reading.series, _scale(source)
     if kind == "pv":
@@ -64,7 +66,7 @@ def parse_forecast(
     factors = [each for pattern, each in _M_S_IN.items() if re.search(rf"\b({pattern})\b", unit)]
     if len(factors) != 1:
         raise source.ask(f"column {quoted(reading.name)} needs one unit of speed", "unit", "m/s", "km/h")
-    return Forecast("wind_m_s", series.scaled(factors[0] * factor), _height_m(spoken[column]))
+    return Forecast("wind_m_s", series.scaled(factors[0] * factor), _height_m(column_words[column]))
 
 
 def _scale(source: Source) -> float:

@@ -1,4 +1,4 @@
-"""One column of a table, which can say where a cell came from."""
+"""A column of a table, and error messages that give a cell's line."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ def listed(names: Sequence[str], most: int = 50) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Column:
+    """The cells of one column as text, each with its line or entry number."""
+
     source: Source
     name: str
     cells: list[str]

@@ -12,6 +12,7 @@ from controller.series.tables.table import MAX_COLUMNS, MAX_ROWS, Row, Table, fi
 
 MAX_BYTES = 64_000_000
 MAX_JSON_VALUES = 3_000_000
+"""These two bound the memory and time that one file can take."""
 
 JsonReader = Callable[[Any, Source], Table | None]
 """Gives the table in a provider's JSON document, or None where the document is not that provider's."""

@@ -1,4 +1,4 @@
-"""From the times that a file shows to UTC, across both clock changes."""
+"""Converting a file's local times to UTC, including the hours in which the clocks change."""
 
 import re
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _ZONES_BY_LABEL = {
 
 @dataclass(frozen=True, slots=True)
 class Instants:
-    """Each time by the offset before, and by the offset after, a clock change that it falls in."""
+    """Times in UTC, by the offset before (`old`) and after (`new`) a clock change. Mostly both are equal."""
 
     stamps: Stamps
     old: Floats

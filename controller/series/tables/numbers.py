@@ -14,9 +14,10 @@ from controller.series.tables.units import is_unit, squashed
 
 MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "#n/a", "n/e", "n.a.", "nan", "null", "none"})
 LARGEST = 1e15
+"""Beyond this a float no longer holds every digit, and no real quantity is so large."""
 
 _PLAIN = re.compile(r"-?[0-9]{1,15}(?:[.,][0-9]+)?")
-_DRESSED = re.compile(
+_FORMATTED = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])? ?(?P<before>[^\d\s().,+-]{1,3})? ?(?P<late_sign>-)?"
     r"(?P<digits>(?:[0-9]{1,3}(?:[ '’][0-9]{3})+)?[0-9.,]*(?:[eE][-+]?[0-9]{1,3})?)"
     r"(?P<minus>-)? ?(?P<after>[^\d\s().,+-][^()]*)?(?(open)\))"
@@ -30,6 +31,8 @@ _MARKS = {"point": ".", "comma": ","}
 
 @dataclass(frozen=True, slots=True)
 class Numbers:
+    """The numbers of one column, and any unit written in its cells."""
+
     values: Floats
     """NaN where a cell has no value."""
     unit: str
@@ -41,13 +44,13 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return (parts := _undress(cell)) is not None and bool(_readings(parts[0]))
+    return (parts := _digits_and_unit(cell)) is not None and bool(_values_by_mark(parts[0]))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark by which the first telling number must be read. 1.234 does not tell; 1.23 and 0.123 do."""
     for cell in cells:
-        if (parts := _undress(cell)) and len(readings := _readings(parts[0])) == 1:
+        if (parts := _digits_and_unit(cell)) and len(readings := _values_by_mark(parts[0])) == 1:
             return next(iter(readings))
     return None
 
@@ -60,11 +63,11 @@ def parse_numbers(column: Column, usual_mark: str | None) -> Numbers:
     for cell in distinct:
         if is_missing(cell):
             continue
-        digits, cell_unit = _undress(cell) or ("", "")
-        readings = _readings(digits, mark or ".,")
+        digits, cell_unit = _digits_and_unit(cell) or ("", "")
+        readings = _values_by_mark(digits, mark or ".,")
         if not readings:
             cause = f"does not go with the decimal {'point' if mark == '.' else 'comma'} of this column"
-            raise column.error(cell, cause if _readings(digits) else "is not a number")
+            raise column.error(cell, cause if _values_by_mark(digits) else "is not a number")
         if len(set(readings.values())) > 1:
             raise column.ask(cell, "may have a decimal mark or a thousands separator", "decimal", *_MARKS)
         if cell_unit and unit and squashed(cell_unit) != squashed(unit):
@@ -76,11 +79,11 @@ def parse_numbers(column: Column, usual_mark: str | None) -> Numbers:
     return Numbers(np.fromiter(map(distinct.__getitem__, column.cells), np.float64, len(column.cells)), unit)
 
 
-def _undress(cell: str) -> tuple[str, str] | None:
+def _digits_and_unit(cell: str) -> tuple[str, str] | None:
     """The signed digits, and the unit beside them."""
     if _PLAIN.fullmatch(cell):
         return cell, ""
-    match = len(cell) < 60 and _DRESSED.fullmatch(re.sub("[−–]", "-", unicodedata.normalize("NFKC", cell)))
+    match = len(cell) < 60 and _FORMATTED.fullmatch(re.sub("[−–]", "-", unicodedata.normalize("NFKC", cell)))
     if not match or not re.match("[.,]?[0-9]", match["digits"]):
         return None
     unit = f"{match['before'] or ''} {match['after'] or ''}".strip()
@@ -90,7 +93,7 @@ def _undress(cell: str) -> tuple[str, str] | None:
     return "-" * minuses + re.sub("[ '’]", "", match["digits"]), unit
 
 
-def _readings(digits: str, marks: str = ".,") -> dict[str, float]:
+def _values_by_mark(digits: str, marks: str = ".,") -> dict[str, float]:
     """The value under each decimal mark that fits."""
     return {
         mark: float(digits.replace("," if mark == "." else ".", "").replace(mark, "."))

@@ -20,42 +20,17 @@ from controller.series.tables.units import is_unit, squashed, words
 
 MAX_ROWS = 1_000_000
 MAX_COLUMNS = 500
+"""These two bound the memory and time that one table can take."""
 
 TIME_WORDS = frozenset(
-    [
-        "time",
-        "times",
-        "timestamp",
-        "date",
-        "datetime",
-        "start",
-        "starts",
-        "from",
-        "begin",
-        "end",
-        "to",
-        "until",
-        "period",
-        "hour",
-        "mtu",
-        "utc",
-        "unix",
-        "epoch",
-        "datum",
-        "zeit",
-        "von",
-        "bis",
-        "tijd",
-        "tid",
-        "dato",
-        "arrival",
-        "departure",
-    ]
+    words("time times timestamp date datetime start starts from begin end to until period hour mtu utc unix")
+    + words("epoch datum zeit von bis tijd tid dato arrival departure")
 )
 
 _SEPARATORS = "\t;|,"
 _HEAD_ROWS = 100
 _SAMPLE_ROWS = 200
+"""Rows searched for the header, and rows sampled to tell what a column holds."""
 _BLANKS = " \t\n\0\x1a\ufeff\u200b\N{NO-BREAK SPACE}"
 
 Row = tuple[int, list[str]]
@@ -64,7 +39,7 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Table:
-    """Rows are parsed anew for each pass, so that only the wanted columns are ever held."""
+    """A table found in a file. Each pass parses the rows again, so only the wanted columns are in memory."""
 
     source: Source
     names: list[str]

@@ -24,30 +24,19 @@ from controller.series.tables.timestamps import (
 from controller.series.tables.units import squashed, words
 from controller.series.zones import to_wall
 
-_END_WORDS = {
-    "end",
-    "ends",
-    "ending",
-    "to",
-    "until",
-    "till",
-    "stop",
-    "bis",
-    "ende",
-    "tot",
-    "til",
-    "slut",
-    "fin",
-}
+_END_WORDS = set(words("end ends ending to until till stop bis ende tot til slut fin"))
 _START_WORDS = {"start", "starts", "from", "begin", "mtu", "von", "anfang", "beginn", "van", "fra", "debut"}
-_ASIDE_WORDS = {"created", "updated", "published", "issued", "exported", "intraday"}
+_METADATA_WORDS = {"created", "updated", "published", "issued", "exported", "intraday"}
 _HOUR_NAMES = {"hour", "hr", "he", "hourending", "stunde", "uur", "hora", "heure", "ora"}
 _AREA_NAME = re.compile(r"(price|bidding|market|delivery)?(area|zone)(code|name)?|bzn|country|region|mapcode")
 _MAX_LABELS = 200
+"""A text column with more distinct values than this does not name series."""
 
 
 @dataclass(frozen=True, slots=True)
 class ColumnSeries:
+    """One column read as a series, before its unit is converted."""
+
     series: Series
     """As the numbers stand in the file."""
     name: str
@@ -60,7 +49,7 @@ class ColumnSeries:
 
 @dataclass(frozen=True, slots=True)
 class TimeLayout:
-    """Which columns hold what."""
+    """The positions of a table's columns of times, of numbers and of text."""
 
     start: int
     end: int | None
@@ -80,9 +69,9 @@ def lay_out(table: Table) -> TimeLayout:
         if table.holds(n, is_counted_time)
         and (parts[n] & TIME_WORDS or len(table.samples[n][0].split(".")[0]) > 8)
     ]
-    usable = [n for n in times if not parts[n] & _ASIDE_WORDS] or times
+    usable = [n for n in times if not parts[n] & _METADATA_WORDS] or times
 
-    def merit(n: int) -> tuple[bool, ...]:
+    def rank(n: int) -> tuple[bool, ...]:
         has_zone = zone_in_name(table.names[n]) is not None or bool(
             re.search(r"(Z|[-+]\d\d:\d\d)$", table.samples[n][0])
         )
@@ -98,11 +87,11 @@ def lay_out(table: Table) -> TimeLayout:
     if named := table.source.option("time"):
         start = table.named(named, "time")
     elif usable:
-        start = max(usable, key=merit)
+        start = max(usable, key=rank)
     else:
         raise table.source.ask(f"no column holds times among {listed(table.names)}", "time", "NAME")
     ends = [n for n in usable if n != start and parts[n] & _END_WORDS and not parts[start] & _END_WORDS]
-    end = max(ends, key=merit, default=None)
+    end = max(ends, key=rank, default=None)
     if end is None and not parts[start] & _END_WORDS:
         # A tariff that has never changed has an end column with nothing in it.
         end = next((n for n in columns if squashed(table.names[n]) == "validto"), None)
@@ -155,9 +144,9 @@ def read_series(
     instants = [locate(each, table, starts.name) for each in stamps]
     series = _as_series(instants, numbers.values, forgiving and instants[0].is_assumed)
 
-    valued = rows.copy()
-    valued[rows] = ~np.isnan(numbers.values)
-    units = [each.where(valued) for each in columns.values() if _is_of_units(each)]
+    has_value = rows.copy()
+    has_value[rows] = ~np.isnan(numbers.values)
+    units = [each.where(has_value) for each in columns.values() if _is_of_units(each)]
     return ColumnSeries(series, name, " ".join([*map(_only_text, units), numbers.unit]).strip(), labels)
 
 
@@ -238,8 +227,8 @@ def _facet(key: Column) -> Facet:
 def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Series:
     first = instants[0]
     column, source = first.stamps.column, first.stamps.column.source
-    times, valued = first.in_row_order(), ~np.isnan(values)
-    if (timeless := np.isnan(times) & valued).any():
+    times, has_value = first.in_row_order(), ~np.isnan(values)
+    if (timeless := np.isnan(times) & has_value).any():
         raise column.error(timeless.argmax(), "is not a date and time")
     said = source.option("stamps") or ("end" if _END_WORDS & set(words(column.name)) else "start")
     closes = said == "end" and len(instants) == 1
@@ -248,19 +237,19 @@ def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Ser
     if closes and first.zone and misfits.any():
         # The last interval of winter time ends on the very moment that the clocks skip.
         misfits[misfits] = to_wall(first.zone, times[misfits] - 1) + 1 != first.stamps.wall[misfits]
-    if (misfits & valued).any() and not forgiving:
+    if (misfits & has_value).any() and not forgiving:
         cause = f"does not exist in {first.zone}, where the clocks went forward then"
-        raise column.ask((misfits & valued).argmax(), cause, "timezone", "UTC")
+        raise column.ask((misfits & has_value).argmax(), cause, "timezone", "UTC")
 
     rows = np.flatnonzero(~misfits & ~np.isnan(times))
-    rows = rows[np.lexsort((~valued[rows], times[rows]))]
+    rows = rows[np.lexsort((~has_value[rows], times[rows]))]
     leads = np.diff(times[rows], prepend=-np.inf) > 0
     leaders = rows[leads][np.cumsum(leads) - 1]
-    clashes = valued[rows] & (values[rows] != values[leaders])
+    clashes = has_value[rows] & (values[rows] != values[leaders])
     if clashes.any() and not (forgiving and _fit_one_hour_a_year(times[rows[clashes]])):
         row, other = rows[clashes.argmax()], leaders[clashes.argmax()]
         raise column.error(row, f"is also on {column.place(other)}, with another value")
-    dropped = misfits & valued
+    dropped = misfits & has_value
     dropped[rows[clashes]] = True
     if dropped.any():
         source.note(
@@ -270,10 +259,10 @@ def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Ser
         )
 
     rows = rows[leads]
-    if not valued[rows].any():
+    if not has_value[rows].any():
         raise source.error("has no values at times that exist")
     if len(instants) > 1:
-        starts, ends = times[rows], _stated_ends(first, instants[1], times, rows, valued)
+        starts, ends = times[rows], _stated_ends(first, instants[1], times, rows, has_value)
     elif len(rows) == 1:
         raise column.error(rows[0], "is the only time and has no end, so its length is unknown")
     elif closes:
@@ -283,7 +272,7 @@ def _as_series(instants: list[Instants], values: Floats, forgiving: bool) -> Ser
     ends[:-1] = np.minimum(ends[:-1], starts[1:])
     series = Series(starts, ends, values[rows])
 
-    if (empty := ~valued & ~misfits).any():
+    if (empty := ~has_value & ~misfits).any():
         source.note(f"{column.places(empty)}: no value, so unknown")
     if (gaps := ends[:-1] < starts[1:]).any():
         before_gap = np.zeros(len(values), dtype=bool)
@@ -312,7 +301,7 @@ def _lengths(starts: Floats) -> Floats:
 
 
 def _stated_ends(
-    first: Instants, last: Instants, times: Floats, rows: NDArray[np.intp], valued: Mask
+    first: Instants, last: Instants, times: Floats, rows: NDArray[np.intp], has_value: Mask
 ) -> Floats:
     starts, ends = times[rows], last.first_after(times)[rows]
     following = np.append(starts[1:], np.inf)
@@ -331,8 +320,8 @@ def _stated_ends(
         before, after = (to_wall(first.zone, starts + shift) - shift for shift in (-7200, 7200))
         mended = wrong & (before != after) & np.isfinite(following)
         ends, wrong = np.where(mended, following, ends), wrong & ~mended
-    if (wrong & valued[rows]).any():
-        n = (wrong & valued[rows]).argmax()
+    if (wrong & has_value[rows]).any():
+        n = (wrong & has_value[rows]).argmax()
         column = last.stamps.column
         cause = "is not after its start" if ends[n] <= starts[n] else f"overlaps {column.place(rows[n + 1])}"
         raise column.error(rows[n], cause)

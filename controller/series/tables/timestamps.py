@@ -1,4 +1,4 @@
-"""Dates and times as people and programs spell them."""
+"""Parsing dates and times in the many forms that people and programs write."""
 
 import math
 import re
@@ -66,6 +66,8 @@ _ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1
 
 @dataclass(frozen=True, slots=True)
 class Stamps:
+    """A column's times as written, before a time zone is applied."""
+
     column: Column
     wall: Floats
     """As written, in seconds since 1970; NaN for an empty cell."""
@@ -112,7 +114,7 @@ def parse_stamps(
     """
     split = [_Split(column) for column in columns]
     first_seen = {text: each for each in reversed(split) for text in each.dates}
-    order = columns[0].source.option("dates") or order or _evident_order(first_seen, steady)
+    order = columns[0].source.option("dates") or order or _detect_date_order(first_seen, steady)
     return [each.stamps(order) for each in split]
 
 
@@ -148,21 +150,23 @@ class _Split:
         return Stamps(self.column, days[self._firsts] * DAY_S + self._clocks[:, 0], self._clocks[:, 1])
 
 
-def _evident_order(dates: dict[str, _Split], steady: bool) -> str:
-    open_dates = [text for text in dates if _orders(text)]
-    if not open_dates:
+def _detect_date_order(dates: dict[str, _Split], steady: bool) -> str:
+    ambiguous = [text for text in dates if _orders(text)]
+    if not ambiguous:
         return "day-first"
-    orders = _orders(open_dates[0])
-    misfits = {order: sum(_day(text, order) is None for text in open_dates) for order in orders}
+    orders = _orders(ambiguous[0])
+    misfits = {order: sum(_day(text, order) is None for text in ambiguous) for order in orders}
     fitting = [order for order in orders if misfits[order] == min(misfits.values())]
-    differing = [text for text in open_dates if len({_day(text, order) for order in fitting}) > 1]
+    differing = [text for text in ambiguous if len({_day(text, order) for order in fitting}) > 1]
     if not differing or misfits[fitting[0]]:
         return fitting[0]
     split = dates[differing[0]]
     if steady and len(split.column.cells) > 4 * len(dates):
-        unbroken = [order for order in fitting if _are_consecutive(_day(text, order) or 0 for text in dates)]
-        if len(unbroken) == 1:
-            return unbroken[0]
+        consecutive = [
+            order for order in fitting if _are_consecutive(_day(text, order) or 0 for text in dates)
+        ]
+        if len(consecutive) == 1:
+            return consecutive[0]
     raise split.column.ask(split.dates[differing[0]], "can be read as more than one date", "dates", *fitting)
 
 

@@ -75,6 +75,8 @@ def unit_among(name: str, units: dict[str, float]) -> str | None:
 
 @dataclass(frozen=True, slots=True)
 class PriceUnit:
+    """The unit of a price, such as ct/kWh, as far as a text states it."""
+
     currency: str | None
     energy: str | None
     in_hundredths: bool
