@@ -1,1 +1,1 @@
-"""Simulated devices and the plant behind them."""
+"""Simulated devices and site physics, with the back-tests and studies that use them."""

@@ -16,7 +16,7 @@ from simulators.backtest.setting import known_past
 from simulators.plant.plant import Plant
 from simulators.servers import DeviceServers, on_free_ports
 
-LONGEST_STEP_S = FAILSAFE_TIMEOUT_S // 3
+LONGEST_STEP_S = FAILSAFE_TIMEOUT_S // 3  # Short enough to keep the failsafe timers from expiring.
 _CYCLES_PER_S = 10
 
 
@@ -29,7 +29,7 @@ async def run_demo(
     after_cycle: Callable[[Service], object] = lambda service: None,
     on_start: Callable[[WebSupervisor, DeviceServers], object] = lambda supervisor, servers: None,
 ) -> None:
-    """Until `end` or `stop`, at most `speed` times as fast as real time."""
+    """Run until `end` or `stop`, at most `speed` times as fast as real time."""
     site, scenario, loop = on_free_ports(plant.site), plant.scenario, asyncio.get_running_loop()
     step_s = LONGEST_STEP_S if speed is None else min(max(CYCLE_S, speed // _CYCLES_PER_S), LONGEST_STEP_S)
     async with contextlib.AsyncExitStack() as exits:
@@ -46,7 +46,7 @@ async def run_demo(
         async for now in lockstep(plant, service, end, step_s, servers.publish):
             after_cycle(service)
             if speed is not None:
-                # Time lost to a slow solve is not made up in a rush.
+                # After a slow solve, catch up by half a second at most.
                 due, before = max(due + (now - before) / speed, loop.time() - 0.5), now
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout_at(due):

@@ -1,1 +1,1 @@
-"""The commands. Each is thin, and imports what is heavy only when it runs."""
+"""The `wattyard` commands. Each one imports heavy libraries only when it runs, so that start-up is quick."""

@@ -1,4 +1,4 @@
-"""`wattyard backup`"""
+"""`wattyard backup`: copy the database to a file."""
 
 import sqlite3
 from pathlib import Path
@@ -21,7 +21,7 @@ def backup(
         raise InputError(target, "exists already, and is left as it is")
     with reading(state_dir_for(site_file, state_dir)) as store:
         try:
-            # It holds when each driver came and went, and may lie in a shared folder.
+            # Only the owner may read it: it shows when each driver came and went.
             target.touch(0o600, exist_ok=False)
         except OSError as error:
             raise InputError(target, f"cannot be written: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""`wattyard certificate` and `wattyard trust`: the two halves of OPC UA's mutual trust."""
+"""`wattyard certificate` and `wattyard trust`: make the controller and OPC UA servers trust each other."""
 
 import asyncio
 import re
@@ -29,7 +29,7 @@ def certificate(
     identity = keyring.renew() if renew else keyring.identity()
     say(f"The controller's certificate is {keyring.certificate_path}")
     _show(identity.certificate)
-    say("Add that file to the trusted clients of each OPC UA server. The key beside it stays here.")
+    say("Add that file to the trusted clients of each OPC UA server. Its private key stays here.")
 
 
 def trust(

@@ -1,4 +1,4 @@
-"""`wattyard limit`"""
+"""`wattyard limit`: set, cancel or list temporary import and export limits."""
 
 import time
 from typing import Annotated

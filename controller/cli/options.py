@@ -28,7 +28,7 @@ OfRehearsal = Annotated[
 
 
 def state_dir_for(site_file: Path, given: Path | None) -> Path:
-    """The default goes by the site file's whole path, so that two sites' records never mix."""
+    """Return the state directory. The default depends on the site file's full path, so sites never mix."""
     if given is not None:
         return given
     home = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")

@@ -20,8 +20,8 @@ from controller.planning.plan import Plan, Status
 from controller.planning.problem import Problem
 from controller.site.strategy_settings import STRATEGIES
 
-MAX_PROBLEM_BYTES = 20_000_000
-_IDLE_KW = 0.005
+MAX_PROBLEM_BYTES = 20_000_000  # A larger file is refused before it is parsed.
+_IDLE_KW = 0.005  # A smaller power is solver noise, and is shown as no flow.
 _RUNS_SHOWN = 4
 _STATUS = {
     Status.OPTIMAL: "Optimal",
@@ -121,27 +121,20 @@ def _slots(problem: Problem, plan: Plan) -> list[str]:
 def _stores(problem: Problem, plan: Plan) -> list[str]:
     hours = [problem.slot_minutes / 60] * problem.slots
     hours[0] -= problem.elapsed_s / 3600
-    rows, runs = (
-        [["Id", "Leaves", "Has kWh", "Target", "Takes", "Gives", "Short"]],
-        ["Slots in which energy flows"],
-    )
+    rows = [["Id", "Leaves", "Has kWh", "Target", "Takes", "Gives", "Short"]]
+    runs = ["Slots in which energy flows"]
     for store in problem.stores:
         power_kw = plan.power_kw[store.id]
         flows_kwh = [kw * h for kw, h in zip(power_kw, hours, strict=True)]
-        taken_kwh, given_kwh = (
-            sum(each for each in flows_kwh if each > 0),
-            -sum(each for each in flows_kwh if each < 0),
-        )
+        taken_kwh = sum(each for each in flows_kwh if each > 0)
+        given_kwh = -sum(each for each in flows_kwh if each < 0)
         energies_kwh = store.energy_kwh, store.target_kwh, taken_kwh, given_kwh, plan.shortfall_kwh[store.id]
         stay = plan.stays.get(store.id)
         leaves = f"{stay[1].astimezone(problem.start.tzinfo):%a %d %H:%M}" if stay else ""
         rows.append([store.id, leaves, *(f"{each:z.1f}" for each in energies_kwh)])
         runs.append(_runs(problem, power_kw))
-    return (
-        [f"{row}  {its}".rstrip() for row, its in zip(_table(rows), runs, strict=True)]
-        if problem.stores
-        else []
-    )
+    lines = [f"{row}  {its}".rstrip() for row, its in zip(_table(rows), runs, strict=True)]
+    return lines if problem.stores else []
 
 
 def _runs(problem: Problem, power_kw: Sequence[float]) -> str:

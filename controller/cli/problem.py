@@ -1,4 +1,4 @@
-"""`wattyard problem`"""
+"""`wattyard problem`: export a stored planning problem as JSON."""
 
 import json
 import math
@@ -31,6 +31,6 @@ def problem(
         hint = "; add --rehearsal for a rehearsal's" if has_rehearsal(folder) and not rehearsal else ""
         raise InputError(folder, cause + hint)
     document = json.loads(stored.problem_json)
-    # A schedule is printed in the zone of its start.
+    # `wattyard plan` prints times in the zone of the problem's start.
     document["start"] = datetime.fromisoformat(document["start"]).astimezone(site.zone).isoformat()
     print(json.dumps(document))

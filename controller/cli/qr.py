@@ -1,4 +1,4 @@
-"""`wattyard qr`"""
+"""`wattyard qr`: print a sheet of QR codes that link to the drivers' pages."""
 
 import sys
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`wattyard run`"""
+"""`wattyard run`: start the controller and its web server, and run until stopped."""
 
 import asyncio
 import contextlib
@@ -37,8 +37,8 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
     stop = stop_on_signals()
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
-    for doubt in plausibility_warnings(site):
-        log.warning("check the site file", file=str(site_file), detail=doubt)
+    for warning in plausibility_warnings(site):
+        log.warning("check the site file", file=str(site_file), detail=warning)
     while not stop.is_set():
         async with (
             service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
@@ -48,7 +48,7 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
             recorder, devices = service.recorder, DeviceWatch(service)
             mode: Literal["live", "dry-run"] = "dry-run" if dry_run else "live"
             await exits.enter_async_context(serving(service, recorder.records_dir, mode))
-            # What exists now lasts, and a full collection over it would stall a cycle.
+            # These objects live until exit. Scanning them in a full garbage collection would stall a cycle.
             gc.freeze()
             log.info(
                 "running",
@@ -62,7 +62,7 @@ async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
 
 
 async def _run_until(service: Service, stop: asyncio.Event, changed: asyncio.Event) -> None:
-    """After `changed` the service is cancelled and not stopped, as systemd must not hear of a stop."""
+    """Run until `stop` or `changed`. `changed` cancels the service, so systemd is not told of a stop."""
     running, waiting = asyncio.create_task(service.run(stop)), asyncio.create_task(changed.wait())
     await asyncio.wait([running, waiting], return_when=asyncio.FIRST_COMPLETED)
     waiting.cancel()

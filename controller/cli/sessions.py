@@ -1,4 +1,4 @@
-"""`wattyard sessions`"""
+"""`wattyard sessions`: export charging records as CSV."""
 
 import math
 import sys

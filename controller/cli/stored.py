@@ -13,7 +13,7 @@ from controller.store.store import Database
 
 @contextmanager
 def reading(state_dir: Path, *, rehearsal: bool = False) -> Iterator[Database]:
-    """Raises InputError for a database that fails, and at the end if some rows made no sense."""
+    """Open the database. Raises InputError if that fails, or on exit if any row was invalid."""
     folder = state_dir / FOLDER if rehearsal else state_dir
     if rehearsal and not (folder / FILE_NAME).exists():
         raise InputError(state_dir, "--rehearsal: there has been no dry run or simulated run here")

@@ -1,6 +1,6 @@
-"""Printing words that others chose."""
+"""Print untrusted text safely on a terminal."""
 
 
 def say(text: str) -> None:
-    """Control characters are escaped, so that no device or certificate can steer the terminal."""
+    """Print a line with control characters escaped, so that a device's text cannot control the terminal."""
     print("".join(char if char.isprintable() else repr(char)[1:-1] for char in text))

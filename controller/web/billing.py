@@ -1,4 +1,4 @@
-"""Charging records, for bills."""
+"""Convert charging records to the rows that the API and the billing CSV give."""
 
 import csv
 import io
@@ -107,7 +107,7 @@ def _kwh(energy_kwh: float | None) -> float | None:
 
 
 def _between(start_kwh: float | None, end_kwh: float | None, energy_kwh: float) -> float:
-    """Rounded so that the printed readings give it exactly, unless the meter was reset between them."""
+    """Round the energy to equal the difference of the printed readings, unless the meter was reset."""
     if start_kwh is not None and end_kwh is not None and abs(end_kwh - start_kwh - energy_kwh) < 0.002:
         energy_kwh = end_kwh - start_kwh
     return round(energy_kwh, 3) + 0.0

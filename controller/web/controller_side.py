@@ -1,4 +1,4 @@
-"""All that the web process can see of the controller, and do to it. This runs in the control loop."""
+"""The controller's side of the link to the web process. This code runs in the control loop."""
 
 import asyncio
 import contextlib
@@ -37,28 +37,30 @@ T = TypeVar("T")
 
 log = structlog.get_logger()
 
-GIVEN_KEPT_S = 32 * DAY_S
+GIVEN_KEPT_S = 32 * DAY_S  # Prices and forecasts from the API are kept for a whole billing month.
 _PRICES, _FORECAST = "prices", "forecast:"
-_DISK_S = 2.0
+_DISK_S = 2.0  # The longest wait for the audit log to be written.
 _fields_of = attrgetter(*(each.name for each in fields(DriverRequest)))
 
 
 class ControllerSide:
+    """Gives the web process views of the controller, and carries out its commands."""
+
     def __init__(self, service: Service) -> None:
         assert service.recorder is not None
         self._controller, self._recorder = service.controller, service.recorder
         self._given: dict[str, Series] = {}
-        self._covered = Series()
-        """A feed's prices that given ones have replaced."""
+        self._overridden = Series()
+        """The feed's prices that API prices have replaced. They return if the API prices are deleted."""
         self._chosen_after: dict[str, float] = {}
-        """By charger id, the time of the last cycle that did not know its driver's choice."""
+        """By charger id, the time of the last cycle before its driver changed the request."""
         self._cycle_counts = [0] * (len(CYCLE_BUCKETS_S) + 1)
         self._cycle_total_s = 0.0
         self._cycled_at = -math.inf
         service.watchers.append(self._count_cycle)
 
     async def restore(self) -> None:
-        """Take up a pause, prices and forecasts from before a restart."""
+        """Restore the pause, and the prices and forecasts given through the API, after a restart."""
         controller, recorder = self._controller, self._recorder
         if recorder.lacks_past:
             recorder.after_past.append(self.restore)
@@ -70,7 +72,7 @@ class ControllerSide:
         if controller.last is None:
             controller.paused = recorder.safety.paused_since is not None
         if _PRICES in self._given:
-            self._cover(self._given[_PRICES], Series())
+            self._override_prices(self._given[_PRICES], Series())
         for id_ in (LOAD, *(each.id for each in controller.site.generators)):
             if _FORECAST + id_ in self._given:
                 controller.forecaster.set_forecast(id_, self._given[_FORECAST + id_])
@@ -85,11 +87,11 @@ class ControllerSide:
         self._chosen_after = {
             id_: after for id_, after in self._chosen_after.items() if planned_at <= after <= snapshot.time
         }
-        bays = {}
+        chargers = {}
         for id_, setpoint_kw in decision.setpoints.chargers_kw.items():
             reading, reason = snapshot.readings.chargers.get(id_), decision.reasons[id_]
             session = controller.sessions.open.get(id_)
-            bays[id_] = ChargerView(
+            chargers[id_] = ChargerView(
                 reading.power_kw if reading else None,
                 reading.currents_a if reading else None,
                 setpoint_kw,
@@ -101,7 +103,7 @@ class ControllerSide:
             time=snapshot.time,
             age_s=time.monotonic() - self._cycled_at,
             readings=replace(snapshot.readings, chargers={}, ages_s={}, paces={}),
-            bays=bays,
+            chargers=chargers,
             setpoints_kw={**decision.setpoints.generators_kw, **decision.setpoints.batteries_kw},
             curtailed=decision.curtailed,
             import_limit_kw=snapshot.import_limit_kw,
@@ -118,7 +120,7 @@ class ControllerSide:
         )
 
     async def carry_out(self, command: WebCommand) -> int | None:
-        """Gives a new limit's id. Raises RefusedError."""
+        """Carry out a command and log it. Return the id of a new limit, if any. Raises RefusedError."""
         now = self._controller.clock.now()
         new_id = await self._act(command.action, now)
         subject = command.subject if new_id is None else str(new_id)
@@ -131,7 +133,7 @@ class ControllerSide:
             address=change.address,
             detail=change.detail,
         )
-        # On a full disk the log is the only record, which is no reason to strand a driver.
+        # On a full disk the command still applies, and the log line above is its only record.
         with contextlib.suppress(sqlite3.Error, TimeoutError):
             await asyncio.wait_for(
                 asyncio.shield(self._recorder.call(lambda store: changes.add_change(store.db, change))),
@@ -161,7 +163,7 @@ class ControllerSide:
             case messages.Give(None, series):
                 given = self._given.get(_PRICES, Series())
                 await self._keep(_PRICES, given.updated(series), now)
-                self._cover(series, given)
+                self._override_prices(series, given)
             case messages.Give(str(id_), series):
                 name = _FORECAST + id_
                 await self._keep(name, self._given.get(name, Series()).updated(series), now)
@@ -171,8 +173,8 @@ class ControllerSide:
                 given = self._given.get(_PRICES, Series())
                 await self._keep(_PRICES, Series(), now)
                 controller.forecaster.prices.forget_market(given)
-                controller.forecaster.prices.set_market(self._covered)
-                self._covered = Series()
+                controller.forecaster.prices.set_market(self._overridden)
+                self._overridden = Series()
         return None
 
     def _choose(self, choice: messages.Choose) -> None:
@@ -187,10 +189,10 @@ class ControllerSide:
         if controller.sessions.choose(choice.charger_id, choice.request).request != before or is_confirmed:
             self._chosen_after[choice.charger_id] = snapshot.time
 
-    def _cover(self, prices: Series, given_before: Series) -> None:
+    def _override_prices(self, prices: Series, given_before: Series) -> None:
         book, since = self._controller.forecaster.prices, self._controller.clock.now() - GIVEN_KEPT_S
         fed = book.market.without(given_before)
-        self._covered = self._covered.updated(fed.without(fed.without(prices))).during(since, math.inf)
+        self._overridden = self._overridden.updated(fed.without(fed.without(prices))).during(since, math.inf)
         book.set_market(prices)
 
     async def _keep(self, name: str, series: Series, now: float) -> None:

@@ -1,4 +1,4 @@
-"""Who may do what: the operator's token, the reader's, and a key for each charger's link."""
+"""Access secrets: the operator's token, the read-only token, and the key in each charger's QR code."""
 
 import base64
 import hmac
@@ -17,7 +17,7 @@ from controller.store.aside import set_aside
 from controller.store.rehearsal import site_dir
 
 OPERATOR_FILE, READER_FILE, DRIVERS_FILE = "operator.token", "reader.token", "drivers.key"
-_SHORTEST = 16
+_SHORTEST = 16  # Characters. A shorter token could be guessed.
 _LOSSES = {
     OPERATOR_FILE: "The operator's old token no longer works: sign in with the new one in that file.",
     READER_FILE: "The old token that only reads no longer works: give the new one to whatever used it.",
@@ -29,6 +29,8 @@ _LOSSES = {
 
 @dataclass(frozen=True, slots=True)
 class Keys:
+    """The site's three secrets. They are never printed."""
+
     operator: str = field(repr=False)
     reader: str = field(repr=False)
     drivers: str = field(repr=False)
@@ -36,7 +38,7 @@ class Keys:
 
 
 def load_keys(web: Web, state_dir: Path) -> Keys:
-    """A rehearsal uses the site's own keys, so that printed codes and tokens can be tried in it."""
+    """Load or create the secrets. A rehearsal uses the site's own, so printed codes work in it."""
     state_dir = site_dir(state_dir)
     for file_name in _LOSSES:
         _set_aside_if_damaged(state_dir / file_name)
@@ -55,7 +57,7 @@ def charger_key(secret: str, charger_id: str) -> str:
 
 
 def stay_token(secret: str, session_id: str) -> str:
-    """Shows that its holder was at the car of this session. No charger's id has the zero byte in it."""
+    """A token that proves its holder was at this session's car. The zero byte keeps it unlike any key."""
     return charger_key(secret, f"stay\0{session_id}")
 
 
@@ -64,7 +66,7 @@ def driver_path(secret: str, charger_id: str) -> str:
 
 
 def kept_secret(path: Path) -> str:
-    """Made on first use."""
+    """Read a secret from its file, and create the file first if it is missing."""
     try:
         if not path.exists():
             _make(path)
@@ -74,7 +76,7 @@ def kept_secret(path: Path) -> str:
 
 
 def _set_aside_if_damaged(path: Path) -> None:
-    """Only a file that is empty or not text. What a person typed wrongly is theirs to correct."""
+    """Set aside a file that is empty or not text. A mistyped secret is left for its author to correct."""
     # A file that cannot be read now may be sound, so `kept_secret` reports it and it is tried again.
     with suppress(OSError):
         text = path.read_text(encoding="utf-8-sig", errors="replace").strip()
@@ -90,7 +92,7 @@ def _make(path: Path) -> None:
         os.fsync(draft.fileno())
         folder = path.parent.stat()
         if os.geteuid() == 0 != folder.st_uid:
-            # Made under sudo, it must still be the service's to read.
+            # If created under sudo, the file must stay readable by the service's user.
             os.fchown(draft.fileno(), folder.st_uid, folder.st_gid)
         try:
             os.link(draft.name, path)

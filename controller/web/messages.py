@@ -1,6 +1,6 @@
-"""What the controller and its web process say to each other, over a socket that only they hold.
+"""The messages between the controller and its web process, pickled over a private socket.
 
-What there is one of for each charger is a tuple, since those pickle several times faster.
+Messages that exist once per charger are named tuples, because those pickle several times faster.
 """
 
 import asyncio
@@ -20,33 +20,19 @@ from controller.store.records import Alarm, DriverRequest
 from controller.web.keys import Keys
 
 CYCLE_BUCKETS_S = (
-    0.005,
-    0.01,
-    0.025,
-    0.05,
-    0.075,
-    0.1,
-    0.125,
-    0.15,
-    0.175,
-    0.2,
-    0.225,
-    0.25,
-    0.5,
-    1,
-    2.5,
-    10,
-)
+    0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.225, 0.25, 0.5, 1, 2.5, 10,
+)  # fmt: skip
+"""The upper bounds of the histogram of cycle times, finest where normal cycles lie."""
 
 MOST_LIMITS = 200
-"""Outside limits that are still to run. Every cycle goes through all of them."""
+"""The most outside limits that may be pending, because every cycle checks all of them."""
 
 Role = Literal["operator", "reader", "driver"]
 
 
 @dataclass(frozen=True, slots=True)
 class Setup:
-    """The first message."""
+    """The first message to the web process: the site, its secrets and how it is running."""
 
     site: Site
     state_dir: Path
@@ -56,7 +42,7 @@ class Setup:
 
 
 class StayView(NamedTuple):
-    """A plugged-in car, as its driver has asked and with nothing guessed from other drivers."""
+    """A plugged-in car and its driver's request, without anything learned from other drivers."""
 
     session_id: str
     arrival: float
@@ -72,12 +58,14 @@ class StayView(NamedTuple):
     request: tuple[Any, ...]
     """The fields of a `DriverRequest`."""
     is_unconfirmed: bool
-    """The plan promises less than that, going by what such drivers really take."""
+    """The plan covers less than was requested, because similar drivers usually take less."""
     is_replanning: bool
     """The plan in force is older than the request."""
 
 
 class ChargerView(NamedTuple):
+    """One charger's power, its setpoint and the reason for it, and its car."""
+
     power_kw: float | None
     currents_a: PerLine | None
     setpoint_kw: float
@@ -88,7 +76,7 @@ class ChargerView(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class PlanView:
-    """A plan, with what screens need of its problem."""
+    """The plan in force, with the parts of its problem that the dashboard shows."""
 
     made_at: float
     plan: Plan
@@ -101,14 +89,14 @@ class PlanView:
 
 @dataclass(frozen=True, slots=True)
 class View:
-    """The latest cycle."""
+    """The controller's state after its latest cycle, as the web process sees it."""
 
     time: float
     age_s: float
-    """In real time."""
+    """Real seconds since that cycle, even in a simulation."""
     readings: Readings
-    """Without the chargers'."""
-    bays: Mapping[str, ChargerView]
+    """Without the chargers' readings, which are in `chargers`."""
+    chargers: Mapping[str, ChargerView]
     setpoints_kw: Mapping[str, float]
     """Of generators and batteries."""
     curtailed: frozenset[str]
@@ -120,7 +108,7 @@ class View:
     limits: Sequence[OutsideLimit]
     alarms: Sequence[Alarm]
     cycle_counts: Sequence[int]
-    """For each of `CYCLE_BUCKETS_S`, and one for all that is longer."""
+    """The number of cycles in each of `CYCLE_BUCKETS_S`, and then the number of longer ones."""
     cycle_total_s: float
     ahead: PlanView | None
     market: Series
@@ -133,25 +121,31 @@ class Look:
 
 @dataclass(frozen=True, slots=True)
 class Choose:
+    """Set the driver's request for the car at a charger."""
+
     charger_id: str
     request: DriverRequest
     session_id: str | None
-    """Where given, the car that is meant."""
+    """If given, the command is refused unless this is still the session at the charger."""
 
 
 @dataclass(frozen=True, slots=True)
 class AddLimit:
+    """Add an outside limit on import or export."""
+
     limit: OutsideLimit
 
 
 @dataclass(frozen=True, slots=True)
 class EndLimit:
+    """End an outside limit now."""
+
     id: int
 
 
 @dataclass(frozen=True, slots=True)
 class Give:
-    """Market prices, or the forecast for a generator or the other load."""
+    """Set market prices (`forecast_id` is None), or the forecast for a generator or the other load."""
 
     forecast_id: str | None
     series: Series
@@ -159,11 +153,13 @@ class Give:
 
 @dataclass(frozen=True, slots=True)
 class ForgetPrices:
-    pass
+    """Delete all prices that were given through the API."""
 
 
 @dataclass(frozen=True, slots=True)
 class Pause:
+    """Pause or resume control."""
+
     is_paused: bool
 
 
@@ -172,7 +168,7 @@ Action = Choose | AddLimit | EndLimit | Give | ForgetPrices | Pause
 
 @dataclass(frozen=True, slots=True)
 class WebCommand:
-    """An action, with what the record says of it."""
+    """An action, with the details that go in the audit log."""
 
     action: Action
     role: Role
@@ -183,7 +179,7 @@ class WebCommand:
 
 
 class RefusedError(Exception):
-    """It carries an HTTP status, and the cause in words for the client."""
+    """A refused request, with its HTTP status and a message for the client."""
 
     def __init__(self, status: int, cause: str) -> None:
         super().__init__(status, cause)

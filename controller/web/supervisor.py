@@ -1,7 +1,7 @@
-"""Keeping the web process running beside the controller.
+"""Start the web process, answer its requests, and restart it if it ends.
 
-The controller opens the port and hands it on, and never reads from a client itself. Whatever clients do,
-its part is to answer a few messages a second from one process of lower priority.
+The controller opens the port and passes it on, and never reads from a client itself. Whatever clients do, it
+only has to answer a few messages a second from one process of lower priority.
 """
 
 import asyncio
@@ -27,31 +27,33 @@ from controller.web.messages import RefusedError, Setup, View, WebCommand, recei
 
 log = structlog.get_logger()
 
-RETRY_S = 5.0
+RETRY_S = 5.0  # The wait before the web process is started again.
 _ALARM = ("web", "server")
 _BACKLOG = 256
 _REST = 20
-"""After each view the web process waits this many times as long as it took, whatever it asks."""
+"""After each view, wait this many times as long as it took. So views cost at most 5 % of the loop."""
 
 
 class WebSupervisor:
+    """Owns the listening socket and the web process. A failure raises an alarm."""
+
     def __init__(
         self, service: Service, state_dir: Path, mode: Literal["live", "dry-run", "simulated"]
     ) -> None:
         self.controller_side = ControllerSide(service)
         self.url: str | None = None
-        """For a browser on this machine; None while the port cannot be had."""
+        """For a browser on this machine. None while the port cannot be opened."""
         self.keys: Keys | None = None
         self.process: asyncio.subprocess.Process | None = None
         self._service, self._state_dir, self._mode = service, state_dir, mode
         self._web = service.controller.site.web
         if mode == "simulated":
-            # A real site's tokens and public address have no place in a simulation of it.
+            # A simulation must not use the real site's tokens or public address.
             self._web = Web(listen=self._web.listen)
         self._listener: socket.socket | None = None
 
     async def open(self) -> None:
-        """Get the keys and the port, or else raise an alarm."""
+        """Load the keys and open the port, or else raise an alarm."""
         try:
             self.keys = await asyncio.to_thread(load_keys, self._web, self._state_dir)
             self._listener = self._listener or await asyncio.to_thread(self._listen)
@@ -66,7 +68,7 @@ class WebSupervisor:
             self.url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
     async def run(self) -> None:
-        """For ever. No fault in here may stop control."""
+        """Keep the web process running until cancelled. No fault here may stop control."""
         while True:
             if self._listener and self.keys:
                 try:
@@ -103,7 +105,7 @@ class WebSupervisor:
                 stdout=asyncio.subprocess.DEVNULL,
                 pass_fds=handles,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-                # So that Ctrl-C reaches the controller alone, which then stops in good order.
+                # Ctrl-C then reaches only the controller, which shuts down in order.
                 start_new_session=True,
             )
             try:
@@ -138,7 +140,7 @@ class WebSupervisor:
                     began = time.thread_time()
                     view = self.controller_side.view()
                     cost_s = time.thread_time() - began
-                    # The plan is the largest part, and changes the least often.
+                    # Send the plan only when it has changed, because it is the largest part.
                     is_known = bool(seen and seen.ahead and view.ahead and seen.ahead.plan is view.ahead.plan)
                     answer, seen = (replace(view, ahead=None) if is_known else view, is_known), view
             except RefusedError as refusal:
@@ -151,7 +153,7 @@ class WebSupervisor:
 async def serving(
     service: Service, state_dir: Path, mode: Literal["live", "dry-run", "simulated"] = "live"
 ) -> AsyncIterator[WebSupervisor]:
-    """Enter it before the first cycle, which must know of a pause.
+    """Run the web server. Enter this before the first cycle, because it restores a stored pause.
 
     A simulation takes any free port where its own is taken, and starts the process for its first visitor.
     """
@@ -173,9 +175,9 @@ def _bound(host: str, port: int) -> socket.socket:
 
 
 async def _first_client(listener: socket.socket) -> None:
-    loop, knocked = asyncio.get_running_loop(), asyncio.Event()
-    loop.add_reader(listener, knocked.set)
+    loop, connected = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(listener, connected.set)
     try:
-        await knocked.wait()
+        await connected.wait()
     finally:
         loop.remove_reader(listener)

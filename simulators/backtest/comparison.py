@@ -1,4 +1,4 @@
-"""Several strategies, or sites, on one replay, side by side."""
+"""Run several strategies or sites on one replay, and tabulate the results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,8 +19,10 @@ NAMES = (*STRATEGIES, UNCONTROLLED, HINDSIGHT)
 
 @dataclass(frozen=True, slots=True)
 class StrategyRun:
+    """The result of one strategy on one site."""
+
     name: str
-    """Its strategy's, or the other site's file."""
+    """The strategy's name, or the path of the other site's file."""
     strategy: str
     plant: Plant
     figures: Figures
@@ -51,10 +53,12 @@ def run(
 
 @dataclass(frozen=True, slots=True)
 class Comparison:
+    """The runs of one back-test, as JSON and as table rows."""
+
     runs: Sequence[StrategyRun]
-    """On the site itself: those that were asked for, and charging on arrival in any case."""
+    """The runs on the site itself: the requested strategies, and always charging on arrival."""
     other_sites: Sequence[StrategyRun] = ()
-    """Each with the first run's strategy."""
+    """The runs on other site files, each with the first run's strategy."""
 
     @property
     def all(self) -> list[StrategyRun]:
@@ -65,11 +69,25 @@ class Comparison:
         return next(each for each in self.runs if each.strategy == UNCONTROLLED)
 
     def share_percent(self, run: StrategyRun) -> float | None:
-        """Of what hindsight saves over charging on arrival; None without hindsight on the same site."""
+        """The run's saving as a share of hindsight's. None without a hindsight run on the same site."""
         best = next((each for each in self.runs if each.strategy == HINDSIGHT), None)
         if best is None or not any(each is run for each in self.runs):
             return None
         return share_of_saving_percent(run.figures, self.on_arrival.figures, best.figures)
+
+    def baseline_warnings(self) -> list[str]:
+        """Warn that a saving over charging on arrival misleads, if the site could not run that way."""
+        base = self.on_arrival
+        results, limit_kw = base.figures.results, base.plant.site.grid.import_limit_kw
+        if base is self.runs[0] or not (results.peak_kw > limit_kw or results.limit_violations):
+            return []
+        fault = "breaks the site's electrical limits"
+        if results.peak_kw > limit_kw:
+            fault = f"draws {results.peak_kw:.0f} kW, more than the connection of {limit_kw:g} kW"
+        return [
+            f"Charging on arrival {fault}, so the site could not really run that way. "
+            "The comparison leaves out the cost of the larger connection or cables that it would need."
+        ]
 
     def as_json(self) -> dict[str, Any]:
         def entry(run: StrategyRun) -> dict[str, Any]:
@@ -85,7 +103,7 @@ class Comparison:
         }
 
     def money_rows(self) -> list[list[str]]:
-        """As for each table: a heading, then a cell for each run."""
+        """Rows of costs. As in the other tables, each is a heading and then one cell per run."""
         money, base = self.runs[0].plant.site.tariff.currency, self.on_arrival.figures.value
         rows = self._rows(
             (f"Drivers' payments, {money}", 2, lambda each: each.driver_payments),
@@ -145,7 +163,7 @@ class Comparison:
 
 
 def _row(heading: str, digits: int, values: Sequence[float | None]) -> list[list[str]]:
-    """Nothing, where no run has such a figure."""
+    """Return one formatted row, or no row if no run has this figure."""
     if all(each is None for each in values):
         return []
     return [[heading, *("–" if each is None else f"{each:z,.{digits}f}" for each in values)]]

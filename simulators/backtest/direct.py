@@ -11,15 +11,15 @@ from controller.site.model import GRID
 from simulators.plant.plant import Plant
 from simulators.scenarios.faults import Fault, FaultKind
 
-_DEAF = (FaultKind.SILENCE, FaultKind.OFFLINE, FaultKind.EXCEPTION, FaultKind.REBOOT)
+_UNANSWERED = (FaultKind.SILENCE, FaultKind.OFFLINE, FaultKind.EXCEPTION, FaultKind.REBOOT)
 
 
 class DirectField:
-    """It shows the faults of the links as the drivers would report them. The plant has the other faults."""
+    """Reads and commands the plant directly. Link faults appear as real device clients would report them."""
 
     def __init__(self, plant: Plant, step_s: float) -> None:
         self._plant = plant
-        # The timers have to outlast the cycles that a long step leaves out.
+        # The failsafe timers must outlast the cycles that a long step skips.
         self._timeout_s = max(FAILSAFE_TIMEOUT_S, 3 * step_s)
         self._keep_alive_s = (
             self._timeout_s - 2 * step_s if step_s > FAILSAFE_TIMEOUT_S / 3 else FAILSAFE_TIMEOUT_S / 3
@@ -96,11 +96,11 @@ def _groups(readings: Readings) -> tuple[Mapping[str, Any], ...]:
 
 def _drops_writes(fault: Fault) -> bool:
     too_late = fault.kind is FaultKind.DELAY and fault.delay_s > STALE_AFTER_S
-    return too_late or fault.kind in _DEAF or fault.kind is FaultKind.IGNORE_WRITES
+    return too_late or fault.kind in _UNANSWERED or fault.kind is FaultKind.IGNORE_WRITES
 
 
 def _shown(fault: Fault, seen: deque[tuple[float, Any]], tick: float) -> Any:
-    """`seen` holds the device's true readings since the fault began, and is cut to those still needed."""
+    """Return the reading under a fault. `seen` holds the true readings since it began, and is trimmed."""
     if fault.kind is FaultKind.LAG or (fault.kind is FaultKind.DELAY and not _drops_writes(fault)):
         while len(seen) > 1 and seen[1][0] <= tick - fault.delay_s:
             seen.popleft()
@@ -111,7 +111,7 @@ def _shown(fault: Fault, seen: deque[tuple[float, Any]], tick: float) -> Any:
         seen.pop()
     if fault.kind is FaultKind.FROZEN:
         return seen[0][1]
-    # A driver goes on giving its last reading until that is stale.
+    # A device client keeps its last reading until that is stale.
     return (
         seen[0][1] if fault.kind is not FaultKind.GARBAGE and tick - fault.after_s < STALE_AFTER_S else None
     )

@@ -18,9 +18,9 @@ from simulators.scenarios.faults import Fault
 
 AUCTION_HOUR = 13
 """Tomorrow's market prices are known from this hour."""
-_FOLLOW_UP_S = 5.0
+_FOLLOW_UP_S = 5.0  # While setpoints still change, up to `_FOLLOW_UPS` cycles come this far apart.
 _FOLLOW_UPS = 3
-_AFTER_FAULT_S = 90.0
+_AFTER_FAULT_S = 90.0  # Cycles run each second for this long: twice the failsafe timeout.
 _PRICE_HISTORY_S = 60 * DAY_S
 
 
@@ -73,7 +73,7 @@ async def lockstep(
 
 
 def _watched(fault: Fault) -> list[tuple[float, float]]:
-    """When a fault calls for a cycle each second. The plant's may last for days, so only their ends do."""
+    """The periods in which a fault needs a cycle each second. For plant faults, only the start and end."""
     if fault.is_of_link:
         return [(fault.after_s, fault.after_s + (fault.lasts_s or 0) + _AFTER_FAULT_S)]
     return [(at_s, at_s + _AFTER_FAULT_S) for at_s in (fault.after_s, fault.until_s) if at_s < math.inf]

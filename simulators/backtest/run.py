@@ -1,4 +1,4 @@
-"""The controller's own code on the plant, without sockets or a second process."""
+"""Run the controller's own code on the simulated plant, without sockets or a second process."""
 
 import asyncio
 from collections.abc import Callable
@@ -22,11 +22,13 @@ from simulators.scenarios.scenario import Scenario
 log = structlog.get_logger()
 
 STEP_S, LONG_STEP_S = 60.0, 180.0
-"""The longest wait for a cycle, where nothing calls for one."""
+"""The longest time between two cycles while nothing happens."""
 _MANY_CHARGERS = 25
 
 
 class InlinePlanner:
+    """A `Planner` that solves in this process. An unsafe plan raises an error."""
+
     def __init__(self, control: Control) -> None:
         self._control = control
 
@@ -35,7 +37,7 @@ class InlinePlanner:
 
 
 class PlannerAsOnSite(InlinePlanner):
-    """A plan that fails its check is done without, as it would be on site, and the run goes on."""
+    """Discards a plan that fails its check and lets the run continue, as on a real site."""
 
     async def solve(self, problem: Problem) -> Plan:
         try:
@@ -67,6 +69,6 @@ def backtest(
 
 
 def _step_s(site: Site) -> float:
-    """Among many cars one minute matters little, but only dispatch keeps a store above its floor."""
+    """Choose the step. A large site takes the long one, unless dispatch must guard a discharge floor."""
     discharges = site.batteries or any(each.max_discharge_kw for each in site.chargers.values())
     return STEP_S if discharges or len(site.chargers) < _MANY_CHARGERS else LONG_STEP_S

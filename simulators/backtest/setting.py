@@ -1,4 +1,4 @@
-"""What surrounds a simulated controller: its prices, its memories, and the baseline beside it."""
+"""Set up a back-test: the market prices, the controller's history, and the uncontrolled baseline."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from simulators.scenarios.scenario import Scenario
 
 
 def with_site_prices(site: Site, scenario: Scenario) -> Scenario:
-    """A site's own price file is the market, unless the scenario brings one."""
+    """Use the site's own price file as the market, unless the scenario has prices."""
     if scenario.market is not None or site.tariff.dynamic is None:
         return scenario
     forecaster = Forecaster(site)
@@ -34,7 +34,7 @@ def known_past(scenario: Scenario) -> RestoredState:
                 each.charger_id,
             )
             for each in scenario.past_sessions
-            # How a stay ends is not known until it has.
+            # The controller knows only the stays that have ended.
             if each.arrival < each.departure <= scenario.start
         ],
     )

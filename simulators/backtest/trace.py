@@ -1,4 +1,4 @@
-"""A run's flows, as means over each slot."""
+"""A simulation's power flows as means per slot, and the `--trace` CSV."""
 
 import csv
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from simulators.plant.plant import Plant
 
 @dataclass(frozen=True, slots=True)
 class Flows:
+    """The mean powers in the slots between `edges`."""
+
     edges: Floats
     grid_kw: Floats
     load_kw: Floats
@@ -26,7 +28,7 @@ class Flows:
 
 
 def flows(plant: Plant, slot_s: int) -> Flows:
-    """The first and last slots are whole, so that power times a slot's length is always its energy."""
+    """Compute the flows. The first and last slots are padded, so power times slot length is the energy."""
     marks = plant.marks()
     marks = [marks[0], *(each for each in marks[1:-1] if each.time % slot_s == 0), marks[-1]]
     edges = marks[0].time // slot_s * slot_s + slot_s * np.arange(float(len(marks)))

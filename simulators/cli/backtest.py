@@ -1,9 +1,10 @@
-"""`wattyard backtest`"""
+"""`wattyard backtest`: replay recorded sessions, and compare strategies or sites."""
 
 import json
 import logging
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -90,6 +91,7 @@ def backtest(
         files = _usable(SeriesFiles(prices, pv, wind, load), which, [site, *others.values()])
         return Choice(sessions, first, last, files, seed, drivers, v2g_percent).scenario(which, 0, 0)
 
+    _log_each_warning_once()
     scenario = scenario_of(site)
     jobs = [(name, name, site, scenario) for name in names]
     jobs += [(name, names[0], other, scenario_of(other)) for name, other in others.items()]
@@ -102,12 +104,28 @@ def backtest(
     else:
         console = Console(width=None if sys.stdout.isatty() else 200)
         console.print(Text(site.name, "bold"), Text(lead), "", _table(comparison), sep="\n")
+        for warning in comparison.baseline_warnings():
+            console.print(Text(f"\n{warning}"))
     if trace:
         write_trace(trace, runs[0].plant)
     if report:
         from simulators.report.backtest import write_report
 
         write_report(report, comparison, lead)
+
+
+def _log_each_warning_once() -> None:
+    """Drop repeated log lines. The same files are read again for each `--against` site."""
+    seen: Counter[str] = Counter()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        line = repr(record.msg | {"timestamp": None}) if isinstance(record.msg, dict) else record.getMessage()
+        seen[line] += 1
+        return seen[line] == 1
+
+    handler = logging.StreamHandler(sys.stderr)
+    handler.addFilter(is_new)
+    configure_logs(handler=handler)
 
 
 def _caveats(sites: list[Site], scenario: Scenario, files: SeriesFiles) -> Iterator[str]:
@@ -131,7 +149,7 @@ def _strategies(given: list[str]) -> list[str]:
 
 
 def _check_outputs(outputs: list[Path], inputs: list[Path | str]) -> None:
-    """Before the run, which may take minutes."""
+    """Check that the outputs can be written. This comes before the run, which may take minutes."""
     taken = {Path(name).resolve() for each in inputs for name in (each, str(each).rpartition("#")[0])}
     for path in outputs:
         if path.resolve() in taken:
@@ -144,7 +162,7 @@ def _check_outputs(outputs: list[Path], inputs: list[Path | str]) -> None:
 
 
 def _usable(files: SeriesFiles, site: Site, sites: list[Site]) -> SeriesFiles:
-    """Without a generation file that is meant for another of the sites."""
+    """Drop any generation file that only one of the other sites has a generator for."""
     own = {each.kind for each in site.generators}
     theirs = {each.kind for other in sites for each in other.generators} - own
     return replace(files, **dict.fromkeys(theirs))

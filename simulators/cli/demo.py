@@ -1,4 +1,4 @@
-"""`wattyard demo`"""
+"""`wattyard demo`: run the controller against simulated devices on a fast clock."""
 
 import asyncio
 import json
@@ -52,7 +52,7 @@ log = structlog.get_logger()
 DEMO_SITE = Path(__file__).parent.parent / "demo_site.toml"
 _FIRST_MORNING = (2026, 6, 9, 6)
 _ENDLESS_DAYS = 30
-_WATCHING_SPEED = 120.0
+_WATCHING_SPEED = 120.0  # Times real time: a day passes in 12 minutes.
 _REDRAW_S = 0.25
 
 
@@ -100,7 +100,9 @@ def demo(
 
     plant, console = Plant(site, scenario), Console()
     is_live = console.is_terminal and not as_json
-    if is_live:
+    # An unpaced run without --json is read by a person, even through a pipe. Others may be read by a program.
+    is_summary_only = speed is None and not as_json
+    if is_live or is_summary_only:
         configure_logs(logging.ERROR)
     live, drawn_at = Live(console=console, auto_refresh=False, transient=True), 0.0
 
@@ -117,7 +119,7 @@ def demo(
         charger_id = scenario.visits[0].charger_id if scenario.visits else next(iter(site.chargers))
         dashboard = f"{supervisor.url}/#token={supervisor.keys.operator}"
         driver_page = f"{supervisor.url}{driver_path(supervisor.keys.drivers, charger_id)}"
-        if not sys.stderr.isatty():
+        if not (sys.stderr.isatty() or is_summary_only):
             log.info("links", dashboard=dashboard, driver_page=driver_page, charger=charger_id)
             return
         print(

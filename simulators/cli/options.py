@@ -40,6 +40,8 @@ EventsFile = Annotated[
 
 @dataclass(frozen=True, slots=True)
 class Choice:
+    """The scenario options that were given on the command line."""
+
     sessions: list[str] | None
     first: str | None
     last: str | None
@@ -49,7 +51,7 @@ class Choice:
     v2g_percent: float = 0
 
     def scenario(self, site: Site, default_start: float, default_s: float) -> Scenario:
-        """A replay where there are records; else the built-in scenario, by default for `default_s`."""
+        """Build a replay if session files are given, or else the built-in scenario."""
         if self.sessions and not (self.first and self.last):
             raise InputError("--sessions", "needs --from and --to")
         start = parse_time(self.first, site.zone, "--from") if self.first else default_start

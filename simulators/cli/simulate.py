@@ -1,4 +1,4 @@
-"""`wattyard simulate`"""
+"""`wattyard simulate`: serve a site's simulated devices in real time."""
 
 import asyncio
 import math

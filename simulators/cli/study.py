@@ -1,4 +1,4 @@
-"""`wattyard study`"""
+"""`wattyard study`: run a published experiment again."""
 
 import json
 import os
@@ -43,7 +43,7 @@ def study(
         raise InputError(
             "NAME", f"{name!r} is not one of {', '.join(PUBLISHED)}{suggestion(name.lower(), PUBLISHED)}"
         )
-    # Found out now, and not after minutes of work.
+    # Check this now, and not after minutes of work.
     if report and (report.is_dir() or not report.parent.is_dir() or not os.access(report.parent, os.W_OK)):
         raise InputError(report, "cannot be written: give a file in a folder that you may write to")
 

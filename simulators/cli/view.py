@@ -40,7 +40,7 @@ def live(plant: Plant, controller: Controller) -> RenderableType:
         "Cars",
         sum(unit.power_kw for unit in parked),
         limit_kw,
-        f"{len(parked)} of {len(plant.chargers)} bays",
+        f"{len(parked)} of {len(plant.chargers)} chargers",
     )
     flow("Other load", plant.load_kw, limit_kw, "")
 

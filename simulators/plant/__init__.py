@@ -1,1 +1,1 @@
-"""The physics behind the simulated devices, and the judge of what happened."""
+"""The physics behind the simulated devices, and the independent check of the electrical limits."""

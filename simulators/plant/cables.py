@@ -7,7 +7,7 @@ from controller.site.model import GRID, Site
 
 
 class Cables:
-    """The supply is symmetrical and stiff. Currents are kept as they would be at the nominal voltage."""
+    """The phase currents in each circuit, stored at nominal voltage. The supply is symmetrical and stiff."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -25,7 +25,7 @@ class Cables:
     def draw(
         self, circuit: str | None, lines: tuple[int, ...], power_kw: complex, *, to_neutral: bool
     ) -> None:
-        """Add a load: across two lines, or shared evenly from each of `lines` to neutral.
+        """Add a load: between two phases, or shared evenly from each phase in `lines` to neutral.
 
         The imaginary part of `power_kw` is reactive power, positive where the current leads.
         """

@@ -1,15 +1,15 @@
-"""The site during a grid outage: its batteries carry it, or it is dead."""
+"""Island operation in a grid outage: the batteries supply the site, or it has no power."""
 
 from collections.abc import Sequence
 
 from simulators.plant.units import BatteryUnit, GeneratorUnit
 
 _CUT_OFF_PERCENT = 2.0
-"""A battery's inverter stops carrying the site here, to save its cells."""
+"""A battery's inverter stops supplying the site at this state of charge, to protect its cells."""
 
 
 def carriers(batteries: Sequence[BatteryUnit]) -> list[BatteryUnit]:
-    """The batteries that can carry the site. With none, the site is dead."""
+    """The batteries that can supply the site. With none, the site has no power."""
     return [each for each in batteries if each.soc_percent > _CUT_OFF_PERCENT and each.limits_kw()[1] > 0]
 
 

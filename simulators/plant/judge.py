@@ -1,21 +1,21 @@
-"""The one definition of a limit violation."""
+"""Detect violations of electrical limits. This is the only definition of a violation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 REACTION_TIME_S = 15.0
-"""Ten seconds to notice the worst, a lost meter, and the five that IEC 61851 gives a car to follow."""
-TOLERANCE = 0.005
+"""Ten seconds to notice the worst case, a lost meter, plus the five that IEC 61851 gives a car."""
+TOLERANCE = 0.005  # A share of the limit: the accuracy of a class 0.5 meter.
 SMALLEST_EXCESS = 0.05
-"""In kW or A. With the tolerance, it is what a meter could not tell from the limit itself."""
+"""In kW or A. A meter could not tell an excess below this plus the tolerance from the limit itself."""
 
 
 @dataclass(slots=True)
 class Excess:
-    """One unbroken spell above a limit. Longer than the reaction time, it is a violation."""
+    """One continuous period above a limit. It is a violation if it outlasts the reaction time."""
 
     limit: str
-    """`import`, `export`, or a circuit and line such as `row-b, L2`."""
+    """`import`, `export`, or a circuit and phase such as `row-b, L2`."""
     start: float
     seconds: float = 0.0
     worst: float = 0.0
@@ -27,6 +27,8 @@ def is_over(value: float, limit: float) -> bool:
 
 
 class Judge:
+    """Collects the periods in which a limit was exceeded."""
+
     def __init__(self) -> None:
         self.violations: list[Excess] = []
         self.longest_s = 0.0

@@ -21,7 +21,7 @@ class MeterUnit:
         self._import_kwh = self._export_kwh = 0.0
 
     def run(self, true_kw: float, hours: float) -> None:
-        """Count the energy that it believes to flow, while `true_kw` does."""
+        """Add the measured energy to the counters, while the true power is `true_kw`."""
         power_kw = sum(self._powers_kw()) if PlantFaultKind.REVERSED_CT in self._faults else true_kw
         self._import_kwh += max(0.0, power_kw) * hours
         self._export_kwh += max(0.0, -power_kw) * hours
@@ -30,7 +30,7 @@ class MeterUnit:
         counters = (self._import_kwh, self._export_kwh) if self._name == GRID else (None, None)
         if not self.is_live:
             return MeterReading(0.0, _NOTHING, _NOTHING, _NOTHING, *counters)
-        # A live meter's voltage never stands still, which is how a frozen one is told from it.
+        # A real voltage always varies. The controller uses that to detect a frozen meter.
         volts = self._cables.voltage_v * (1 + 0.002 * math.sin(time))
         powers_kw, currents_a = self._powers_kw(), self._cables.currents_a(self._name)
         return MeterReading(sum(powers_kw), currents_a, powers_kw, (volts,) * 3, *counters)

@@ -1,4 +1,4 @@
-"""One site's physics, in which power always balances: the grid gives or takes the difference."""
+"""The physical model of one site. The grid supplies or absorbs whatever power does not balance."""
 
 import math
 from collections import deque
@@ -21,7 +21,7 @@ from simulators.scenarios.faults import PlantFaultKind, misplaced
 from simulators.scenarios.scenario import Scenario, Visit
 
 MARK_S = 300
-"""The plant notes its counters this often. Slots and the meter's quarter-hours are multiples of it."""
+"""The plant records its counters this often. Slots and quarter-hours are multiples of it."""
 _LONGEST_HOLD_S = 60.0
 """Tapering and derating are worked out again at least this often."""
 _ALL_LINES = (0, 1, 2)
@@ -41,16 +41,16 @@ class Mark:
     battery_out_kwh: float
     soc_percent: tuple[float, ...]
     chargers_kwh: tuple[float, ...]
-    """Into the cars less out of them, by charger."""
+    """By charger: the energy into cars minus the energy out of them."""
 
 
 @dataclass(frozen=True, slots=True)
 class StayOutcome:
-    """The truth about one stay, whatever its charger showed."""
+    """What really happened in one stay, whatever its charger reported."""
 
     visit: Visit
     delivered_kwh: float
-    """Towards the car's need, so without what only replaced a discharge."""
+    """The energy towards the car's need. Energy that only replaced a discharge is left out."""
     import_kwh: float
     export_kwh: float
     discharged_to_percent: float | None = None
@@ -58,13 +58,13 @@ class StayOutcome:
 
 
 class Plant:
-    """It is the `Equipment` behind the simulated devices, and the true `Clock` of a simulation."""
+    """The simulated site. It is the `Equipment` behind the servers, and the simulation's true `Clock`."""
 
     def __init__(self, site: Site, scenario: Scenario) -> None:
         self.site, self.scenario = site, scenario
         self.judge = Judge()
         self.chargers = {
-            # Counters that have run before, as on a real site.
+            # Energy counters do not start at zero, as on a real site.
             id_: ChargerUnit(each, 1000.0 + 10 * n)
             for n, (id_, each) in enumerate(site.chargers.items())
         }
@@ -104,7 +104,7 @@ class Plant:
         self.pc_clock = PcClock(self, faults)
         """The clock to give the controller."""
         self.is_grid_down = self.is_dead = False
-        """In a grid outage the site is dead, unless a battery carries it."""
+        """`is_dead` means no power at all: a grid outage in which no battery supplies the site."""
         self._timeline = Timeline(scenario.start, faults)
         active = self._timeline.active
         for unit in self._units.values():
@@ -168,7 +168,7 @@ class Plant:
         return Readings(*groups, ages_s)
 
     def advance_to(self, end: float, *, stop_for_news: bool = False) -> None:
-        """With `stop_for_news`, stop at the next whole second once a car arrives or a limit is crossed."""
+        """Simulate until `end`. `stop_for_news` stops within a second of an arrival or an exceeded limit."""
         while self._time < end:
             waiting = len(self._arrivals)
             mark = (self._time // MARK_S + 1) * MARK_S
@@ -183,7 +183,7 @@ class Plant:
                 end = min(end, math.floor(self._time) + 1)
 
     def marks(self) -> list[Mark]:
-        """From the start until now."""
+        """The recorded counters, from the start until now."""
         return [*self._marks, self._mark()] if self._time > self._marks[-1].time else list(self._marks)
 
     def outcomes(self) -> list[StayOutcome]:
@@ -191,7 +191,7 @@ class Plant:
         return [*self._gone, *map(self._outcome, self._parked)]
 
     def grid_limits_kw(self) -> tuple[float, float]:
-        """For import and export, now."""
+        """The import and export limits that apply now."""
         active = [each for each in self.limits if each.start <= self._time < each.end]
         grid = self.site.grid
         return (
@@ -285,7 +285,7 @@ class Plant:
             self._refresh(unit)
 
     def _observe(self) -> float:
-        """Let the devices that have faults see what is true. Return the time of the next slow report."""
+        """Give the true readings to the faulty sensors. Return the time of the next slow report."""
         due_s = math.inf
         for id_, sensor in self._sensors.items():
             true = self._units[id_].reading() if id_ in self._units else self._meters[id_].reading(self._time)

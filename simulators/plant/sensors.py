@@ -1,4 +1,4 @@
-"""Faults of measurement and reporting: what a device shows, given what is true."""
+"""Measurement faults: turn a device's true reading into the one that it reports."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""When the plant's faults begin and end, and the two that need no device: swapped cars and a wrong clock."""
+"""The schedule of plant faults, and two faults that are not in a device: car swaps and a wrong clock."""
 
 import math
 from collections import defaultdict, deque
@@ -10,7 +10,7 @@ from simulators.scenarios.faults import PC, ActiveFaults, Fault, PlantFaultKind
 from simulators.scenarios.scenario import CarBattery, Scenario, Visit
 
 _BOOT_S = 40.0
-"""What the clock of a PC without a battery shows when the controller starts: the time that booting took."""
+"""The boot time. A PC without a clock battery shows this, after 1970, when the controller starts."""
 
 
 class Timeline:
@@ -49,7 +49,7 @@ class Timeline:
 
 
 class PcClock:
-    """The `Clock` of the PC that runs the controller. It is the plant's time, but for the clock faults."""
+    """The `Clock` of the PC that runs the controller: the plant's time, with any clock faults applied."""
 
     def __init__(self, true: Clock, faults: Iterable[Fault]) -> None:
         self._true = true
@@ -86,7 +86,7 @@ def visits_with_swaps(scenario: Scenario) -> Sequence[Visit]:
 
 
 def _next_car(first: Visit, arrival: float) -> Visit:
-    """A car of another size, at 35 %, that wants 80 %. Its driver says nothing, and consents to nothing."""
+    """The car after a swap: another capacity, at 35 %, needing 80 %, with no request and no V2G consent."""
     capacity_kwh = 77 if first.pack and first.pack.capacity_kwh == 40 else 40
     pack = CarBattery(capacity_kwh, 35, is_reported=first.pack is not None and first.pack.is_reported)
     need_kwh = (80 - pack.soc_percent) / 100 * capacity_kwh / pack.efficiency

@@ -1,4 +1,4 @@
-"""Chargers with their cars, batteries and generators. Between two events every power is constant."""
+"""Models of chargers with their cars, batteries and generators. Power is constant between events."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,17 +11,17 @@ from simulators.scenarios.faults import PlantFaultKind as Kind
 from simulators.scenarios.scenario import CAR_DELAY_S, Visit
 
 INVERTER_DELAY_S = 0.5
-_TAPER_FROM_PERCENT = 80
-_DERATE_PERCENT = 10
+_TAPER_FROM_PERCENT = 80  # Above this state of charge a car takes less and less power.
+_DERATE_PERCENT = 10  # A BMS lowers its limits within this distance of full and of empty.
 _EMPTY_KWH = 1e-6
 _POOR_POWER_FACTORS = ((6.8, 0.07), (8.0, 0.45), (math.inf, 0.95))
-"""Below this many amperes, this power factor: a car whose input filter draws most of a small current."""
+"""Pairs of (current below, in A; power factor). At low current, a car's input filter dominates."""
 _RAMP_STEP_S = 1.0
 """An inverter's slow ramp is a staircase with steps of this length."""
 
 
 class Steps:
-    """A series read in time order."""
+    """A cursor over a series, for times that only increase. `until` is when its value next changes."""
 
     def __init__(self, series: Series, default: float) -> None:
         self._series, self._default = series, default
@@ -40,14 +40,14 @@ class Steps:
 
 
 class Unit(ABC):
-    """What every controlled device has: a setpoint that is followed late, and a failsafe timer."""
+    """A controlled device: it follows its setpoint after a delay, and has a failsafe timer."""
 
     def __init__(self, id_: str, default_kw: float | None) -> None:
         self.id = id_
         self.power_kw = self.reactive_kvar = 0.0
         self.faults: ActiveFaults = {}
         self.imposed_kw: float | None = None
-        """In a grid outage, the power that it must draw whatever it is told."""
+        """In a grid outage, the power that it must draw regardless of its setpoint."""
         self.setpoint_kw = self._followed_kw = self._default_kw = default_kw
         self._pending: list[tuple[float, float | None]] = []
         self._fallback_kw: float | None = None
@@ -68,7 +68,7 @@ class Unit(ABC):
         self._set(time, self._default_kw)
 
     def update(self, time: float) -> float:
-        """Work out the power from now on, and say when it may next change by itself."""
+        """Compute the power from now on. Return when it may next change without a command."""
         if time >= self._expires:
             self._expires = math.inf
             self._set(time, self._fallback_kw)
@@ -83,11 +83,11 @@ class Unit(ABC):
 
     @abstractmethod
     def run(self, hours: float) -> None:
-        """Let the present power flow."""
+        """Advance the energy counters by `hours` at the present power."""
 
     @abstractmethod
     def _settle(self, time: float) -> float:
-        """Set `power_kw`, and say until when it holds."""
+        """Set `power_kw`, and return the time until which it is valid."""
 
     def _delay_s(self, power_kw: float | None) -> float:
         return INVERTER_DELAY_S
@@ -100,24 +100,26 @@ class Unit(ABC):
 
 
 class ChargerUnit(Unit):
+    """A charger and the car that is plugged into it."""
+
     def __init__(self, charger: Charger, counter_kwh: float) -> None:
         super().__init__(charger.id, charger.failsafe_kw)
         self.charger = charger
         self.import_kwh, self.export_kwh = counter_kwh, 0.0
         self.visit: Visit | None = None
         self.gained_kwh = 0.0
-        """What this car has had towards its need: all that went in, less what it takes to refill it."""
+        """The car's progress towards its need: energy in, minus what is needed to replace any discharge."""
         self.phases = len(charger.wiring.lines)
         self.discharged_to_percent: float | None = None
         """The lowest state of charge to which this car has been discharged."""
         self.voltage_share = 1.0
         """The true voltage over the nominal one."""
-        self._naps = 0
+        self._offers_to_ignore = 0
         self._ready_at = 0.0
         self._is_heating = self._was_cut_off = False
 
     def plug(self, time: float, visit: Visit | None) -> None:
-        self.visit, self.gained_kwh, self._naps, self.power_kw = visit, 0.0, 0, 0.0
+        self.visit, self.gained_kwh, self._offers_to_ignore, self.power_kw = visit, 0.0, 0, 0.0
         self.reactive_kvar, self.discharged_to_percent = 0.0, None
         wired = len(self.charger.wiring.lines)
         self.phases = visit.phases if visit and wired == 3 and not self.charger.is_dc else wired
@@ -179,7 +181,9 @@ class ChargerUnit(Unit):
 
     def _set(self, time: float, power_kw: float | None) -> None:
         if self.visit and power_kw == 0 != self.setpoint_kw:
-            self._naps = self.visit.sleeps_for if self.power_kw else max(0, self._naps - 1)
+            self._offers_to_ignore = (
+                self.visit.sleeps_for if self.power_kw else max(0, self._offers_to_ignore - 1)
+            )
         if self._followed_kw == 0 and self._pending and power_kw != 0 != self._pending[-1][1]:
             # A car that is about to start does so on the latest offer.
             self._pending[-1], self.setpoint_kw = (self._pending[-1][0], power_kw), power_kw
@@ -188,7 +192,7 @@ class ChargerUnit(Unit):
     def _settle(self, time: float) -> float:
         visit, charger = self.visit, self.charger
         self.power_kw, self.reactive_kvar, self._is_heating = 0.0, 0.0, False
-        if visit is None or self._naps:
+        if visit is None or self._offers_to_ignore:
             return math.inf
         if self.imposed_kw is not None or Kind.FALSE_UNPLUG in self.faults:
             self._was_cut_off = True
@@ -197,7 +201,7 @@ class ChargerUnit(Unit):
             self._was_cut_off, self._ready_at = False, time + visit.start_delay_s
         if time < self._ready_at:
             return self._ready_at
-        # A setpoint that went through a 32-bit float may fall a hair short of a step.
+        # A setpoint that went through a 32-bit float may be just below a current step.
         asked_kw = charger.max_kw if self._followed_kw is None else self._followed_kw
         offer_kw = min(charger.round_down(asked_kw * 1.00001), asked_kw, key=abs)
         if not charger.is_dc:
@@ -205,7 +209,8 @@ class ChargerUnit(Unit):
             offer_kw *= self.voltage_share
         soc_percent = self.soc_percent
         if offer_kw < 0:
-            # Only the controller keeps the driver's floor and consent: the car gives until it is empty.
+            # The car discharges until it is empty. Only the controller enforces the driver's floor and
+            # consent.
             if visit.pack is None or soc_percent is None or soc_percent <= 1e-6:
                 return math.inf
             self.power_kw = offer_kw
@@ -234,6 +239,8 @@ class ChargerUnit(Unit):
 
 
 class BatteryUnit(Unit):
+    """A stationary battery with its inverter and BMS."""
+
     def __init__(self, battery: Battery, soc_percent: float, bms_share: Series) -> None:
         super().__init__(battery.id, None)
         self.battery = battery
@@ -258,14 +265,12 @@ class BatteryUnit(Unit):
         return BatteryReading(self.power_kw, self.soc_percent, shown_kw, discharge_kw, self._bms.value == 0)
 
     def limits_kw(self) -> tuple[float, float]:
-        """For charge and discharge. The BMS lowers each to zero on the way to full and to empty."""
+        """The charge and discharge limits. The BMS lowers them to zero towards full and empty."""
         stretch = 100 - taper.amount if (taper := self.faults.get(Kind.BATTERY_TAPER)) else _DERATE_PERCENT
         to_full = min(1.0, max(0.0, (100 - self.soc_percent) / stretch))
         to_empty = min(1.0, max(0.0, self.soc_percent / _DERATE_PERCENT))
-        share = self._bms.value
-        return self.battery.max_charge_kw * min(share, to_full), self.battery.max_discharge_kw * min(
-            share, to_empty
-        )
+        battery, share = self.battery, self._bms.value
+        return battery.max_charge_kw * min(share, to_full), battery.max_discharge_kw * min(share, to_empty)
 
     def _settle(self, time: float) -> float:
         self._bms.at(time)
@@ -277,7 +282,7 @@ class BatteryUnit(Unit):
 
 
 class GeneratorUnit(Unit):
-    """Its `power_kw` is negative: like every unit's, it is what it draws."""
+    """A PV inverter or wind turbine. Its `power_kw` is negative, because every unit's is the power drawn."""
 
     def __init__(self, generator: Generator, available_kw: Series) -> None:
         super().__init__(generator.id, None)
@@ -286,7 +291,7 @@ class GeneratorUnit(Unit):
         self._weather = Steps(available_kw, 0.0)
         self._available_kw = 0.0
         self.offered_kw = 0.0
-        """What it gives if the site can take it."""
+        """Its output if the site can absorb it."""
         self._ceiling_kw = self._ramped_kw = generator.rated_kw
         self._ramped_at = -math.inf
 

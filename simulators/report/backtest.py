@@ -1,4 +1,4 @@
-"""A back-test's report."""
+"""Write a back-test's HTML report."""
 
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -58,7 +58,7 @@ def _findings(comparison: Comparison) -> Iterator[str]:
         of_best = "" if share is None else f", which is {share:.0f} % of what hindsight saves"
         gain = _gain(ours, base.figures, money)
         yield f"With the strategy {first.name}, the site {gain} than by charging on arrival{of_best}."
-        yield from _about_baseline(base)
+    yield from comparison.baseline_warnings()
     yield (
         f"Drivers get {ours.energy_percent:.1f} % of the energy that they need. The highest quarter-hour is "
         f"{ours.results.peak_kw:.0f} kW, on a connection of {first.plant.site.grid.import_limit_kw:g} kW, "
@@ -71,21 +71,6 @@ def _findings(comparison: Comparison) -> Iterator[str]:
             f"{_gain(theirs, ours, money)} over these days. Drivers get {theirs.energy_percent:.1f} %, and "
             f"the highest quarter-hour is {theirs.results.peak_kw:.0f} kW."
         )
-
-
-def _about_baseline(base: StrategyRun) -> Iterator[str]:
-    """A saving over charging on arrival misleads where the site could not have done that."""
-    results, limit_kw = base.figures.results, base.plant.site.grid.import_limit_kw
-    if results.peak_kw > limit_kw:
-        fault = f"draws {results.peak_kw:.0f} kW, more than the connection of {limit_kw:g} kW"
-    elif results.limit_violations:
-        fault = "breaks the site's electrical limits"
-    else:
-        return
-    yield (
-        f"Charging on arrival {fault}, so the site could not really run that way. "
-        "The comparison leaves out the cost of the larger connection or cables that it would need."
-    )
 
 
 def _gain(ours: Figures, other: Figures, money: str) -> str:

@@ -1,4 +1,4 @@
-"""A page of text, tables and charts, in one file."""
+"""Render text, tables and charts as one self-contained HTML file."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from controller.inputs.errors import InputError
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7a7a7a")
-"""Okabe and Ito's, which the colour-blind can tell apart."""
+"""Okabe and Ito's palette, which colour-blind readers can tell apart."""
 
 Style = Literal["line", "steps", "dashes", "points", "bars"]
 _STYLES: dict[Style, dict[str, Any]] = {
@@ -29,7 +29,7 @@ _STYLES: dict[Style, dict[str, Any]] = {
 
 @dataclass(frozen=True, slots=True)
 class PageTable:
-    """The first cell of each row is its heading."""
+    """A table. The first cell of each row is its heading."""
 
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -37,6 +37,8 @@ class PageTable:
 
 @dataclass(frozen=True, slots=True)
 class Trace:
+    """One data series in a chart."""
+
     name: str
     x: Sequence[float] | Sequence[str] | Sequence[datetime]
     """Times are shown as their own zone's clock shows them."""
@@ -47,7 +49,7 @@ class Trace:
 
 @dataclass(frozen=True, slots=True)
 class Chart:
-    """Charts over time zoom together."""
+    """A chart. All charts with a time axis zoom together."""
 
     title: str
     y_title: str
@@ -58,6 +60,8 @@ class Chart:
 
 @dataclass(frozen=True, slots=True)
 class Section:
+    """A titled part of a page."""
+
     title: str
     parts: Sequence[str | PageTable | Chart]
     """A string is a paragraph of plain text."""
@@ -104,5 +108,5 @@ def _place(x: float | str | datetime) -> float | str:
 
 
 def _plain(text: str) -> str:
-    """Plotly reads some HTML in its labels, links included."""
+    """Escape a label, because Plotly interprets some HTML in labels, including links."""
     return escape(text, quote=False)

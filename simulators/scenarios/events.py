@@ -1,4 +1,4 @@
-"""The scenario file: faults and upsets, laid over the built-in scenario or a replay."""
+"""The `--scenario` file: faults, load steps and deratings to add to the built-in scenario or a replay."""
 
 import math
 from dataclasses import replace
@@ -18,6 +18,8 @@ from simulators.scenarios.scenario import OtherLoad, Scenario
 
 
 class Spell(Model):
+    """A period that starts `after_s` into the simulation. Without `lasts_s` it never ends."""
+
     after_s: Annotated[float, Field(ge=0, le=1e9)] = 0
     lasts_s: Annotated[float, Field(ge=0.001)] | None = None
 
@@ -26,18 +28,24 @@ class Spell(Model):
 
 
 class ExtraLoad(Spell):
+    """A load step: extra power that the controller does not control."""
+
     power_kw: float
     circuit: str | None = None
     wiring: Annotated[str, AfterValidator(lambda text: Wiring.parse(text) and text)] = "L1-L2-L3"
 
 
 class Derating(Spell):
+    """A period in which a battery's BMS lowers its limits."""
+
     battery: str
     percent: Annotated[float, Field(ge=0, le=100)]
-    """Of its rating, that the BMS allows; zero is a trip."""
+    """The share of its rating that the BMS allows. Zero is a trip."""
 
 
 class Events(Model):
+    """The contents of a scenario file."""
+
     faults: tuple[Fault, ...] = ()
     loads: tuple[ExtraLoad, ...] = ()
     deratings: tuple[Derating, ...] = ()

@@ -15,7 +15,7 @@ PC = "controller"
 
 
 class FaultKind(StrEnum):
-    """Faults of a device's link. The servers act them out on the wire, and `DirectField` without one."""
+    """Faults of a device's link. The servers simulate them over sockets, and `DirectField` without."""
 
     SILENCE = "silence"
     """Takes requests, and neither acts nor answers."""
@@ -40,7 +40,7 @@ class FaultKind(StrEnum):
 
 
 class PlantFaultKind(StrEnum):
-    """Faults of the equipment itself. The plant acts them out, alike with or without sockets."""
+    """Faults of the equipment itself. The plant simulates them, the same with or without sockets."""
 
     COUNTER_SPIKE = "counter-spike"
     COUNTER_DIP = "counter-dip"
@@ -74,7 +74,7 @@ class PlantFaultKind(StrEnum):
 
 
 class Size(NamedTuple):
-    """What a kind of fault takes as its `size`."""
+    """The unit, default and range of a fault's `size`."""
 
     unit: str
     default: float
@@ -139,7 +139,7 @@ class Fault(Model):
     size: float | None = None
     """In the kind's own unit. None is the kind's default."""
     lines: Annotated[str, AfterValidator(lambda text: Wiring.parse(text) and text)] = "L1-L2-L3"
-    """The lines whose current transformers are reversed."""
+    """The phases whose current transformers are reversed."""
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:

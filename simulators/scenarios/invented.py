@@ -69,7 +69,7 @@ def _local_hours(site: Site, edges: Floats) -> Floats:
 
 
 def _wander(rng: np.random.Generator, count: int) -> Floats:
-    """Between 0 and 1, changing over an hour or two."""
+    """Smooth random noise between 0 and 1, which changes over an hour or two."""
     memory = 0.95 ** np.arange(80)
     walk = np.convolve(rng.normal(size=count + len(memory) - 1), memory / np.linalg.norm(memory), "valid")
     return np.asarray(1 / (1 + np.exp(-1.5 * walk)), dtype=np.float64)

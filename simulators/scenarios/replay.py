@@ -21,10 +21,12 @@ from simulators.scenarios.scenario import CarBattery, OtherLoad, Scenario, Visit
 log = structlog.get_logger()
 
 _PACK_KWH, _FULL_PERCENT = 60.0, 80.0
-_ABOVE_RATING = 1.25
+_ABOVE_RATING = 1.25  # Recorded power above this many times the rating is from another plant.
 
 
 class DriverMode(StrEnum):
+    """What the controller is told about each replayed car."""
+
     STATED = "stated"
     """The controller sees what each driver typed, and nothing where they typed nothing."""
     TRUTHFUL = "truthful"
@@ -33,7 +35,7 @@ class DriverMode(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class SeriesFiles:
-    """Each as it was typed: a path, perhaps with `#option=value` after it."""
+    """The price and power files of a replay. Each is a path, optionally followed by `#option=value`."""
 
     prices: str | None = None
     pv: str | None = None
@@ -45,7 +47,7 @@ def replay(
     site: Site, files: Sequence[str], start: float, end: float, drivers: DriverMode, seed: int
 ) -> Scenario:
     """The cars that arrive from `start` until `end`, each followed until it leaves."""
-    # Files that overlap name a stay twice.
+    # Files that overlap list a stay twice.
     unique = {
         (each.session_id, each.arrival): each for file in files for each in load_sessions(file, site.zone)
     }
@@ -95,7 +97,7 @@ def with_v2g(site: Site, scenario: Scenario, percent: float, seed: int) -> Scena
             return visit
         if visit.pack:
             return replace(visit, discharge_allowed=True)
-        # The battery is made to fit what was typed, so that it tells nothing that the driver did not.
+        # Size the battery from the stated request, so that it reveals nothing that the driver did not state.
         room_kwh = (visit.requested_kwh or visit.need_kwh) * site.drivers.efficiency
         capacity_kwh = max(_PACK_KWH, 1.5 * room_kwh)
         soc_percent = _FULL_PERCENT - 100 * room_kwh / capacity_kwh
@@ -165,7 +167,7 @@ def _visit(site: Site, record: RecordedSession, charger_id: str, drivers: Driver
     need_kwh = min(record.delivered_kwh, possible_kwh)
     pack = None
     if record.soc_percent is not None and record.capacity_kwh:
-        # What the car really took already shows its taper.
+        # The recorded energy already includes the car's taper.
         pack = CarBattery(record.capacity_kwh, record.soc_percent, tapers=False)
     truthful = drivers is DriverMode.TRUTHFUL
     return Visit(

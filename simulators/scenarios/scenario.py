@@ -1,4 +1,4 @@
-"""All that happens to a site from outside: cars, weather, other load, prices and faults."""
+"""A scenario: the cars, weather, other load, prices and faults that a simulated site meets."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from controller.series.sessions import RecordedSession
 from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import Fault
 
-CAR_DELAY_S = 2.0
+CAR_DELAY_S = 2.0  # A car's time to follow a new setpoint. IEC 61851 allows up to 5 s.
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,13 +47,15 @@ class Visit:
     follow_delay_s: float = CAR_DELAY_S
     phases: int = 3
     uptake: float = 1.0
-    """The part of any offer that it takes."""
+    """The share of the offered power that the car takes."""
     sleeps_for: int = 0
-    """After a pause, it sleeps through this many offers."""
+    """After a pause, the car ignores this many offers before it wakes."""
 
 
 @dataclass(frozen=True, slots=True)
 class OtherLoad:
+    """A load that the controller does not control."""
+
     power_kw: Series
     circuit: str | None = None
     wiring: str = "L1-L2-L3"
@@ -62,6 +64,8 @@ class OtherLoad:
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
+    """All outside inputs to a simulation from `start` to `end`."""
+
     start: float
     end: float
     visits: tuple[Visit, ...] = ()

@@ -1,4 +1,4 @@
-"""What a study sets out to test, and what it finds."""
+"""The published claims that a study tests, and the results that it reports."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from statistics import fmean
 SHARE_THAT_HOLDS = 0.75
 """A published gain holds if at least this much of it is measured, since no paper prints all its inputs."""
 TOLERANCE = 1e-3
-"""Of turnover: the planner's own, within which two costs are the same."""
+"""Two costs count as equal within this share of turnover. It is the planner's own tolerance."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +39,7 @@ class Claim:
         return f"at least {self.least:g}" if self.most is None else f"at most {self.most:g}"
 
     def judge(self, values: Sequence[float], by: Callable[[Sequence[float]], float] = fmean) -> "Verdict":
-        """From one value for each run."""
+        """Test the claim, given one measured value per run."""
         measured, lowest, highest = (
             round(float(each), 4) + 0.0 for each in (by(values), min(values), max(values))
         )
@@ -48,7 +48,7 @@ class Claim:
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """What was measured for a claim, over so many runs."""
+    """The measured result for a claim, over `runs` runs."""
 
     claim: Claim
     measured: float
@@ -64,7 +64,7 @@ class Verdict:
 
 @dataclass(frozen=True, slots=True)
 class Agreement:
-    """The paper's method and `cost` on one scenario, with the same energy to deliver and the same limits."""
+    """The paper's method compared with `cost` on one scenario, with the same energy and limits."""
 
     scenario: str
     seed: int
@@ -84,6 +84,8 @@ Row = Mapping[str, str | float]
 
 @dataclass(frozen=True, slots=True)
 class StudyTable:
+    """A titled table of results."""
+
     title: str
     rows: Sequence[Row]
 
@@ -107,6 +109,8 @@ class StudyTable:
 
 @dataclass(frozen=True, slots=True)
 class Plot:
+    """Time series to draw in a study's report."""
+
     title: str
     unit: str
     slot_minutes: int
@@ -116,6 +120,8 @@ class Plot:
 
 @dataclass(slots=True)
 class Findings:
+    """Everything that one study reports."""
+
     verdicts: list[Verdict] = field(default_factory=list)
     matches: list[Agreement] = field(default_factory=list)
     tables: list[StudyTable] = field(default_factory=list)
@@ -131,4 +137,4 @@ class Study:
     """Every input that the paper does not print."""
     seeds: int
     run: Callable[[int, bool], Findings]
-    """From the number of seeds, and whether to run a small version."""
+    """Takes the number of seeds, and whether to run the small version."""

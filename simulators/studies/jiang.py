@@ -31,7 +31,7 @@ ASSUMPTIONS = (
     "from every other summer day, is told the day's type correctly, and is tested on the rest.",
     "The battery starts at its minimum. It charges from the grid below the middle of the price range.",
     "A car's last slot is only as long as it needs.",
-    "A pack has 30 wolves, and hunts for 200 rounds. In the five cases it also stops when 40 rounds bring "
+    "A pack has 30 wolves, and searches for 200 rounds. In the five cases it also stops when 40 rounds bring "
     "nothing better. Both forms pay a penalty in proportion to what they overstep.",
     "The two forms are compared on case 4 of the first seed's day, in four searches for each seed, with all "
     "200 rounds. The paper does not say what stopped its searches. So the time is the CPU time that each "
@@ -56,7 +56,7 @@ LIMIT = Claim(
 
 
 def in_modes(problem: Problem) -> Problem:
-    """Each charger held to its mode's power, so that `cost` and the baseline have no more than the wolves."""
+    """Limit each charger to its mode's power, so that `cost` and the baseline are compared fairly."""
     cars = OnOff(amended(ProblemArrays(problem), batteries=()))
     vehicles = tuple(
         each.model_copy(update={"max_charge_kw": power_kw, "uninterruptible": is_unbroken})
@@ -68,7 +68,7 @@ def in_modes(problem: Problem) -> Problem:
 
 
 def least_limit_kw(problem: Problem) -> float:
-    """Even with any power up to the mode's: the peak that is left when only the peak costs anything."""
+    """The lowest import limit that serves all cars, even if they may take any power up to their mode's."""
     zeros = (0.0,) * problem.slots
     cars = tuple(each.model_copy(update={"uninterruptible": False}) for each in in_modes(problem).vehicles)
     free = {"buy_per_kwh": zeros, "sell_per_kwh": zeros, "demand_charge_per_kw": 1000.0, "vehicles": cars}
@@ -124,13 +124,13 @@ def run(seeds: int, is_small: bool) -> Findings:
     def savings(before: Case, after: Case) -> list[float]:
         return [saving_percent(*each) for each in zip(costs[before], costs[after], strict=True)]
 
-    hunts = compare_searches(
+    searches = compare_searches(
         inputs.parking_lot(WITH_PV, inputs.sunny_day(0), every), seeds if is_small else 4 * seeds
     )
 
     def gains(name: str) -> list[float]:
         plain, improved = (
-            [float(row[name]) for row in hunts if row["Search"] == each] for each in ("Plain", "Improved")
+            [float(row[name]) for row in searches if row["Search"] == each] for each in ("Plain", "Improved")
         )
         return [saving_percent(float(np.mean(plain)), each) for each in improved]
 
@@ -145,7 +145,7 @@ def run(seeds: int, is_small: bool) -> Findings:
     ]
     findings.tables = [
         StudyTable.of_means("Table 4", rows, "Case"),
-        StudyTable.of_means("Table 5: one plan for case 4, with the PV known", hunts, "Search"),
+        StudyTable.of_means("Table 5: one plan for case 4, with the PV known", searches, "Search"),
         StudyTable(
             "The wolves against the exact MILP, for the first seed, with the PV known",
             [_gap(case, every) for case in cases],

@@ -23,7 +23,7 @@ CARS = (
 )
 """The paper's Table 1: the hours of arrival and departure, and the kWh asked for."""
 WEEKEND = (11, 13, 15, 17, 19, 21, 22, 27, 29, 34)
-PRINTED_LIMIT_KW, LIMIT_KW, PV_KW, SLOT_MINUTES, SLOTS = 60, 120, 80, 30, 48
+LIMIT_KW, PV_KW, SLOT_MINUTES, SLOTS = 120, 80, 30, 48
 _THREE_CARS_KW = 21
 """Chargers that are only on or off do not scale down, so a small lot gets at least this."""
 PRICES = tuple(
@@ -34,6 +34,8 @@ TRAINING_DAYS, TEST_DAYS = weather.SUMMER[::2], weather.SUMMER[1::2]
 
 @dataclass(frozen=True, slots=True)
 class Case:
+    """One of the paper's five cases, and its published cost in RMB."""
+
     name: str
     published_cost: float
     has_battery: bool = False
@@ -49,7 +51,7 @@ AT_THE_WEEKEND = Case("5: at the weekend", -9.24, has_battery=True, has_pv=True,
 
 
 def parking_lot(case: Case, day: int, every: int = 1) -> Problem:
-    """With `every` above 1, only that fraction of the cars, and of everything else."""
+    """Build a case's problem. With `every` above 1, keep 1/`every` of the cars and of each rating."""
     numbers = WEEKEND if case.is_weekend else range(1, len(CARS) + 1)
     chosen = {number: CARS[number - 1] for number in numbers[(3 % every) :: every]}
     battery = Battery(

@@ -31,7 +31,7 @@ log = structlog.get_logger()
 CONTRACTS_KW = {200: 1000, 400: 1900, 500: 2500}
 CAPACITY_KWH, POWER_KW, BATTERY_COST = 44, 7, 8800
 COMPENSATION_PER_KWH = 0.042 * BATTERY_COST / 312
-"""(3)"""
+"""The paper's equation (3)."""
 PRICES = tuple(0.05 if hour < 6 or 12 <= hour < 16 or hour >= 22 else 0.10 for hour in range(24))
 REQUEST_H = (10, 11)
 

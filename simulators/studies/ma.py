@@ -6,7 +6,7 @@ import numpy as np
 import structlog
 
 from controller.planning.model import terms
-from controller.planning.problem import Battery, Problem
+from controller.planning.problem import Problem
 from controller.planning.strategies.ma import strategy as ma
 from simulators.studies import weather, yao
 from simulators.studies.findings import Claim, Findings, Plot, Row, Study, StudyTable
@@ -68,18 +68,7 @@ def car_park(cars: int, slot_minutes: int, seed: int, battery_kw: float) -> Prob
     year, day = weather.sand_point(), int(rng.choice(weather.SUMMER))
     shape = weather.from_day(2 * year.pv + weather.turbine(year.wind_m_s), day, slots, slot_minutes)
     capacity_kwh, power_kw = BATTERY_KWH * size, battery_kw * size
-    battery = Battery(
-        id="battery",
-        energy_kwh=0.8 * capacity_kwh,
-        target_kwh=0.8 * capacity_kwh,
-        min_kwh=0.3 * capacity_kwh,
-        max_kwh=0.99 * capacity_kwh,
-        max_charge_kw=power_kw,
-        max_discharge_kw=power_kw,
-        charge_efficiency=0.95,
-        discharge_efficiency=0.95,
-        ramp_kw_per_minute=K_BATTERY * power_kw / 15,
-    )
+    battery = yao.station_battery(capacity_kwh, power_kw, ramp_kw_per_minute=K_BATTERY * power_kw / 15)
     socs = {"energy_kwh": 0.4, "min_kwh": 0.35, "target_kwh": 0.8, "max_kwh": 0.99}
     fields = {name: soc * CAPACITY_KWH for name, soc in socs.items()} | {
         "max_charge_kw": 9.6,

@@ -25,17 +25,19 @@ from simulators.studies.findings import Agreement
 MIDNIGHT = datetime(2026, 7, 1, tzinfo=UTC)
 
 Belief = Callable[[Problem, int], Problem]
-"""From what is truly left of a scenario at a slot, to what the controller knows of it."""
+"""Maps the true remainder of a scenario, at a slot, to what the controller knows of it."""
 
 
 @dataclass(frozen=True, slots=True)
 class StudyRun:
+    """The powers that one method chose in a scenario, and the CPU time that it took."""
+
     replay: Replay
     cpu_s: float = 0
 
     @classmethod
     def of(cls, problem: Problem, power_kw: Floats) -> "StudyRun":
-        """Unchecked, for baselines and wishes that may break a limit."""
+        """Build a run without the safety check, for baselines and raw plans that may break a limit."""
         return cls(Replay(problem, power_kw, None))
 
     @property
@@ -56,7 +58,7 @@ class StudyRun:
 
     @property
     def final_kwh(self) -> Floats:
-        """In each store."""
+        """The final energy in each battery and car."""
         return np.array([visit.energy_kwh[-1] for visit in self.replay.visits])
 
     def kwh(self, power_kw: Floats) -> float:
@@ -142,7 +144,7 @@ def _from_slot(problem: Problem, slot: int, energy_kwh: Floats, power_kw: Floats
 
 
 def only_parked(problem: Problem, slot: int) -> Problem:
-    """The belief of a controller that learns of each car as it arrives."""
+    """What a controller knows if it learns of each car only when it arrives."""
     parked = tuple(each for each in problem.vehicles if each.arrival <= problem.start)
     return problem.model_copy(update={"vehicles": parked})
 
@@ -150,7 +152,7 @@ def only_parked(problem: Problem, slot: int) -> Problem:
 def match(
     name: str, seed: int, method: StudyRun, run: Callable[[Problem, Strategy], StudyRun] = planned
 ) -> Agreement:
-    """Have `cost` leave every car and battery as full as the method left it."""
+    """Run `cost` so that every car and battery ends as full as under `method`, and compare the two."""
     problem = method.replay.problem
     stores = [
         store.model_copy(update={"target_kwh": final_kwh})
@@ -168,15 +170,12 @@ def match(
 
 
 def first_come(problem: Problem, *, is_limited: bool = True, by_price: bool = False) -> StudyRun:
-    """In order of arrival, each car takes the first slots that have room, or the cheapest. Batteries rest."""
+    """The baseline: cars, in order of arrival, take the first free slots or the cheapest. Batteries idle."""
     stays = ProblemArrays(problem)
     room_kw = stays.per_slot(problem.import_limit_kw if is_limited else math.inf)
     room_kw += np.subtract(problem.generation_kw, problem.load_kw)
-    need_kwh, most_kw, cell_kw = (
-        needed_kwh(stays),
-        stays.of_stores("max_charge_kw"),
-        np.zeros(len(stays.slot)),
-    )
+    need_kwh, most_kw = needed_kwh(stays), stays.of_stores("max_charge_kw")
+    cell_kw = np.zeros(len(stays.slot))
     cars = sorted(enumerate(problem.vehicles, len(problem.batteries)), key=lambda each: each[1].arrival)
     for n, _ in cars:
         cells = stays.first_cell[n] + np.arange(stays.cell_count[n])

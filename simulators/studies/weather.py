@@ -16,10 +16,10 @@ _PERFORMANCE_RATIO = 0.85
 
 @dataclass(frozen=True, slots=True)
 class Year:
-    """Each has a row for each day, and a mean for each hour of standard time."""
+    """A year of weather. Each array has a row per day, and a column per hour of standard time."""
 
     pv: Floats
-    """Of a level array's rating."""
+    """The output of a horizontal array, as a share of its rating."""
     wind_m_s: Floats
     """At 10 m."""
     opaque_cloud_tenths: Floats
@@ -31,7 +31,7 @@ def _year(*columns: object) -> Year:
     return Year(sun_w_m2 / 1000 * _PERFORMANCE_RATIO, *others)
 
 
-def _third_series(name: str) -> Year:
+def _read_tmy3(name: str) -> Year:
     with as_file(files("pvlib") / "data" / name) as path:
         table, _ = iotools.read_tmy3(path, map_variables=True)
     return _year(*(table[each] for each in ("ghi", "wind_speed", "OpqCld (tenths)", "Lprecip depth (mm)")))
@@ -40,19 +40,19 @@ def _third_series(name: str) -> Year:
 @cache
 def greensboro() -> Year:
     """North Carolina, 36° N."""
-    return _third_series("723170TYA.CSV")
+    return _read_tmy3("723170TYA.CSV")
 
 
 @cache
 def sand_point() -> Year:
     """Alaska, 55° N."""
-    return _third_series("703165TY.csv")
+    return _read_tmy3("703165TY.csv")
 
 
 @cache
 def miami_pv() -> Floats:
     """Florida, 26° N. As `Year.pv`."""
-    # The second series has columns of fixed width. pvlib's reader takes seconds over all of them.
+    # This is a fixed-width TMY2 file. pvlib's reader takes seconds to parse all of its columns.
     hours = (files("pvlib") / "data" / "12839.tm2").read_text("ascii").splitlines()[1:]
     return np.asarray(
         np.array([float(line[17:21]) for line in hours]).reshape(365, 24) / 1000 * _PERFORMANCE_RATIO
@@ -60,13 +60,13 @@ def miami_pv() -> Floats:
 
 
 def turbine(wind_m_s: Floats) -> Floats:
-    """Of its rating, with a hub at 30 m: it starts at 3 m/s, is at full power from 12, and stops at 25."""
+    """Output as a share of rating, with a 30 m hub: cut-in at 3 m/s, rated at 12, cut-out at 25."""
     at_hub = wind_m_s * 3 ** (1 / 7)
     return np.asarray(np.clip((at_hub**3 - 3**3) / (12**3 - 3**3), 0, 1) * (at_hub < 25))
 
 
 def from_day(year: Floats, day: int, slots: int, slot_minutes: int) -> Floats:
-    """Slots from that day's midnight, on straight lines between the hours."""
+    """Interpolate hourly values to slots, starting at that day's midnight."""
     hours = 24 * day + (np.arange(slots) + 0.5) * slot_minutes / 60
     return np.interp(hours, np.arange(year.size) + 0.5, year.ravel())
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import structlog
@@ -54,7 +55,7 @@ FALLING = Claim("Steps to a larger fleet in which profit falls", 100, "%", least
 
 
 def stay_hours(rng: np.random.Generator, is_regular: bool, slot_minutes: int) -> tuple[float, float]:
-    """Drawn until it holds a whole slot."""
+    """Draw a random stay, repeating until it contains a whole slot."""
     while True:
         times = rng.normal((6, 18), (1, 2)) if is_regular else np.sort(rng.uniform(0, HOURS, 2))
         arrives_h, leaves_h = whole_slots(np.clip(times, 0, HOURS), slot_minutes)
@@ -87,11 +88,8 @@ def fleet(cars: int, poles: int, slot_minutes: int, seed: int) -> list[tuple[Veh
     return parked
 
 
-def station(cars: list[Vehicle], poles: int, slot_minutes: int, *, is_equipped: bool) -> Problem:
-    slots, pv = HOURS * 60 // slot_minutes, weather.miami_pv()
-    sun = weather.from_day(pv, weather.median_day(pv, range(181, 212)), slots, slot_minutes)
-    capacity_kwh, power_kw = 10.0 * poles, 2.5 * poles
-    battery = Battery(
+def station_battery(capacity_kwh: float, power_kw: float, **fields: Any) -> Battery:
+    return Battery(
         id="battery",
         energy_kwh=0.8 * capacity_kwh,
         target_kwh=0.8 * capacity_kwh,
@@ -101,14 +99,20 @@ def station(cars: list[Vehicle], poles: int, slot_minutes: int, *, is_equipped: 
         max_discharge_kw=power_kw,
         charge_efficiency=0.95,
         discharge_efficiency=0.95,
+        **fields,
     )
+
+
+def station(cars: list[Vehicle], poles: int, slot_minutes: int, *, is_equipped: bool) -> Problem:
+    slots, pv = HOURS * 60 // slot_minutes, weather.miami_pv()
+    sun = weather.from_day(pv, weather.median_day(pv, range(181, 212)), slots, slot_minutes)
     return scenario(
         slot_minutes,
         hourly(PRICES, slots, slot_minutes),
         generation_kw=2 * poles * sun * is_equipped,
         import_limit_kw=2 * poles,
         export_limit_kw=2 * poles,
-        batteries=[battery] * is_equipped,
+        batteries=[station_battery(10.0 * poles, 2.5 * poles)] * is_equipped,
         vehicles=cars,
     )
 

@@ -30,7 +30,7 @@ EXPECTED_CARS, COUNTS = 20, range(16, 27)
 ARRIVAL, DEPARTURE = NormalDist(7.5, 0.75), NormalDist(17.5, 0.75)
 LOG_MILES, KWH_PER_MILE = NormalDist(3.37, 0.5), 0.2
 EXPECTED_KWH = KWH_PER_MILE * math.exp(LOG_MILES.mean + LOG_MILES.variance / 2)
-"""(10)"""
+"""The paper's equation (10)."""
 PILE_KW, PV_KW, LIMIT_KW, PV_ERROR = 19.2, 15, 40, 0.2
 A1, A2, A3 = 0.015, 0.15, 0.3
 _METHOD = "Dual decomposition"

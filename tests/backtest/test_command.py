@@ -122,3 +122,18 @@ def test_bad_input_is_refused_before_the_run(backtest, monkeypatch, tmp_path, ar
     code, out, err = backtest(*arguments)
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_the_terminal_warns_that_charging_on_arrival_exceeds_the_connection(backtest):
+    assert "more than the connection of" in backtest("--strategy", "hindsight")[1]
+    assert "could not really run" not in backtest("--strategy", "uncontrolled")[1]
+
+
+def test_a_warning_that_holds_for_several_sites_is_logged_once(wattyard, tmp_path):
+    sites = []
+    for name in ("small", "large"):
+        (tmp_path / name).mkdir()
+        sites.append(write_site(tmp_path / name, garage(generators=[pv(rated_kw=len(sites) + 5)])))
+    replay = ("--sessions", write_sessions(tmp_path), *DAY, "--strategy", "uncontrolled")
+    code, _, err = wattyard("backtest", sites[0], "--against", sites[1], *replay)
+    assert (code, err.count("the weather is invented")) == (0, 1)

@@ -73,7 +73,7 @@ def test_too_long_a_problem_is_refused():
         hindsight(make_site(), scenario(car("A", 5, 24 * 200), seconds=200 * DAY_S))
 
 
-def test_drivers_outcomes():
+def test_each_drivers_share_of_need_is_reported():
     short, served = car("A", 22.08, 1), car("B", 5, 2)
     boaster = car("C", 5, 2, requested_kwh=20)
     found = best(make_site(), short, served, boaster)

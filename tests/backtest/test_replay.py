@@ -30,7 +30,7 @@ def test_a_need_is_capped_by_the_charger_and_a_car_is_followed_until_it_leaves(t
         (DriverMode.TRUTHFUL, [(5, NOON + 2 * HOUR), (6, NOON + 3 * HOUR)]),
     ],
 )
-def test_what_the_controller_is_told(tmp_path, drivers, told):
+def test_the_driver_mode_decides_what_the_controller_is_told(tmp_path, drivers, told):
     rows = (1, "A", "12:00", "09T14:00", 5, 20, "2026-06-09T18:00Z"), (2, "V", "13:00", "09T15:00", 6, "", "")
     visits = replayed(tmp_path, *rows, drivers=drivers).visits
     assert [(each.requested_kwh, each.stated_departure) for each in visits] == told

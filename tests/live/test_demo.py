@@ -28,7 +28,7 @@ def test_the_built_in_site_keeps_limits_that_charging_on_arrival_breaks():
     assert all("event" in json.loads(line) for line in done.stderr.splitlines())
 
 
-def test_a_replay_is_served_over_encrypted_sockets_and_summed_up(tmp_path):
+def test_a_replay_is_served_over_encrypted_sockets_and_summed_up_without_json_logs(tmp_path):
     group = chargers("A", "[bold]B", security="sign-and-encrypt")
     path = write_site(tmp_path, site_table(group, grid={"import_limit_kw": 15}, name="[red]Yard"))
     (tmp_path / "cars.csv").write_text(
@@ -36,9 +36,12 @@ def test_a_replay_is_served_over_encrypted_sockets_and_summed_up(tmp_path):
         "A,2024-03-01T00:05Z,2024-03-01T00:50Z,3\n"
         "elsewhere,2024-03-01T00:05Z,2024-03-01T00:50Z,4\n"
     )
-    out = demo(
+    done = demo(
         path, "--sessions", tmp_path / "cars.csv", "--from", "2024-03-01", "--to", "2024-03-02", "--hours", 1
-    ).stdout
+    )
+    out = done.stdout
+    assert done.stderr.startswith("Dashboard:")
+    assert '"event"' not in done.stderr
     rows = {line.rsplit(maxsplit=2)[0].strip(): line.split()[-2:] for line in out.splitlines()[2:]}
     assert "[red]Yard" in out
     assert [float(each) for each in rows["Delivered, kWh"]] == approx([7, 7], abs=0.5)

@@ -1,4 +1,4 @@
-"""pysunspec2 and mbpoll read our simulators, and our driver reads modbus-serial."""
+"""pysunspec2 and mbpoll read our simulators, and our client reads modbus-serial."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""Our OPC UA driver against node-opcua, in real time."""
+"""Our OPC UA client against node-opcua, in real time."""
 
 import asyncio
 import time

@@ -86,7 +86,7 @@ def test_a_setpoint_expires_unless_it_is_written_again():
     assert after(plant, 2).grid_kw == 0
 
 
-def test_the_bill_by_hand():
+def test_the_bill_equals_one_worked_out_by_hand():
     periods = [{"from": "12:30", "to": "13:00", "buy_per_kwh": 0.5}]
     tariff = {"sell_per_kwh": 0.1, "demand_charge_per_kw": 2, "periods": periods}
     script = scenario(load=[(0, 8), (450, 24), (1800, 4), (3600, -10)])

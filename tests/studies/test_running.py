@@ -74,6 +74,6 @@ def test_a_cause_is_given_only_for_the_seeds_on_which_it_was_checked(why_not, se
     assert cause in claim["why_not"] and claim["runs"] == seeds
 
 
-def test_a_table_of_means():
+def test_a_table_averages_the_rows_that_share_a_key():
     rows = [{"Cars": 1, "Cost": 1}, {"Cars": 2, "Cost": 5}, {"Cars": 1, "Cost": 2}]
     assert StudyTable.of_means("", rows, "Cars").rows == [{"Cars": 1, "Cost": 1.5}, {"Cars": 2, "Cost": 5}]

@@ -242,7 +242,7 @@ async def test_taking_prices_back_brings_back_those_of_the_feed(rig):
         ("/forecasts/laod", {"intervals": [interval(0, 1, power_kw=3)]}, 'did you mean "load"'),
     ],
 )
-async def test_a_doubtful_series_is_refused(rig, path, body, cause):
+async def test_an_implausible_series_is_refused(rig, path, body, cause):
     assert cause in (await rig.operator.put(path, json=body)).json()["detail"]
     assert await rig.get("/changes") == []
 

@@ -1,1 +1,1 @@
-"""The web process. It is the only one that talks to clients, and it changes nothing by itself."""
+"""The web process. It serves all HTTP clients, and asks the controller to make any change."""

@@ -1,4 +1,4 @@
-"""Started by the controller, with the handles of the listening socket and of the link between the two."""
+"""The web process's entry point. Its arguments are the listening socket and the link to the controller."""
 
 import asyncio
 import contextlib
@@ -17,14 +17,14 @@ from controller.web.server.connections import HttpConnection
 from controller.web.server.link import ControllerLink
 
 _CHARGERS_PER_S = 250
-"""A larger site is looked at less often, so that it costs no more."""
+"""A view of a larger site is refreshed less often than each second, to bound the controller's work."""
 
 
 async def main(listener: socket.socket, line: socket.socket) -> None:
     reader, writer = await asyncio.open_connection(sock=line)
     setup: Setup = await receive(reader)
     configure_logs(setup.log_level)
-    # It warns of every malformed request, which would let any client fill the log.
+    # uvicorn warns of every malformed request, which would let any client fill the log.
     logging.getLogger("uvicorn").setLevel(logging.ERROR)
     link = ControllerLink(reader, writer, fresh_s=max(1.0, len(setup.site.chargers) / _CHARGERS_PER_S))
     config = uvicorn.Config(

@@ -1,4 +1,4 @@
-"""Every address that the web process answers."""
+"""Assemble the web application: the API, the pages, `/healthz` and `/metrics`."""
 
 from importlib.resources import files
 from pathlib import PurePath
@@ -31,7 +31,7 @@ monitoring = APIRouter(include_in_schema=False)
 
 @monitoring.api_route("/healthz", methods=["GET", "HEAD"])
 async def healthz(here: Here) -> Response:
-    """It needs no token, and tells no more than this."""
+    """Report whether the controller is healthy. It needs no token, so it reveals nothing else."""
     try:
         view = await here.link.view()
     except RefusedError as error:
@@ -72,7 +72,7 @@ def make_app(setup: Setup, link: ControllerLink) -> ASGIApp:
 
 
 def _pages(tokens: Tokens) -> APIRouter:
-    """They hold nothing of the site, so they need no token."""
+    """Serve the static pages. They contain no site data, so they need no token."""
     router = APIRouter(include_in_schema=False)
     static = {
         each.name: Packed.of(each.read_bytes(), _MEDIA_TYPES[suffix])
@@ -102,7 +102,7 @@ async def _refuse(_: Request, error: RefusedError) -> Response:
 
 
 async def _explain(_: Request, error: RequestValidationError) -> Response:
-    """The place and the cause, without the input, which need not be fit to send."""
+    """Report each invalid field and the cause. The input is not repeated, as it may not be valid JSON."""
     causes = []
     for each in error.errors()[:5]:
         parts = () if each["type"] == "json_invalid" else each["loc"][1:]

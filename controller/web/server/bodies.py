@@ -1,4 +1,4 @@
-"""What the API takes."""
+"""The request bodies that the API accepts."""
 
 from collections.abc import Sequence
 from datetime import datetime, tzinfo
@@ -11,7 +11,7 @@ from controller.series.series import DAY_S, Series
 from controller.site.equipment import Id, NotNegative, Percent
 from controller.web.messages import RefusedError
 
-MOST_INTERVALS = 10_000
+MOST_INTERVALS = 10_000  # Per request: over three months of quarter-hours.
 WINDOW_DAYS = 31
 """How far from now a departure, a price or a forecast may lie."""
 
@@ -44,7 +44,7 @@ def seconds(time: datetime, zone: tzinfo) -> float:
 
 
 class DriverRequest(Model):
-    """It replaces any earlier one. For what is left out, what the charger says applies."""
+    """A driver's request. It replaces any earlier one. Omitted fields take the charger's values."""
 
     session_id: str | None = Field(None, max_length=200, description="Refuse if another car is there by now.")
     departure: Time | None = None
@@ -69,6 +69,8 @@ class ShownLevel(Model):
 
 
 class NewLimit(Model):
+    """A temporary limit on import, export or both."""
+
     import_kw: NotNegative | None = None
     export_kw: NotNegative | None = None
     start: Time | None = Field(None, description="By default, now.")
@@ -83,15 +85,21 @@ class NewLimit(Model):
 
 
 class Interval(Model):
+    """A period of time."""
+
     start: Time
     end: Time
 
 
 class PriceInterval(Interval):
+    """The market price during a period."""
+
     per_kwh: Signed
 
 
 class PowerInterval(Interval):
+    """The mean power during a period."""
+
     power_kw: Signed
 
 
@@ -103,11 +111,13 @@ class Prices(Model):
 
 
 class Forecast(Model):
+    """A forecast of a generator's power, or of the other load."""
+
     intervals: Annotated[list[PowerInterval], _MANY]
 
 
 def series_of(intervals: Sequence[Interval], values: Sequence[float], zone: tzinfo, now: float) -> Series:
-    """The part that is near enough to now to matter."""
+    """Check the intervals, and return those within `WINDOW_DAYS` of now as a series."""
     steps = sorted(
         (seconds(each.start, zone), seconds(each.end, zone), n) for n, each in enumerate(intervals)
     )

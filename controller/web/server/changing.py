@@ -121,7 +121,7 @@ async def carry_out(
     subject: str | None = None,
     detail: BaseModel | None = None,
 ) -> int | None:
-    """Have the controller do it, and record who asked. Gives a new limit's id."""
+    """Send an action to the controller, with who asked for it. Return the id of a new limit, if any."""
     assert caller.role is not None
     text = detail.model_dump_json(exclude_none=True) if detail else "{}"
     return await here.link.command(

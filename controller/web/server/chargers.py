@@ -1,4 +1,4 @@
-"""Each charger in words: why it has its power, and what its driver can count on."""
+"""Describe each charger for the API: why it has its power, and whether its car will be ready."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -11,8 +11,8 @@ from controller.web.messages import ChargerView, StayView, View
 from controller.web.server import documents
 from controller.web.server.documents import Promise
 
-SHORT_KWH = 0.1
-_PLANNED_KW = 0.05
+SHORT_KWH = 0.1  # A smaller shortfall is rounding, and is not shown.
+_PLANNED_KW = 0.05  # A smaller planned power does not count as charging.
 _WORDS = {
     "free": "Free",
     "unknown": "The charger does not answer",
@@ -35,6 +35,8 @@ _WORDS = {
 
 
 class Chargers:
+    """Builds the API's charger documents from one view of the controller."""
+
     def __init__(self, site: Site, view: View) -> None:
         self._site, self._view = site, view
         slot = view.ahead.plan.slot_at(view.time) if view.ahead else None
@@ -42,33 +44,30 @@ class Chargers:
         self._has_planner = not any(each.kind == "planner" for each in view.alarms)
 
     def describe(self, charger_id: str) -> documents.Charger:
-        charger, bay = self._site.chargers[charger_id], self._view.bays[charger_id]
-        why = "paused" if self._view.is_paused and bay.stay and bay.power_kw is not None else bay.why
-        car = self._car(charger, bay.stay, why) if bay.stay else None
+        charger, shown = self._site.chargers[charger_id], self._view.chargers[charger_id]
+        why = "paused" if self._view.is_paused and shown.stay and shown.power_kw is not None else shown.why
+        car = self._car(charger, shown.stay, why) if shown.stay else None
         return documents.Charger(
             id=charger_id,
             circuit=charger.circuit,
             max_kw=charger.max_kw,
             can_discharge=charger.max_discharge_kw > 0,
-            power_kw=bay.power_kw,
-            setpoint_kw=bay.setpoint_kw,
+            power_kw=shown.power_kw,
+            setpoint_kw=shown.setpoint_kw,
             why=why,
-            reason=self._reason(bay, why, car),
+            reason=self._reason(shown, why, car),
             car=car,
         )
 
     def detail(self, charger_id: str) -> documents.ChargerDetail:
-        stay, plan = self._view.bays[charger_id].stay, None
+        stay, plan = self._view.chargers[charger_id].stay, None
         if stay and not stay.is_replanning and self._ahead and stay.session_id in self._ahead.plan.power_kw:
             last = self._ahead.plan.slot_at(stay.departure - 1)
+            end = None if last is None else last + 1
             plan = documents.ChargerPlan(
                 start=self._start_of(self._slot),
                 step_minutes=self._ahead.plan.slot_minutes,
-                power_kw=list(
-                    self._ahead.plan.power_kw[stay.session_id][
-                        self._slot : None if last is None else last + 1
-                    ]
-                ),
+                power_kw=list(self._ahead.plan.power_kw[stay.session_id][self._slot : end]),
             )
         return documents.ChargerDetail(**dict(self.describe(charger_id)), plan=plan)
 
@@ -81,7 +80,7 @@ class Chargers:
         is_need_stated = bool(request.target_soc_percent if by_soc else request.energy_kwh)
         promise = self._promise(charger, stay, why, bool(request.charge_now))
         if promise.status == "on-time" and not (is_departure_stated and is_need_stated):
-            # The plan meets a guess, which says little of what the driver needs.
+            # The plan meets an assumed request, which may not be what the driver needs.
             promise = Promise(status="likely", ready_at=promise.ready_at)
         return documents.Car(
             session_id=stay.session_id,
@@ -131,14 +130,14 @@ class Chargers:
         end = min(self._start_of(last + 1).timestamp(), planned_until.timestamp())
         return Promise(status="on-time", ready_at=self._local(max(now, end)))
 
-    def _reason(self, bay: ChargerView, why: str, car: documents.Car | None) -> str:
+    def _reason(self, shown: ChargerView, why: str, car: documents.Car | None) -> str:
         if why == "held-by-circuit":
-            return f"Held by {bay.conductor}"
+            return f"Held by {shown.conductor}"
         if why == "urgent" and car and car.charge_now:
             return "Charging now, as the driver asked"
         if why != "waiting":
             return _WORDS.get(why, why.replace("-", " ").capitalize())
-        stay, ahead, now = bay.stay, self._ahead, self._slot
+        stay, ahead, now = shown.stay, self._ahead, self._slot
         if not (stay and ahead) or stay.is_replanning or stay.session_id not in ahead.plan.power_kw:
             return "Waiting for a new plan"
         if (then := self._first_charging(stay, range(now + 1, len(ahead.plan.grid_kw)))) is None:
@@ -169,5 +168,5 @@ class Chargers:
 
 
 def local(site: Site, time: float) -> datetime:
-    """To the second. A charger can report any date at all."""
+    """Convert a time to the site's zone, in whole seconds. It is capped, as a charger may report any date."""
     return as_datetime(min(time, 1e11) // 1, site.zone)

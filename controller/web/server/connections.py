@@ -1,4 +1,4 @@
-"""Limits on connections, so that clients who hold them open lock nobody out.
+"""Limits on HTTP connections, so that clients who hold them open cannot lock others out.
 
 uvicorn has no setting for either limit, but it takes any asyncio protocol as `http`. `HttpConnection` stands
 between the socket and uvicorn's own protocol, and uses only asyncio's interfaces to both.
@@ -11,11 +11,11 @@ from typing import Any, ClassVar, cast
 
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-MOST_CONNECTIONS = 256
+MOST_CONNECTIONS = 256  # Well below the usual limit of 1,024 open files.
 REQUEST_S = 15.0
-"""From a connection's start, or the last that we sent on it, until the next answer must have begun."""
+"""A connection is closed if we send nothing on it for this long."""
 DOWNLOAD_S = 300.0
-"""The further time for a client that is still taking what we sent."""
+"""The extra time for a client that is still downloading a response."""
 
 
 class HttpConnection(asyncio.Protocol):

@@ -1,4 +1,4 @@
-"""What routes share: the site, the link, the database, and answers that are worked out once for everyone."""
+"""What the routes share: the site, the controller link, the database, cached answers and role checks."""
 
 import asyncio
 import gzip
@@ -25,14 +25,14 @@ from controller.web.server.state import state_of
 
 T = TypeVar("T")
 
-_KEPT_S = 2.0
+_KEPT_S = 2.0  # The shortest time for which an answer from the database is cached.
 _KEPT_FOR_COST = 100
-"""An answer from the database is kept this many times as long as it took, so it costs 1 % of a core."""
+"""An answer is cached for this many times the CPU time that it took, so it costs 1 % of a core."""
 
 
 @dataclass(frozen=True, slots=True)
 class Packed:
-    """A body, ready for clients with and without gzip."""
+    """A response body, both plain and gzipped."""
 
     plain: bytes
     zipped: bytes
@@ -50,6 +50,8 @@ class Packed:
 
 
 class Context:
+    """The state that all requests share. Routes receive it as `Here`."""
+
     def __init__(self, setup: Setup, link: ControllerLink) -> None:
         self.setup, self.site, self.link = setup, setup.site, link
         self.presence = Presence(setup.site, setup.keys.drivers)
@@ -59,7 +61,7 @@ class Context:
         self._keeping = asyncio.Lock()
 
     def derived(self, name: str, source: object, make: Callable[[], T]) -> T:
-        """Made again only when `source` is another object."""
+        """Return the cached result of `make`. It is computed again when `source` is a different object."""
         if name not in self._derived or self._derived[name][0] is not source:
             self._derived[name] = source, make()
         value: T = self._derived[name][1]

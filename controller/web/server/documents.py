@@ -1,4 +1,4 @@
-"""What the API answers. Null is unknown; power is positive into a car or battery and from the grid."""
+"""The API's responses. Null is unknown; power is positive into a car or battery and from the grid."""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal
@@ -15,6 +15,8 @@ Presence = Literal["not-needed", "asked", "proven", "closed"]
 
 
 class Refusal(BaseModel):
+    """Why a request was refused."""
+
     detail: str
 
 
@@ -31,6 +33,8 @@ class Promise(BaseModel):
 
 
 class Car(BaseModel):
+    """A plugged-in car: its request, its progress and its price so far."""
+
     session_id: str
     arrival: datetime
     departure: datetime = Field(description="What the driver said, or else what is assumed.")
@@ -52,6 +56,8 @@ class Car(BaseModel):
 
 
 class Charger(BaseModel):
+    """A charger, its setpoint and the reason for it."""
+
     id: str
     circuit: str | None
     max_kw: Number
@@ -64,6 +70,8 @@ class Charger(BaseModel):
 
 
 class Grid(BaseModel):
+    """The grid connection's power, limits and prices now."""
+
     power_kw: Number | None
     import_limit_kw: Number = Field(description="The connection's, or an outside limit where that is lower.")
     export_limit_kw: Number
@@ -73,6 +81,8 @@ class Grid(BaseModel):
 
 
 class Generator(BaseModel):
+    """A PV array or wind turbine."""
+
     id: str
     kind: Literal["pv", "wind"]
     rated_kw: Number
@@ -81,6 +91,8 @@ class Generator(BaseModel):
 
 
 class Battery(BaseModel):
+    """A stationary battery."""
+
     id: str
     capacity_kwh: Number
     power_kw: Number | None
@@ -89,6 +101,8 @@ class Battery(BaseModel):
 
 
 class Circuit(BaseModel):
+    """A fuse or cable, and its current on each phase."""
+
     id: str = Field(description="`grid` is the main fuse.")
     parent: str | None
     limit_a: Number
@@ -97,12 +111,16 @@ class Circuit(BaseModel):
 
 
 class Device(BaseModel):
+    """Whether a device gives usable readings."""
+
     id: str
     kind: Literal["meter", "generator", "battery", "charger"]
     is_answering: bool
 
 
 class Alarm(BaseModel):
+    """An alarm. `end` is null while it is active."""
+
     kind: str
     subject: str
     detail: str
@@ -111,6 +129,8 @@ class Alarm(BaseModel):
 
 
 class Limit(BaseModel):
+    """A temporary limit on import or export."""
+
     id: int
     start: datetime
     end: datetime
@@ -120,6 +140,8 @@ class Limit(BaseModel):
 
 
 class State(BaseModel):
+    """The whole site after one control cycle."""
+
     name: str
     timezone: str
     currency: str
@@ -155,11 +177,15 @@ class Step(BaseModel):
 
 
 class History(BaseModel):
+    """The site's power and prices over time."""
+
     step_minutes: int
     steps: list[Step]
 
 
 class Plan(History):
+    """The plan in force."""
+
     made_at: datetime
     status: Status
     strategy: str
@@ -168,22 +194,30 @@ class Plan(History):
 
 
 class ChargerPlan(BaseModel):
+    """The planned power of one charger."""
+
     start: datetime
     step_minutes: int
     power_kw: list[Number] = Field(description="For each step until the car leaves.")
 
 
 class ChargerDetail(Charger):
+    """A charger with its car's part of the plan."""
+
     plan: ChargerPlan | None
 
 
 class Terms(BaseModel):
+    """What a driver pays for charging, and earns for discharging."""
+
     currency: str
     price_per_kwh: float
     reward_per_kwh: float = Field(description="For energy given back, on top of a refund of its price.")
 
 
 class DriverView(BaseModel):
+    """What the driver's page shows."""
+
     name: str
     timezone: str
     time: datetime
@@ -196,10 +230,14 @@ class DriverView(BaseModel):
 
 
 class Proof(BaseModel):
+    """Proof that a driver is at the car."""
+
     stay_token: str = Field(description="Send it as the header `Stay-Token`. It is valid for this stay only.")
 
 
 class Bill(BaseModel):
+    """The site's costs, by part."""
+
     energy_cost: Number
     demand_cost: Number
     v2g_compensation: Number
@@ -209,6 +247,8 @@ class Bill(BaseModel):
 
 
 class Month(BaseModel):
+    """This month's costs so far, compared with charging on arrival."""
+
     start: datetime
     hours: Number = Field(description="For how much of it the grid meter was read.")
     currency: str
@@ -224,11 +264,15 @@ class Month(BaseModel):
 
 
 class Records(BaseModel):
+    """One page of charging records."""
+
     sessions: list[Record]
     next_from: datetime | None = Field(description="Where there are more, ask again with this as `from`.")
 
 
 class Change(BaseModel):
+    """One entry of the audit log."""
+
     id: int
     time: datetime
     role: str
@@ -239,7 +283,7 @@ class Change(BaseModel):
 
 
 class Kept(BaseModel):
-    """The part of a series that was taken."""
+    """The part of a submitted series that was stored."""
 
     intervals: int
     start: datetime
@@ -247,5 +291,7 @@ class Kept(BaseModel):
 
 
 class Access(BaseModel):
+    """The caller's role."""
+
     role: Role
     driver_links: dict[str, str] = Field(description="For the operator, each charger's page by its id.")

@@ -1,4 +1,4 @@
-"""What every request passes before any route sees it: who sent it, from where, how often and how large."""
+"""Middleware that checks each request's token, origin, rate and size before any route sees it."""
 
 import hashlib
 import json
@@ -16,7 +16,7 @@ from controller.web.keys import charger_key
 from controller.web.messages import RefusedError, Role, Setup
 
 BODY_BYTES = {"operator": 1_000_000, "driver": 2_000}
-_BUCKETS_KEPT = 10_000
+_BUCKETS_KEPT = 10_000  # Bounds the memory that clients at many addresses can use.
 _HEADERS = {
     "content-security-policy": "default-src 'self'; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'; require-trusted-types-for 'script'",
@@ -30,13 +30,15 @@ _HEADERS = {
 
 @dataclass(frozen=True, slots=True)
 class Caller:
+    """Who sent a request. `role` is None without a valid token."""
+
     role: Role | None
     address: str
     charger_id: str | None = None
 
 
 class Rate:
-    """A token bucket for each key."""
+    """A rate limiter, with one token bucket per key."""
 
     def __init__(self, per_s: float, burst: int) -> None:
         self._apart_s, self._burst = 1 / per_s, burst
@@ -54,6 +56,8 @@ class Rate:
 
 
 class TooOftenError(RefusedError):
+    """A caller has exceeded its rate limit."""
+
     def __init__(self, wait_s: int) -> None:
         super().__init__(429, f"too many requests; try again in {wait_s} s")
         self.wait_s = wait_s
@@ -67,7 +71,7 @@ def refusal(error: RefusedError) -> Response:
 
 
 class Tokens:
-    """They are looked up by their hashes, so the time that it takes tells nothing of them."""
+    """Maps tokens to roles. They are looked up by hash, so that timing reveals nothing about them."""
 
     def __init__(self, setup: Setup) -> None:
         keys = setup.keys
@@ -78,15 +82,17 @@ class Tokens:
         self._holders[_hash(keys.operator)] = "operator", None
 
     def holder(self, token: str) -> tuple[Role | None, str | None]:
-        """The role, and a driver's charger."""
+        """Return the token's role and, for a driver, the charger's id."""
         return self._holders.get(_hash(token), (None, None))
 
 
 class Guard:
+    """The ASGI middleware. It also adds the security headers to every response."""
+
     def __init__(self, app: ASGIApp, setup: Setup, tokens: Tokens) -> None:
         self._app, self._web, self._tokens = app, setup.site.web, tokens
         self._requests = Rate(50, 500)
-        # A driver's change calls for a new plan.
+        # Drivers get a low rate, because each of their changes causes a new plan.
         self._changes = {"operator": Rate(10, 100), "driver": Rate(1 / 30, 10)}
         self._all_drivers = Rate(2, 30)
 
@@ -101,7 +107,7 @@ class Guard:
         request = Request(scope, receive)
         request.state.caller = caller = self._caller(request)
         try:
-            # Those with a token have their own allowance, which a stranger at their address cannot use up.
+            # Each role has its own allowance, so a stranger at the same address cannot use it up.
             self._requests.take(caller)
             if request.method not in ("GET", "HEAD"):
                 receive = _replaying(await self._body_of_change(request, caller), receive)
@@ -121,7 +127,7 @@ class Guard:
         return Caller(role, address, charger_id)
 
     def _is_from_this_machine(self, headers: Headers) -> bool:
-        """Not through a proxy, and not by a foreign name that someone has pointed at loopback."""
+        """Whether a request is local: not through a proxy, and not by a name rebound to loopback."""
         host = headers.get("host", "")
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         is_forwarded = any(each in headers for each in ("forwarded", "x-forwarded-for", "x-real-ip"))

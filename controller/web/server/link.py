@@ -9,13 +9,15 @@ from typing import Any
 
 from controller.web.messages import Look, PlanView, RefusedError, View, WebCommand, receive, send
 
-_LOOK_S = 4.0
-_COMMAND_S = 8.0
+_LOOK_S = 4.0  # The timeout for a view: several control cycles.
+_COMMAND_S = 8.0  # Longer, because a command also waits for the disk.
 
 
 class ControllerLink:
+    """Sends the controller one request at a time, and caches its latest view."""
+
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, fresh_s: float) -> None:
-        """However many clients ask, the controller is asked for a view once in `fresh_s`."""
+        """However many clients ask, the controller is asked for at most one view every `fresh_s`."""
         self._fresh_s = fresh_s
         self._reader, self._writer = reader, writer
         self._turn = asyncio.Lock()
@@ -25,7 +27,7 @@ class ControllerLink:
         self._looked_at = -math.inf
 
     async def listen(self) -> None:
-        """Until the controller is gone."""
+        """Receive answers until the controller closes the link."""
         with contextlib.suppress(EOFError, OSError):
             while True:
                 answer = await receive(self._reader)
@@ -51,10 +53,10 @@ class ControllerLink:
         new_id: int | None = _unless_refused(answer)
         return new_id
 
-    async def _ask(self, question: Look | WebCommand, patience_s: float, if_silent: str) -> Any:
+    async def _ask(self, question: Look | WebCommand, timeout_s: float, if_silent: str) -> Any:
         try:
-            async with asyncio.timeout(patience_s):
-                # Only the answer ends a turn, so a late one is never taken for the next question's.
+            async with asyncio.timeout(timeout_s):
+                # Only an answer releases the lock, so a late answer is never matched to the next request.
                 await self._turn.acquire()
                 answer = self._answer = asyncio.get_running_loop().create_future()
                 await send(self._writer, question)

@@ -1,4 +1,4 @@
-"""/metrics, in Prometheus's base units."""
+"""The Prometheus metrics at `/metrics`, in base units."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,6 +21,8 @@ Samples = Iterable[tuple[Mapping[str, str], float | None]]
 
 
 class SiteCollector(Collector):
+    """Turns one view of the site into Prometheus metrics."""
+
     def __init__(self, state: State, view: View) -> None:
         self._state, self._view = state, view
 
@@ -84,7 +86,7 @@ class SiteCollector(Collector):
         ]
         yield _gauge("circuit_current_amperes", "Metered, or else the sum of its chargers.", currents)
         ratings = [({"circuit": each.id}, each.limit_a) for each in state.circuits]
-        yield _gauge("circuit_limit_amperes", "On each line.", ratings)
+        yield _gauge("circuit_limit_amperes", "On each phase.", ratings)
 
     def _cars(self) -> Iterator[Metric]:
         promises = [each.car.promise for each in self._state.chargers if each.car]
@@ -96,7 +98,7 @@ class SiteCollector(Collector):
 
 
 def _gauge(name: str, meaning: str, samples: Samples | float | None, factor: float = 1) -> Metric:
-    """What is unknown is left out."""
+    """Build a gauge. Samples whose value is unknown are left out."""
     family = GaugeMetricFamily(f"wattyard_{name}", meaning)
     for labels, value in samples if isinstance(samples, Iterable) else [({}, samples)]:
         if value is not None:

@@ -18,14 +18,14 @@ from controller.web.messages import RefusedError, StayView
 from controller.web.server import documents
 
 WINDOW_S = 900.0
-"""From plugging in. Later the level could be worked out from when the car slows down or stops."""
+"""Counted from plugging in. Later, the level could be inferred from when the car slows or stops."""
 TRIES_PER_STAY = 2
 _TOLERANCE_PERCENT = 1
 """A car's display and the value that it sends may be rounded differently."""
 _MOST_MISSES, _MISSES_COUNT_FOR_S = 5, 7 * DAY_S
-"""So many wrong answers in a row close a charger's check, so that guessing at every car does not pay."""
+"""This many wrong answers in a row, within this time, close a charger's check. That stops guessing."""
 _SHOWN_REASONS = ("unknown", "fault", "paused")
-"""These say nothing of how full the car is."""
+"""Reasons that may be shown, because they reveal nothing about the battery level."""
 
 log = structlog.get_logger()
 
@@ -63,7 +63,7 @@ class Presence:
         return "asked" if is_open else "closed"
 
     def prove(self, charger_id: str, stay: StayView, now: float, soc_percent: float, address: str) -> str:
-        """Gives the stay token. Raises RefusedError."""
+        """Check the driver's answer, and return the stay token. Raises RefusedError."""
         if self.state(charger_id, stay, now, None) != "asked":
             raise RefusedError(
                 409, "soc_percent: cannot be checked now; plug in again, or ask the operator to allow V2G"
@@ -86,7 +86,7 @@ class Presence:
 
 
 def without_new_consent(site: Site, asked: DriverRequest, stay: StayView) -> DriverRequest:
-    """The request of someone who has not proven to be at the car. It may narrow V2G, but never widen it."""
+    """Check a request from someone not proven to be at the car. It may restrict V2G, but not extend it."""
     current = DriverRequest(*stay.request)
     floor = site.drivers.min_soc_percent if current.min_soc_percent is None else current.min_soc_percent
     needs_proof = "needs proof that you are at the car; give its battery level to /driver/presence first"
@@ -101,7 +101,7 @@ def without_new_consent(site: Site, asked: DriverRequest, stay: StayView) -> Dri
 
 
 def without_level(site: Site, charger: documents.ChargerDetail) -> documents.ChargerDetail:
-    """The charger with only the request. Power, progress and plan all follow from the car's level."""
+    """Hide the car's power, progress and plan, because each of them reveals its battery level."""
     car = charger.car
     assert car is not None
     withheld = {

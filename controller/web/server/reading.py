@@ -85,7 +85,7 @@ async def history(here: Here, request: Request) -> Response:
 
 @router.get("/month", response_model=documents.Month)
 async def month(here: Here, request: Request) -> Response:
-    """This month's cost and peak so far, beside charging on arrival."""
+    """This month's cost and peak so far, compared with charging on arrival."""
     body = await here.report(
         "month", lambda store, view: month_so_far(store, here.site, here.prices(view), view.time)
     )

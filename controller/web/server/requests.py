@@ -30,7 +30,7 @@ async def driver(here: Here, caller: Driver, stay_token: StayToken = None) -> do
     assert caller.charger_id is not None
     site, tariff, view = here.site, here.site.tariff, await here.link.view()
     charger = Chargers(site, view).detail(caller.charger_id)
-    presence = here.presence.state(charger.id, view.bays[charger.id].stay, view.time, stay_token)
+    presence = here.presence.state(charger.id, view.chargers[charger.id].stay, view.time, stay_token)
     return documents.DriverView(
         name=site.name,
         timezone=site.timezone,
@@ -85,7 +85,7 @@ async def set_request(
 
 
 def _stay(view: View, charger_id: str, session_id: str | None) -> StayView:
-    if (stay := view.bays[charger_id].stay) is None:
+    if (stay := view.chargers[charger_id].stay) is None:
         raise RefusedError(409, "no car is plugged in")
     if session_id and session_id != stay.session_id:
         raise RefusedError(409, "another car is plugged in now")
@@ -115,6 +115,6 @@ def _request(
 
 
 async def _choose(here: Context, caller: Caller, choice: messages.Choose, body: bodies.DriverRequest) -> None:
-    """The controller checks the session again, as the car may have changed since the view."""
+    """Send the request. The controller checks the session again, as the car may have changed meanwhile."""
     recorded = body.model_copy(update={"session_id": choice.session_id})
     await carry_out(here, caller, choice, "set-request", choice.charger_id, recorded)

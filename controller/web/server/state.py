@@ -1,4 +1,4 @@
-"""The site as it is now."""
+"""Build the API's `State` document from the controller's latest view."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from controller.web.messages import Setup, View
 from controller.web.server import documents
 from controller.web.server.chargers import Chargers, local
 
-STALLED_S = 10.0
+STALLED_S = 10.0  # Ten missed control cycles.
 
 
 def state_of(setup: Setup, view: View, prices: PriceBook) -> documents.State:
@@ -70,7 +70,7 @@ def alarm_of(site: Site, alarm: Alarm) -> documents.Alarm:
 
 
 def _load_kw(view: View) -> float | None:
-    """What the readings leave, so that the flows add up."""
+    """The other load, taken as the remainder of all readings so that the displayed flows add up."""
     readings = view.readings
     if GRID not in readings.meters:
         return None
@@ -78,7 +78,7 @@ def _load_kw(view: View) -> float | None:
         readings.meters[GRID].power_kw
         + sum(each.power_kw for each in readings.generators.values())
         - sum(each.power_kw for each in readings.batteries.values())
-        - sum(each.power_kw or 0.0 for each in view.bays.values())
+        - sum(each.power_kw or 0.0 for each in view.chargers.values())
     )
 
 
@@ -109,11 +109,11 @@ def _batteries(site: Site, view: View) -> Iterator[documents.Battery]:
 def _circuits(site: Site, view: View) -> Iterator[documents.Circuit]:
     drawn = {each.id: [0j, 0j, 0j] for each in site.circuits}
     paths = {each.id: [above.id for above in site.circuits_above(each.id)] for each in site.circuits}
-    for id_, bay in view.bays.items():
+    for id_, shown in view.chargers.items():
         charger = site.chargers[id_]
-        if bay.power_kw and charger.circuit:
-            amperes = bay.currents_a or (abs(bay.power_kw) / charger.kw_per_a,) * 3
-            currents = charger.wiring.phasors(tuple(math.copysign(each, bay.power_kw) for each in amperes))
+        if shown.power_kw and charger.circuit:
+            amperes = shown.currents_a or (abs(shown.power_kw) / charger.kw_per_a,) * 3
+            currents = charger.wiring.phasors(tuple(math.copysign(each, shown.power_kw) for each in amperes))
             for above in paths[charger.circuit]:
                 drawn[above] = [total + more for total, more in zip(drawn[above], currents, strict=True)]
 
@@ -144,5 +144,5 @@ def _devices(site: Site, view: View) -> Iterator[documents.Device]:
         )
     for battery in site.batteries:
         yield documents.Device(id=battery.id, kind="battery", is_answering=battery.id in readings.batteries)
-    for id_, bay in view.bays.items():
-        yield documents.Device(id=id_, kind="charger", is_answering=bay.power_kw is not None)
+    for id_, shown in view.chargers.items():
+        yield documents.Device(id=id_, kind="charger", is_answering=shown.power_kw is not None)

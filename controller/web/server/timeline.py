@@ -1,4 +1,4 @@
-"""The past day and the plan ahead, in steps of one form."""
+"""Build the API's history of the past day and its plan, both as lists of `Step`."""
 
 import math
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from controller.web.messages import PlanView
 from controller.web.server import documents
 from controller.web.server.chargers import local
 
-_STEP_S = 300
+_STEP_S = 300  # The resolution of the history chart.
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +39,7 @@ class Means:
         return self.by_name.get(name, np.full(self.count, np.nan))
 
     def total(self, pattern: str, ids: Iterable[str]) -> Floats:
-        """Of those that are known."""
+        """Sum the readings of these devices, ignoring unknown ones. NaN where all are unknown."""
         rows = np.array([self.of(pattern.format(id_)) for id_ in ids]).reshape(-1, self.count)
         return np.where(np.isnan(rows).all(axis=0), np.nan, np.nansum(rows, axis=0))
 
@@ -102,7 +102,7 @@ def plan_ahead(site: Site, ahead: PlanView) -> documents.Plan:
 
 
 def _together(socs: list[tuple[float, Floats]], count: int) -> Floats:
-    """One state of charge, from each battery's capacity and its own."""
+    """Combine the batteries' states of charge, weighted by capacity."""
     if not socs:
         return np.full(count, np.nan)
     capacities, percents = zip(*socs, strict=True)
@@ -112,13 +112,8 @@ def _together(socs: list[tuple[float, Floats]], count: int) -> Floats:
 
 def _steps(site: Site, starts: Floats, **columns: Floats) -> list[documents.Step]:
     rows = zip(starts.tolist(), *(each.tolist() for each in columns.values()), strict=True)
-    return [
-        documents.Step.model_validate(
-            {"start": local(site, start)}
-            | {
-                name: None if math.isnan(value) else value
-                for name, value in zip(columns, values, strict=True)
-            }
-        )
-        for start, *values in rows
-    ]
+    steps = []
+    for start, *values in rows:
+        known = dict(zip(columns, (None if math.isnan(each) else each for each in values), strict=True))
+        steps.append(documents.Step.model_validate({"start": local(site, start), **known}))
+    return steps

@@ -55,7 +55,7 @@ function trace({ key, tone, filled }, x, y) {
     for (const step of steps.filter((each) => !!each.planned === planned && each[key] !== null)) {
       const [from, to, level] = [x(step.from), x(step.to), y(step[key])];
       const isJoined = reached === step.from;
-      // A state of charge glides; power and prices hold for a step.
+      // A state of charge is drawn as a slope; power and prices as steps.
       if (key === "soc_percent") line += `${isJoined ? "L" : "M"}${(from + to) / 2},${level}`;
       else line += `${isJoined ? "L" : "M"}${from},${level}H${to}`;
       area += `M${from},${y(0)}V${level}H${to}V${y(0)}Z`;

@@ -1,4 +1,4 @@
-// What both pages use. Nothing here parses markup, so whatever a name holds stays text.
+// Helpers for both pages. Nothing here parses markup, so whatever a name holds stays text.
 
 export const $ = (id) => document.getElementById(id);
 
@@ -60,7 +60,7 @@ export async function request(path, { token, stayToken, method = "GET", body, pa
   throw Object.assign(new Error(answer.detail), { status: response.status });
 }
 
-/** Call `job` again and again while the page is in view. Gives a function that calls it at once. */
+/** Call `job` repeatedly while the page is visible. Returns a function that calls it at once. */
 export function repeat(job, pauseMs) {
   let timer;
   async function run() {

@@ -1,4 +1,4 @@
-// The dashboard: asking the API, and the operator's actions.
+// The dashboard: polls the API, and sends the operator's actions.
 
 import { setChargers } from "./chargers.js";
 import { setTimeline } from "./chart.js";
@@ -53,7 +53,7 @@ function lock() {
 }
 
 async function refreshReports() {
-  // On a demo's fast clock, a quarter-hour passes long before the next turn.
+  // On a demo's fast clock, a quarter-hour passes long before the next poll.
   const isDue = Date.now() - reports.at > REPORTS_MS || Date.parse(state.time) - reports.siteTime > 600_000;
   if (state.planned_at !== (plan?.made_at ?? null)) plan = await get("plan");
   if (isDue) {

@@ -35,12 +35,12 @@ export function readiness(state) {
   const short = parked.filter(isShort).sort((one, other) => other.car.promise.shortfall_kwh - one.car.promise.shortfall_kwh);
   const having = (status) => parked.filter((charger) => charger.car.promise.status === status);
   const unknown = having("unknown").map((charger) => charger.id);
-  const doubt = unknown.length ? `Nothing can be promised for ${some(unknown, 3)}.` : "";
+  const noPromise = unknown.length ? `Nothing can be promised for ${some(unknown, 3)}.` : "";
   if (short.length) {
     const names = short.map(({ id, car }) => `${id} by ${kwh(car.promise.shortfall_kwh)} at ${clock(car.departure, state.time)}`);
-    return answer("warn", `${count(short.length, "car")} will be short`, `${some(names, 2)}. ${doubt}`);
+    return answer("warn", `${count(short.length, "car")} will be short`, `${some(names, 2)}. ${noPromise}`);
   }
-  if (unknown.length) return answer("warn", `${count(unknown.length, "car")} in doubt`, doubt);
+  if (unknown.length) return answer("warn", `${count(unknown.length, "car")} may not be ready`, noPromise);
   if (!parked.length) return answer("", "No cars", "None is plugged in.");
   const [ready, checking] = [having("ready").length, having("checking").length];
   const assumed = parked.filter(({ car }) => isAssumed(car)).map((charger) => charger.id);
@@ -113,7 +113,7 @@ export function alarms(state, recent) {
     h("b", {}, `${alarm.subject}: ${alarm.kind.replaceAll("-", " ")}`),
     h("small", {}, `${sentence(alarm.detail)} `,
       alarm.end ? `From ${clock(alarm.start, state.time)}, ended ${clock(alarm.end, state.time)}` : `Since ${clock(alarm.start, state.time)}`)));
-  // When a whole row of chargers is lost, the one alarm about something else must not drown.
+  // When a whole row of chargers is lost, an alarm about something else must stay visible.
   const chargerIds = new Set(state.chargers.map((charger) => charger.id));
   const active = [...state.alarms].sort((one, other) => chargerIds.has(one.subject) - chargerIds.has(other.subject));
   const ended = recent.filter((alarm) => alarm.end).slice(0, Math.max(0, MOST_LISTED / 2 - active.length));
