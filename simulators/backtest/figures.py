@@ -1,4 +1,4 @@
-"""What a back-test is judged by."""
+"""The figures by which a back-test is judged: money, energy and service to drivers."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -12,12 +12,12 @@ from simulators.scenarios.scenario import Visit
 
 _SERVED = 0.95
 _SMALLEST_KWH = 1.0
-"""A share of less than this says more about rounding than about service."""
+"""Smaller needs are left out of the shares, because rounding would dominate them."""
 
 
 @dataclass(frozen=True, slots=True)
 class DriverService:
-    """How some drivers fared, each by the share of their need that they got. None without any drivers."""
+    """The share of their need that a group of drivers received. The percentages are None for no drivers."""
 
     drivers: int
     mean_percent: float | None
@@ -29,6 +29,8 @@ class DriverService:
 
 @dataclass(frozen=True, slots=True)
 class Figures:
+    """All the figures of one run. `value` is drivers' payments minus all costs."""
+
     results: Results
     driver_payments: float
     v2g_rewards: float
@@ -42,7 +44,7 @@ class Figures:
     v2g_kwh: float
     all_drivers: DriverService
     as_they_said: DriverService
-    """Those who stayed as long as they said, and needed all that they asked."""
+    """The drivers who stayed as long as they stated, and needed the energy that they requested."""
 
     @property
     def value(self) -> float:
@@ -85,13 +87,13 @@ def figures(plant: Plant) -> Figures:
 
 
 def share_of_saving_percent(ours: Figures, on_arrival: Figures, hindsight: Figures) -> float | None:
-    """None where hindsight saves nothing, as on a flat tariff."""
+    """Our saving as a share of hindsight's. None if hindsight saves nothing, as on a flat tariff."""
     possible = hindsight.value - on_arrival.value
     return 100 * (ours.value - on_arrival.value) / possible if possible >= 0.01 else None
 
 
 def shares_percent(outcomes: Sequence[StayOutcome]) -> list[float]:
-    """Of each driver's need, the worst first."""
+    """The share of each driver's need that was delivered, lowest first."""
     return sorted(
         min(100.0, 100 * each.delivered_kwh / each.visit.need_kwh)
         for each in outcomes

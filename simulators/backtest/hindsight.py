@@ -1,4 +1,4 @@
-"""The best that could have been done, knowing everything, with ideal chargers: a yardstick for the rest.
+"""The benchmark for strategies: the best result possible with perfect knowledge and ideal chargers.
 
 Each calendar month is one problem for the planner, within the site's limits and circuits. Its plan is
 then played on the plant, so that its figures come from the same counters as everyone's.
@@ -36,7 +36,7 @@ def hindsight(
     last_arrival = max((each.arrival for each in scenario.visits), default=scenario.end)
     while (now := plant.now()) < scenario.end:
         month_end = month_of(now, site.zone)[1]
-        # The hours in which the last cars are followed belong to their month.
+        # The hours after the month's end in which its last cars leave count towards that month.
         until = min(month_end, scenario.end) if month_end <= last_arrival else scenario.end
         try:
             problem = _problem(plant, min(until + _LOOKS_PAST_MONTH_S, scenario.end), until)
@@ -49,7 +49,7 @@ def hindsight(
 
 
 def _ideal_site(site: Site) -> Site:
-    """Its chargers take any power up to their rating, and can be paused."""
+    """A copy of the site whose chargers take any power up to their rating, and can be paused."""
     groups = tuple(
         each.model_copy(update={"min_a": 0.0, "min_kw": 0.0, "step_a": None, "interruptible": True})
         for each in site.charger_groups
@@ -61,7 +61,7 @@ def _ideal_site(site: Site) -> Site:
 
 
 def _ideal_scenario(scenario: Scenario) -> Scenario:
-    """Its cars respond at once, and its load and weather hold still for each quarter-hour."""
+    """A copy in which cars respond at once, and load and weather are constant in each quarter-hour."""
     edges = _edges(scenario.start, scenario.end)
 
     def steady(series: Series) -> Series:
@@ -139,7 +139,7 @@ def _batteries(plant: Plant, root: str | None) -> Iterator[Battery]:
 
 
 def _vehicle(plant: Plant, number: int, visit: Visit, root: str | None) -> Vehicle:
-    """Its energies are as the charger counts them, from the driver's floor up."""
+    """Model a visit as a planner's vehicle. Energies are at the charger's meter, from the driver's floor."""
     site, unit, pack = plant.site, plant.chargers[visit.charger_id], visit.pack
     charger, gained_kwh = unit.charger, unit.gained_kwh if unit.visit is visit else 0.0
     gives = pack is not None and bool(visit.discharge_allowed)

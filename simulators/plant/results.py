@@ -11,6 +11,8 @@ from simulators.plant.plant import Plant
 
 @dataclass(frozen=True, slots=True)
 class Results:
+    """The totals that `demo` and `backtest` print."""
+
     sessions: int
     needed_kwh: float
     delivered_kwh: float
@@ -30,7 +32,7 @@ def results(plant: Plant) -> Results:
     imported_kwh = np.diff([mark.imported_kwh for mark in marks])
     exported_kwh = np.diff([mark.exported_kwh for mark in marks])
     buy, sell = true_prices(plant).buy_sell(edges)[:2] if len(marks) > 1 else (np.empty(0), np.empty(0))
-    # The hours in which the last cars are followed belong to their month.
+    # The hours after the month's end in which its last cars leave count towards that month.
     last = max((each.arrival for each in plant.scenario.visits), default=np.inf)
     bill = make_bill(site, GridEnergy(edges, imported_kwh, exported_kwh), buy, sell, last_month_at=last)
     return Results(

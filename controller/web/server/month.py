@@ -1,4 +1,4 @@
-"""The month's cost, beside an estimate of what charging on arrival would have cost.
+"""The month's cost so far, compared with an estimate for charging on arrival.
 
 The estimate starts from the grid meter's quarter-hours, takes out what the chargers and batteries did,
 and puts each car's energy back at its charger's full power from its arrival. No limit is applied to it.
@@ -38,7 +38,7 @@ def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> 
             _spread(on_arrival_kwh, edges, visit["arrival"], energy_kwh, charger.max_kw)
     batteries_kw = np.nan_to_num(stored.total(trend_log.BATTERY_KW, (each.id for each in site.batteries)))
     moved_kwh = on_arrival_kwh - (stored.of(trend_log.CHARGERS_KW) + batteries_kw) * known_h
-    # Where either side is unknown, the two are taken to be alike.
+    # In a quarter-hour with missing readings, both cases are taken to be equal.
     is_known = (known_h > 0) & ~np.isnan(moved_kwh)
     net_kwh = imported - exported + np.where(is_known, moved_kwh, 0.0)
     would_import = np.where(is_known, np.maximum(0.0, net_kwh), imported)
