@@ -13,8 +13,10 @@ Phasors = tuple[complex, complex, complex]
 
 @dataclass(frozen=True, slots=True)
 class Wiring:
-    """The site's phase (0 to 2) at each terminal: one to neutral, two between phases, or three in
-    rotation."""
+    """The site's phase (0 to 2) at each of a charger's terminals.
+
+    One terminal is phase to neutral, two are phase to phase, and three are three-phase in that rotation.
+    """
 
     lines: tuple[int, ...]
 

@@ -1,7 +1,7 @@
-"""The forecast by weather type, from what a site knows: its own PV, and perhaps a feed of irradiance.
+"""PV forecast by weather type, from the array's own history and any feed of irradiance.
 
-A day's type goes by its energy beside a clear day's. For a day to come that is the feed's. Without a feed
-it is what today has been so far, or else what yesterday was.
+A day's type follows from its energy compared with a clear day's. For a coming day the feed gives that energy.
+Without a feed, the type is that of today so far, or else that of yesterday.
 """
 
 import numpy as np
