@@ -17,7 +17,7 @@ from simulators.plant.plant import Plant
 from simulators.servers import DeviceServers, on_free_ports
 
 LONGEST_STEP_S = FAILSAFE_TIMEOUT_S // 3  # Short enough to keep the failsafe timers from expiring.
-_CYCLES_PER_S = 10
+_CYCLES_PER_S = 10  # Control cycles per real second in a paced demo.
 
 
 async def run_demo(

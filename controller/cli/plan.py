@@ -22,7 +22,7 @@ from controller.site.strategy_settings import STRATEGIES
 
 MAX_PROBLEM_BYTES = 20_000_000  # A larger file is refused before it is parsed.
 _IDLE_KW = 0.005  # A smaller power is solver noise, and is shown as no flow.
-_RUNS_SHOWN = 4
+_RUNS_SHOWN = 4  # Periods of charging or discharging that fit on one line.
 _STATUS = {
     Status.OPTIMAL: "Optimal",
     Status.FEASIBLE: "Safe, but not proved optimal",

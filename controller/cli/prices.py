@@ -14,7 +14,7 @@ from controller.series.prices import Prices, parse_prices
 from controller.series.source import FLAG, SeriesOptions, make_source, split_argument
 from controller.series.tables.documents import load
 
-_ROWS_SHOWN = 100
+_ROWS_SHOWN = 100  # A longer series is shown by its first and last rows.
 
 
 def _option(help_: str, metavar: str) -> typer.models.OptionInfo:

@@ -29,7 +29,7 @@ log = structlog.get_logger()
 
 RETRY_S = 5.0  # The wait before the web process is started again.
 _ALARM = ("web", "server")
-_BACKLOG = 256
+_BACKLOG = 256  # Connections that may wait while the web process starts.
 _REST = 20
 """After each view, wait this many times as long as it took. So views cost at most 5 % of the loop."""
 

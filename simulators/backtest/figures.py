@@ -10,7 +10,7 @@ from simulators.plant.plant import Mark, Plant, StayOutcome
 from simulators.plant.results import Results, results
 from simulators.scenarios.scenario import Visit
 
-_SERVED = 0.95
+_SERVED = 0.95  # A driver who gets this share of the need counts as served.
 _SMALLEST_KWH = 1.0
 """Smaller needs are left out of the shares, because rounding would dominate them."""
 

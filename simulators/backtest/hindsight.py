@@ -25,8 +25,8 @@ from simulators.plant.plant import Plant
 from simulators.plant.results import true_prices
 from simulators.scenarios.scenario import Scenario, Visit
 
-_LOOKS_PAST_MONTH_S = 3 * DAY_S
-_LIMIT_S = 3600.0
+_LOOKS_PAST_MONTH_S = 3 * DAY_S  # Covers cars that are still parked when the month ends.
+_LIMIT_S = 3600.0  # The solver's time limit. It is long, so that results do not depend on the machine.
 
 
 def hindsight(

@@ -21,7 +21,7 @@ AUCTION_HOUR = 13
 _FOLLOW_UP_S = 5.0  # While setpoints still change, up to `_FOLLOW_UPS` cycles come this far apart.
 _FOLLOW_UPS = 3
 _AFTER_FAULT_S = 90.0  # Cycles run each second for this long: twice the failsafe timeout.
-_PRICE_HISTORY_S = 60 * DAY_S
+_PRICE_HISTORY_S = 60 * DAY_S  # Past prices that the controller is given for its forecasts.
 
 
 async def lockstep(

@@ -23,7 +23,7 @@ log = structlog.get_logger()
 
 STEP_S, LONG_STEP_S = 60.0, 180.0
 """The longest time between two cycles while nothing happens."""
-_MANY_CHARGERS = 25
+_MANY_CHARGERS = 25  # From this size, a late response to one car hardly changes the totals.
 
 
 class InlinePlanner:

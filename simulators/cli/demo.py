@@ -51,9 +51,9 @@ log = structlog.get_logger()
 
 DEMO_SITE = Path(__file__).parent.parent / "demo_site.toml"
 _FIRST_MORNING = (2026, 6, 9, 6)
-_ENDLESS_DAYS = 30
+_ENDLESS_DAYS = 30  # The length of the scenario when no end is given.
 _WATCHING_SPEED = 120.0  # Times real time: a day passes in 12 minutes.
-_REDRAW_S = 0.25
+_REDRAW_S = 0.25  # Real time between redraws of the terminal.
 
 
 def demo(

@@ -18,7 +18,7 @@ from simulators.scenarios.scenario import Scenario
 
 log = structlog.get_logger()
 
-LONGEST_DAYS = 800
+LONGEST_DAYS = 800  # Over two years. The limit bounds a scenario's memory.
 
 SessionFiles = Annotated[
     list[str] | None,

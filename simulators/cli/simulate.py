@@ -27,7 +27,7 @@ from simulators.servers.realtime import follow_the_clock
 
 log = structlog.get_logger()
 
-_DAYS = 30
+_DAYS = 30  # The length of the scenario when no end is given.
 
 
 def simulate(

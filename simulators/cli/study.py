@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from simulators.report.page import Section
 
 MAX_SEEDS = 1000
-_WIDTH_OFF_TERMINAL = 140
+_WIDTH_OFF_TERMINAL = 140  # Characters, so that tables do not wrap in a file or pipe.
 
 
 def study(

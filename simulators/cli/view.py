@@ -10,7 +10,7 @@ from controller.control.controller import Controller
 from simulators.plant.plant import Plant
 from simulators.plant.results import results
 
-_ROWS = 14
+_ROWS = 14  # Cars that are listed, so that the view fits a small terminal.
 
 
 def live(plant: Plant, controller: Controller) -> RenderableType:

@@ -10,10 +10,10 @@ from simulators.scenarios.faults import ActiveFaults
 from simulators.scenarios.faults import PlantFaultKind as Kind
 from simulators.scenarios.scenario import CAR_DELAY_S, Visit
 
-INVERTER_DELAY_S = 0.5
+INVERTER_DELAY_S = 0.5  # An inverter's time to follow a new setpoint.
 _TAPER_FROM_PERCENT = 80  # Above this state of charge a car takes less and less power.
 _DERATE_PERCENT = 10  # A BMS lowers its limits within this distance of full and of empty.
-_EMPTY_KWH = 1e-6
+_EMPTY_KWH = 1e-6  # A smaller remaining need is rounding, and the car counts as full.
 _POOR_POWER_FACTORS = ((6.8, 0.07), (8.0, 0.45), (math.inf, 0.95))
 """Pairs of (current below, in A; power factor). At low current, a car's input filter dominates."""
 _RAMP_STEP_S = 1.0

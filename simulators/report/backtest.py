@@ -19,7 +19,7 @@ from simulators.report.page import COLOURS, Chart, PageTable, Section, Trace, wr
 
 _FINEST_DAYS = 100
 """A longer run is drawn by the hour, which keeps the page quick."""
-_WORST_SHOWN = 0.25
+_WORST_SHOWN = 0.25  # The share of drivers in the chart of those served worst.
 
 Part = str | PageTable | Chart
 

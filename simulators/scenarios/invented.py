@@ -14,7 +14,7 @@ from controller.site.equipment import Charger, Generator
 from controller.site.model import Site
 from simulators.scenarios.scenario import CarBattery, OtherLoad, Scenario, Visit
 
-_STEP_S = 300
+_STEP_S = 300  # The resolution of invented weather and load.
 
 _KINDS = (
     # Chance at each charger, and the mean and spread of arrival and stay in hours.

@@ -20,7 +20,7 @@ from simulators.scenarios.scenario import CarBattery, OtherLoad, Scenario, Visit
 
 log = structlog.get_logger()
 
-_PACK_KWH, _FULL_PERCENT = 60.0, 80.0
+_PACK_KWH, _FULL_PERCENT = 60.0, 80.0  # The least capacity, and the target, of a battery invented for V2G.
 _ABOVE_RATING = 1.25  # Recorded power above this many times the rating is from another plant.
 
 

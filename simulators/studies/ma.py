@@ -25,7 +25,7 @@ log = structlog.get_logger()
 
 CARS, CAPACITY_KWH, RENEWABLE_KWH = 200, 80, 5326
 LIMIT_KW, BATTERY_KWH, BATTERY_KW, LARGER_BATTERY_KW = 400, 2000, 15, 500
-K_GRID, K_BATTERY = 0.05, 0.2
+K_GRID, K_BATTERY = 0.05, 0.2  # Ramp limits per quarter-hour, as shares of each rating.
 PUBLISHED_RANGE_KW = 475
 """The peak-to-valley range of the paper's uncoordinated charging."""
 

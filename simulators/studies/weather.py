@@ -11,7 +11,7 @@ from controller.planning.arrays import Floats
 
 SUMMER = range(151, 243)
 """June to August, in days from 1 January."""
-_PERFORMANCE_RATIO = 0.85
+_PERFORMANCE_RATIO = 0.85  # A PV system's output after its losses, as a share of the ideal.
 
 
 @dataclass(frozen=True, slots=True)

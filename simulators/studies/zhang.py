@@ -32,7 +32,7 @@ LOG_MILES, KWH_PER_MILE = NormalDist(3.37, 0.5), 0.2
 EXPECTED_KWH = KWH_PER_MILE * math.exp(LOG_MILES.mean + LOG_MILES.variance / 2)
 """The paper's equation (10)."""
 PILE_KW, PV_KW, LIMIT_KW, PV_ERROR = 19.2, 15, 40, 0.2
-A1, A2, A3 = 0.015, 0.15, 0.3
+A1, A2, A3 = 0.015, 0.15, 0.3  # The paper's a1 ($/kWh²) and a2 ($/kWh) for cost, and a3 ($/kWh) for income.
 _METHOD = "Dual decomposition"
 
 ASSUMPTIONS = (

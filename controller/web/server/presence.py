@@ -19,7 +19,7 @@ from controller.web.server import documents
 
 WINDOW_S = 900.0
 """Counted from plugging in. Later, the level could be inferred from when the car slows or stops."""
-TRIES_PER_STAY = 2
+TRIES_PER_STAY = 2  # Allows one typing mistake, and little guessing.
 _TOLERANCE_PERCENT = 1
 """A car's display and the value that it sends may be rounded differently."""
 _MOST_MISSES, _MISSES_COUNT_FOR_S = 5, 7 * DAY_S

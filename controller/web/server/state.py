@@ -138,10 +138,8 @@ def _devices(site: Site, view: View) -> Iterator[documents.Device]:
     readings = view.readings
     for id_ in site.meters:
         yield documents.Device(id=id_, kind="meter", is_answering=id_ in readings.meters)
-    for generator in site.generators:
-        yield documents.Device(
-            id=generator.id, kind="generator", is_answering=generator.id in readings.generators
-        )
+    for id_ in (each.id for each in site.generators):
+        yield documents.Device(id=id_, kind="generator", is_answering=id_ in readings.generators)
     for battery in site.batteries:
         yield documents.Device(id=battery.id, kind="battery", is_answering=battery.id in readings.batteries)
     for id_, shown in view.chargers.items():
