@@ -26,8 +26,6 @@ _IDLE_S = 90.0
 """A car that takes nothing for this long is full, asleep or waiting for its own timer."""
 _ALIVE_S = 20.0
 """A charging car moves the energy counter, so a reading that stands still this long teaches nothing."""
-_SLOW_FOR_S = 120.0
-"""A charger that has given one old reading is treated as slow for this long."""
 _MOST_GAIN = 1.15
 """A car that draws more than this times its offer does not obey."""
 _PHASE_IN_USE_A = 1.0
@@ -93,7 +91,7 @@ class EvResponse:
 
     # For a charger that reports or obeys slowly.
     obey_s: float = _OBEY_S
-    slow_until: float = -math.inf
+    is_slow: bool = False
     earlier_shares: tuple[tuple[float, float], ...] = ()
     """Shares that the car may still be following, each with the time at which it was replaced."""
 
@@ -113,10 +111,6 @@ class EvResponse:
     @property
     def reported_kw(self) -> float:
         return self.reading.power_kw if self.reading else 0.0
-
-    @property
-    def is_slow(self) -> bool:
-        return self.seen_at < self.slow_until
 
     @property
     def range_kw(self) -> tuple[float, float]:
@@ -198,9 +192,8 @@ def follow_reading(
         response = before.copy()
     else:
         response = _first_response(charger, reading.power_kw, session_id, tick, voltage_ratio)
-    if max(age_s, pace.report_s, pace.command_s) > SKEW_S:
-        response.slow_until = tick + _SLOW_FOR_S
     response.seen_at, response.voltage_ratio = tick, voltage_ratio
+    response.is_slow = max(pace.report_s, pace.command_s) > SKEW_S
     response.obey_s = _OBEY_S + (max(SKEW_S, pace.command_s) if response.is_slow else 0.0)
     response.earlier_shares = tuple(
         each for each in response.earlier_shares if tick - each[0] < response.obey_s
@@ -284,7 +277,7 @@ def _learn(response: EvResponse, charger: Charger, reading: ChargerReading) -> N
         uses_another = response.terminals and not set(used) <= set(response.terminals)
         if used and (is_settled or uses_another):
             response.terminals = used if len(used) < 3 else ()
-    if response.over_since is None:
+    if response.over_since is None and not response.earlier_shares:
         gain = min(
             max(1.0, reading.power_kw * response.gain / (response.offer_kw * response.scale)), _MOST_GAIN
         )

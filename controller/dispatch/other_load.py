@@ -6,7 +6,7 @@ only known to lie in a range. The estimate moves no further than that range forc
 setpoints from reacting to their own effect. All values are in kW, or all in A.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ _JITTER_S = 0.2
 """A cycle may come this much early or late."""
 _SMALLEST_STEP = 1.0
 """A smaller change of ours, in kW or A, is lost in the other load and says nothing of the meter."""
+_SLOW_STEP_S = 10.0
+"""A slow charger and its car follow a new offer within this time."""
 _FORGETTING = 0.7
 """With each new step, the earlier ones count this much, so that the last three or so decide."""
 _SHOWN, _MISSED = 0.6, 0.25
@@ -60,6 +62,9 @@ class _MeterResponse:
     A missed cut proves nothing, since we cut just when the other load rises.
     """
 
+    shows_slow_steps: bool = False
+    """It has shown a change that we asked of a slow charger within `_SLOW_STEP_S`."""
+
     @property
     def is_prompt(self) -> bool:
         return self.shown > _SHOWN * self.stepped
@@ -92,11 +97,15 @@ def estimate_other_load(
 
     samples = (*_recent(before.samples, tick, own.correction), now)
     response = _judge_steps(before.response, samples)
+    if own.slow_high and not response.shows_slow_steps and _shows_slow_step(samples):
+        response = replace(response, shows_slow_steps=True)
 
     # The meter's value belongs to one of our recent samples. How far back can that one lie?
     is_lag_unknown = lag_s < SKEW_S
     likely_s = _JITTER_S + SKEW_S + (LONGEST_LAG_S if response.is_late and is_lag_unknown else lag_s)
-    possible_s = SKEW_S + LONGEST_LAG_S if is_lag_unknown and not response.is_prompt else likely_s
+    possible_s = likely_s
+    if is_lag_unknown and not response.is_prompt:
+        possible_s = max(likely_s, _SLOW_STEP_S) if response.shows_slow_steps else SKEW_S + LONGEST_LAG_S
     likely_low, likely_high = _own_range(samples, tick - likely_s)
     possible_low, possible_high = _own_range(samples, tick - possible_s)
 
@@ -131,6 +140,13 @@ def _recent(samples: tuple[_Sample, ...], tick: float, correction: float) -> lis
 def _own_range(samples: tuple[_Sample, ...], since: float) -> tuple[float, float]:
     recent = [each for each in samples if each.tick >= since]
     return min(each.low for each in recent), max(each.high for each in recent)
+
+
+def _shows_slow_step(samples: tuple[_Sample, ...]) -> bool:
+    now = samples[-1]
+    then = next(each for each in samples if each.tick >= now.tick - _SLOW_STEP_S)
+    step = now.high - then.high
+    return step > 2 * _SMALLEST_STEP and abs((now.metered - then.metered) / step - 1) < _MISSED
 
 
 def _judge_steps(response: _MeterResponse, samples: tuple[_Sample, ...]) -> _MeterResponse:

@@ -37,7 +37,6 @@ _REQUEST_FIELDS = ("departure", "requested_kwh", "target_soc_percent", "min_soc_
 
 # Why a charging record is an estimate. Drivers and operators read these.
 NO_COUNTER = "the charger has no energy counter, so the energy is worked out from its power"
-COUNTER_JUMPED = "the charger's counter made a step that its power does not explain"
 CAME_UNSEEN = "the car came while the charger was not watched"
 LEFT_UNSEEN = "the car left while the charger was not watched"
 NOT_RECOGNISED = "the charger was not watched for a time, and cannot tell whether the car was changed"
@@ -173,8 +172,8 @@ def _count_energy(
         interval.time,
     )
     after.imported, after.exported, after.power_kw = into.counter, out_of.counter, power_kw
-    if (into.is_unexplained or out_of.is_unexplained) and after.is_plugged_in:
-        after.estimated = after.estimated or COUNTER_JUMPED
+    if after.is_plugged_in:
+        after.estimated = after.estimated or into.doubt or out_of.doubt
     if is_plugged_in:
         step_kwh = _moved_kwh(old_in, into.counter) - _moved_kwh(old_out, out_of.counter)
         after.power_check = power.check_power(

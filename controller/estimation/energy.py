@@ -16,6 +16,8 @@ COARSEST_STEP_KWH = 1.01
 _ROUNDING_KWH = 0.01
 _POWER_ERROR = 1.25
 """Energy counted from power may be too low by this factor."""
+_UNEXPLAINED = "the charger's counter made a step that its power does not explain"
+_COARSE = "the charger's counter moves only in steps of half a kWh or more"
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,8 +52,8 @@ class Count(NamedTuple):
     counter: Counter | None
     energy_kwh: float
     """Negative where an earlier estimate, or a false step of the counter, is taken back."""
-    is_unexplained: bool = False
-    """The counter was believed although the power did not show this energy."""
+    doubt: str | None = None
+    """Why a record with this energy is an estimate, although the counter was believed."""
 
 
 def count(counter: Counter | None, reading_kwh: float | None, flow: Flow, time: float) -> Count:
@@ -121,10 +123,17 @@ def _step(
         return Count(Counter(reading_kwh, time, skipped_kwh=skipped_kwh, unproven_kwh=unproven_kwh), 0.0)
     if surplus_kwh > tolerance_kwh:
         unproven_kwh = surplus_kwh
+    doubt = _UNEXPLAINED if surplus_kwh > tolerance_kwh + unseen_kwh else None
+    if (
+        credited_kwh > NEGLIGIBLE_KWH
+        and not (reading_kwh % 0.5 or counter.reading_kwh % 0.5)
+        and step_kwh <= 1
+    ):
+        doubt = _COARSE
     return Count(
         Counter(reading_kwh, time, skipped_kwh=skipped_kwh, unproven_kwh=unproven_kwh),
         step_kwh - credited_kwh,
-        is_unexplained=surplus_kwh > tolerance_kwh + unseen_kwh,
+        doubt,
     )
 
 

@@ -7,7 +7,7 @@ value, and a finding that says how far it is trusted and why wherever that is no
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from controller.devices.readings import PerLine, Readings, Setpoints
+from controller.devices.readings import PROMPT, SKEW_S, Pace, PerLine, Readings, Setpoints
 from controller.estimation.battery import BatteryEstimate, check_battery
 from controller.estimation.charger import ChargerEstimate, SinceLastReading, check_charger
 from controller.estimation.findings import Finding, Trust
@@ -18,6 +18,8 @@ from controller.site.model import GRID, Site
 
 _SAME_READING_S = 0.5
 """A reading that is held over from an earlier cycle has the same time, give or take this much."""
+_SLOW_FOR_S = 120.0
+"""A charger that has given one old reading is taken to report slowly for this long."""
 _NO_READING = Finding("meter-unknown", Trust.UNKNOWN, "no reading; running on the reserve")
 _NEW_CHARGER, _NEW_METER = ChargerEstimate(), MeterCheck()
 
@@ -42,6 +44,8 @@ class SiteState:
     meters: Mapping[str, MeterCheck] = field(default_factory=dict)
     chargers_read_at: Mapping[str, float] = field(default_factory=dict)
     """The tick of each charger's latest reading."""
+    late_readings: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """By charger id, the tick and the age of its last reading that was old."""
 
     def lasting_findings(self) -> dict[tuple[str, str], str]:
         """The findings that have lasted long enough to be alarms."""
@@ -80,13 +84,19 @@ def estimate(
         ):
             curtailments[id_] = curtailment
 
+    late = {id_: each for id_, each in before.late_readings.items() if tick - each[0] < _SLOW_FOR_S}
+    late |= {
+        id_: (tick, age_s)
+        for id_, age_s in readings.ages_s.items()
+        if age_s > SKEW_S and id_ in site.chargers
+    }
     devices = Readings(
         readings.meters,
         readings.generators,
         {id_: batteries[id_].reading for id_ in readings.batteries},
         {id_: chargers[id_].reading or raw for id_, raw in readings.chargers.items()},
         readings.ages_s,
-        readings.paces,
+        _paces(readings.paces, late),
     )
     own = {id_: own_power(site, id_, devices, setpoints) for id_ in site.meters}
     grid = check_grid(site, before.grid, devices, setpoints, sum(own[GRID].phases_kw), tick)
@@ -118,8 +128,17 @@ def estimate(
     }
     best = replace(devices, meters=meter_readings)
     return SiteState(
-        time, tick, grid, best, findings, margins_kw, curtailments, chargers, batteries, meters, read_at
+        time, tick, grid, best, findings, margins_kw, curtailments, chargers, batteries, meters, read_at, late
     )
+
+
+def _paces(stated: Mapping[str, Pace], late: Mapping[str, tuple[float, float]]) -> Mapping[str, Pace]:
+    """A charger whose readings are old is slow, whatever its link says."""
+    return {**stated} | {
+        id_: replace(pace, report_s=age_s)
+        for id_, (_, age_s) in late.items()
+        if (pace := stated.get(id_, PROMPT)).report_s <= SKEW_S
+    }
 
 
 def _check_chargers(

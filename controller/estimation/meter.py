@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from controller.devices.readings import MeterReading, PerLine, Readings, Setpoints
+from controller.devices.readings import PROMPT, SKEW_S, MeterReading, PerLine, Readings, Setpoints
 from controller.estimation.findings import Finding, Trust
 from controller.estimation.frozen import FreezeCheck, check_frozen
 from controller.estimation.polarity import Polarity, Sample, check_polarity
@@ -26,6 +26,10 @@ class OwnPower(NamedTuple):
     """Our own devices behind one meter. Power is positive from the grid."""
 
     phases_kw: PerLine
+    stepped_kw: PerLine
+    """The same, but with slow chargers at their setpoints. Their readings show a step too late."""
+    slow_kw: float
+    """The sum of those setpoints."""
     commanded_kw: float
     silent_kw: float
     """The most that the devices that give no reading could be feeding in."""
@@ -50,16 +54,21 @@ class MeterEstimate(NamedTuple):
 
 
 def own_power(site: Site, meter_id: str, readings: Readings, setpoints: Setpoints) -> OwnPower:
-    phases_kw, commanded_kw, silent_kw = [0.0, 0.0, 0.0], 0.0, 0.0
+    phases_kw, stepped_kw = [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]
+    slow_kw = commanded_kw = silent_kw = 0.0
     for charger in site.chargers_behind[meter_id]:
-        commanded_kw += setpoints.chargers_kw.get(charger.id, 0.0)
+        commanded_kw += (setpoint_kw := setpoints.chargers_kw.get(charger.id, 0.0))
         if (reading := readings.chargers.get(charger.id)) is None:
             silent_kw += charger.max_discharge_kw
-        elif reading.power_kw:
+        elif reading.power_kw or setpoint_kw:
+            if is_slow := readings.paces.get(charger.id, PROMPT).report_s > SKEW_S:
+                slow_kw, silent_kw = slow_kw + setpoint_kw, silent_kw + max(0.0, -reading.power_kw)
             lines, currents_a = charger.wiring.lines, reading.currents_a
             weights = currents_a if len(lines) == 3 and currents_a and any(currents_a) else (1,) * len(lines)
             for line, weight in zip(lines, weights, strict=True):
-                phases_kw[line] += reading.power_kw * weight / sum(weights)
+                power_kw = reading.power_kw * weight / sum(weights)
+                phases_kw[line] += power_kw
+                stepped_kw[line] += setpoint_kw / len(lines) if is_slow else power_kw
     balanced_kw = 0.0
     if meter_id == GRID:
         balanced_kw += sum(each.power_kw for each in readings.batteries.values())
@@ -69,7 +78,8 @@ def own_power(site: Site, meter_id: str, readings: Readings, setpoints: Setpoint
             each.max_discharge_kw for each in site.batteries if each.id not in readings.batteries
         )
         silent_kw += sum(each.rated_kw for each in site.generators if each.id not in readings.generators)
-    return OwnPower(_per_line([kw + balanced_kw / 3 for kw in phases_kw]), commanded_kw, silent_kw)
+    phases, stepped = (_per_line([kw + balanced_kw / 3 for kw in each]) for each in (phases_kw, stepped_kw))
+    return OwnPower(phases, stepped, slow_kw, commanded_kw, silent_kw)
 
 
 def check_meter(
@@ -113,13 +123,14 @@ def _check_polarities(
     before: tuple[Polarity, ...], reading: MeterReading, own: OwnPower, tick: float
 ) -> tuple[Polarity, ...]:
     metered_kw = reading.powers_kw or (reading.power_kw,)
-    own_kw = own.phases_kw if reading.powers_kw else (sum(own.phases_kw),)
+    own_kw = own.stepped_kw if reading.powers_kw else (sum(own.stepped_kw),)
     count = len(metered_kw)
     if len(before) > count:
         # The powers of the phases are missing for a moment, and the total alone cannot replace them.
         return before
+    totals_kw = own.slow_kw / count, own.commanded_kw / count, own.silent_kw / count
     return tuple(
-        check_polarity(each, Sample(tick, metered, ours, own.commanded_kw / count, own.silent_kw / count))
+        check_polarity(each, Sample(tick, metered, ours, *totals_kw))
         for each, metered, ours in zip(
             before if len(before) == count else (Polarity(),) * count, metered_kw, own_kw, strict=True
         )

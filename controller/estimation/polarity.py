@@ -17,6 +17,8 @@ _NOISE_KW = 0.3
 """Export smaller than this needs no explanation."""
 _LONGEST_CYCLE_S = 20.0
 """Over a longer cycle, other load can too easily make a right meter look reversed."""
+_SLOW_STEP_S = 12.0
+"""For this long after a slow charger's setpoint has changed, the meter may still move because of it."""
 _VOTES_TO_REVERSE = 2
 """Other load can hide one step by chance, but hardly two in a row."""
 
@@ -28,7 +30,9 @@ class Sample(NamedTuple):
     metered_kw: float
     """As the meter gives it."""
     own_kw: float
-    """What our devices behind the meter report."""
+    """What our devices behind the meter draw."""
+    slow_kw: float
+    """The setpoints of the slow chargers among them."""
     commanded_kw: float
     """The sum of their setpoints."""
     silent_kw: float
@@ -41,8 +45,10 @@ class Polarity(NamedTuple):
     sign: int = 1
     """-1 where it is reversed."""
     before_step: Sample | None = None
-    """The last sample before the step of ours that is under way."""
+    """The last sample before the step of ours that is under way. None while an earlier one is."""
     last: Sample | None = None
+    settled_at: float = -math.inf
+    """When the slow chargers will have followed their setpoints."""
     looked_reversed: bool = False
     votes: int = 0
     """How many steps in a row it has shown the wrong way."""
@@ -55,39 +61,62 @@ class Polarity(NamedTuple):
 
 
 def check_polarity(before: Polarity, now: Sample) -> Polarity:
-    last, start = before.last or now, before.before_step or now
+    last = before.last or now
     lowest_kw, earlier_kw = before.lowest_own_kw
     if now.tick // LONGEST_LAG_S != last.tick // LONGEST_LAG_S:
         lowest_kw, earlier_kw = math.inf, lowest_kw
     lowest_kw = min(lowest_kw, now.own_kw - now.silent_kw)
-    is_unexplained = before.sign * now.metered_kw < min(0.0, lowest_kw, earlier_kw) - _NOISE_KW
+    most_export_kw = _NOISE_KW - min(0.0, lowest_kw, earlier_kw)
+    settled_at = (
+        now.tick + _SLOW_STEP_S if abs(now.slow_kw - last.slow_kw) > _NOISE_KW / 3 else before.settled_at
+    )
 
-    step_kw = now.own_kw - start.own_kw
-    is_step = abs(step_kw) >= _SMALLEST_STEP_KW and now.silent_kw == start.silent_kw
-    response = before.sign * (now.metered_kw - start.metered_kw) / step_kw if is_step else 0.0
+    response = before.sign * _response(before.before_step, now)
     looks_right = abs(response - 1) <= _TOLERANCE
     looks_reversed = abs(response + 1) <= _TOLERANCE and now.tick - last.tick <= _LONGEST_CYCLE_S
+    is_unexplained = -before.sign * now.metered_kw > most_export_kw
+    is_against_physics = is_unexplained and not before.has_other_generation
+    is_judged = looks_right or (looks_reversed and (before.looked_reversed or is_against_physics))
 
     sign, votes, has_other_generation = before.sign, before.votes, before.has_other_generation
-    is_against_physics = is_unexplained and not has_other_generation
-    is_judged = looks_right or (looks_reversed and (before.looked_reversed or is_against_physics))
     if looks_right:
-        votes, has_other_generation = 0, has_other_generation or is_unexplained
+        votes, has_other_generation = 0, has_other_generation or (is_unexplained and sign > 0)
     elif is_judged:
         votes += 1
         if is_against_physics or votes >= _VOTES_TO_REVERSE:
-            sign, votes, has_other_generation, is_unexplained = -sign, 0, False, False
+            sign, votes, has_other_generation = -sign, 0, False
+    if sign < 0 and now.metered_kw > most_export_kw:
+        # A correction must never turn import into export that nothing explains. That would hide an overload.
+        sign = 1
 
-    is_under_way = is_step or abs(now.commanded_kw - start.commanded_kw) >= _SMALLEST_STEP_KW
-    if is_judged or not is_under_way or now.tick - start.tick > LONGEST_LAG_S:
-        start = now
+    start = before.before_step
+    if start is None or is_judged or not _is_under_way(start, now):
+        start = now if now.tick >= settled_at else None
     return Polarity(
         sign,
         start,
         now,
+        settled_at,
         looks_reversed and not is_judged,
         votes,
         (lowest_kw, earlier_kw),
         has_other_generation,
-        is_unexplained and not has_other_generation,
+        is_in_doubt=-sign * now.metered_kw > most_export_kw and not has_other_generation,
     )
+
+
+def _response(start: Sample | None, now: Sample) -> float:
+    """The meter's change as a part of ours. Zero where we have made no step."""
+    if (
+        start is None
+        or now.silent_kw != start.silent_kw
+        or abs(now.own_kw - start.own_kw) < _SMALLEST_STEP_KW
+    ):
+        return 0.0
+    return (now.metered_kw - start.metered_kw) / (now.own_kw - start.own_kw)
+
+
+def _is_under_way(start: Sample, now: Sample) -> bool:
+    """Whether a step of ours has begun since `start`, which the meter may still show."""
+    change_kw = max(abs(now.own_kw - start.own_kw), abs(now.commanded_kw - start.commanded_kw))
+    return change_kw >= _SMALLEST_STEP_KW and now.tick - start.tick <= LONGEST_LAG_S

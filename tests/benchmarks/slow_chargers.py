@@ -1,14 +1,16 @@
 """Chargers that report every 10, 30 or 60 s, compared with chargers that report every second.
 
-python -m tests.benchmarks.slow_chargers [--hours 4] [--seed 1]
+python -m tests.benchmarks.slow_chargers [--hours 2] [--seeds 5]
 
 Twelve cars want more than a 45 kW connection can give, beside a load that steps every few minutes.
-The controller runs a cycle each second. The slow chargers also obey two seconds late.
+The controller runs a cycle each second. Every charger obeys two seconds late.
 """
 
 import argparse
 import logging
 import random
+
+import numpy as np
 
 from controller.logs import configure_logs
 from simulators.scenarios.faults import Fault
@@ -41,30 +43,41 @@ def busy_site(rng, hours):
     return cars, load
 
 
+def measure(seed, hours, report_s):
+    """The energy, the pauses, the violations, and the longest time above a limit."""
+    cars, load = busy_site(random.Random(seed), hours)
+    faults = [Fault(kind="obeys-late", device=id_, size=2) for id_ in SITE.chargers]
+    if report_s > 1:
+        faults += [
+            Fault(kind="slow-reports", device=id_, size=report_s, after_s=5 * n)
+            for n, id_ in enumerate(SITE.chargers)
+        ]
+    record = run(SITE, scenario(*cars, seconds=hours * HOUR, load=load, faults=tuple(faults)), planned=True)
+    pauses, judge = sum(map(record.pauses, SITE.chargers)), record.plant.judge
+    return sum(record.delivered_kwh.values()), pauses, len(judge.violations), judge.longest_s
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=4)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--hours", type=float, default=2)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=1)
     options = parser.parse_args()
     configure_logs(logging.ERROR)
-    cars, load = busy_site(random.Random(options.seed), options.hours)
-    print("| Reports every | Energy, kWh | Against 1 s | Pauses | Violations | Longest excess, s |")
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    print("| Reports every | Energy, kWh | Against 1 s | Worst seed | Pauses | Violations | Longest excess |")
     prompt_kwh = None
     for report_s in (1, 10, 30, 60):
-        faults = [
-            Fault(kind=kind, device=id_, size=size, after_s=5 * n)
-            for n, id_ in enumerate(SITE.chargers)
-            for kind, size in (("slow-reports", report_s), ("obeys-late", 2))
-            if report_s > 1
-        ]
-        script = scenario(*cars, seconds=options.hours * HOUR, load=load, faults=tuple(faults))
-        record = run(SITE, script, planned=True)
-        energy_kwh = sum(record.delivered_kwh.values())
-        prompt_kwh = prompt_kwh or energy_kwh
-        pauses, judge = sum(map(record.pauses, SITE.chargers)), record.plant.judge
-        change = f"{100 * (energy_kwh / prompt_kwh - 1):+.2f} %"
-        cells = f"{energy_kwh:.2f}", change, pauses, len(judge.violations), f"{judge.longest_s:.0f}"
-        print(f"| {report_s} s | {' | '.join(map(str, cells))} |", flush=True)
+        kwh, pauses, violations, excess_s = np.array(
+            [measure(each, options.hours, report_s) for each in seeds]
+        ).T
+        prompt_kwh = kwh if prompt_kwh is None else prompt_kwh
+        print(
+            f"| {report_s} s | {kwh.sum():.1f} | {kwh.sum() / prompt_kwh.sum() - 1:+.1%} | "
+            f"{min(kwh / prompt_kwh) - 1:+.1%} | {pauses.sum():.0f} | "
+            f"{violations.sum():.0f} | {max(excess_s):.0f} s |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -32,3 +32,13 @@ def test_a_cut_that_a_slow_charger_ignores_overloads_no_circuit_without_a_meter(
     record = run(site, scenario(car("A"), car("B", after_s=150), seconds=400, faults=faults))
     assert record.longest_excess_s == 0
     assert record.cycles[-1].drawn_kw["B"] == approx(11.04, abs=7)
+
+
+@pytest.mark.parametrize("report_s", [10, 60])
+def test_a_reversed_meter_is_found_with_slow_chargers_too(report_s):
+    faults = slow(report_s, kind="reversed-ct", device="grid")
+    cars = [car(id_, after_s=70) for id_ in "ABCDE"]
+    record = run(make_site(), scenario(*cars, seconds=300, load=[(0, 10)], faults=faults))
+    assert not record.plant.judge.violations
+    assert record.cycles[-1].alarms == {("meter-reversed", "grid")}
+    assert record.cycles[-1].grid_kw > 38
