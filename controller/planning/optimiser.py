@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.optimise import Weights, optimise
-from controller.planning.milp.template import Data, Template
+from controller.planning.milp.compiler import Compiler, Data
+from controller.planning.milp.matrix import Matrix, Weights
+from controller.planning.milp.optimise import optimise
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, base_model
 from controller.planning.plan import Status
@@ -45,15 +45,15 @@ class Optimiser:
         return model
 
     @cached_property
-    def template(self) -> Template:
-        return Template(self.model(), *map(total, (self.priorities, self.terms, self.ties)))
+    def compiler(self) -> Compiler:
+        return Compiler(self.model(), [total(each) for each in (self.priorities, self.terms, self.ties)])
 
     def __call__(self, stays: ProblemArrays, deadline: float, extra: Data | None = None) -> StrategyResult:
         """`extra` holds values that come from outside the problem."""
         data = {**self.data(stays), **(extra or {})}
         # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
         unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
-        matrix = self.template.expand(data, unit)
+        matrix = self.compiler.matrix(data, unit)
         weights = Weights(data["least_weight"] / unit, data["total_weight"] / unit)
         outcome = optimise(
             matrix,

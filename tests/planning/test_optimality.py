@@ -1,4 +1,4 @@
-"""The planner beside known optima and the textbook model, and its truthfulness about them."""
+"""The planner compared with known optima and the textbook model, and whether its status and gap are true."""
 
 import itertools
 import time
@@ -9,7 +9,6 @@ from pytest import approx
 
 from controller.cli.plan import read_problem
 from controller.planning.milp import optimise
-from controller.planning.milp.template import Groups
 from controller.planning.optimiser import total
 from controller.planning.plan import Plan
 from controller.planning.problem_arrays import ProblemArrays
@@ -93,20 +92,8 @@ def test_with_everything_at_once_every_plan_passes_the_check_and_survives_json(s
 
 
 def plain_instance(data):
-    """The same model, built the ordinary way: Pyomo calls each rule for each index."""
-    model, values = STRATEGY.model(), {}
-    for component in model.component_objects((pyo.Set, pyo.Param)):
-        given = data[component.name]
-        if isinstance(given, Groups):
-            spans = zip(given.starts, given.counts, strict=True)
-            values[component.name] = {
-                n: given.members[at : at + size].tolist() for n, (at, size) in enumerate(spans)
-            }
-        elif component.is_indexed():
-            values[component.name] = dict(enumerate(given.tolist()))
-        else:
-            values[component.name] = {None: given.tolist() if component.ctype is pyo.Set else float(given)}
-    instance = model.create_instance({None: values})
+    """The same model as an ordinary Pyomo instance, for Pyomo's own interface to HiGHS."""
+    instance = STRATEGY.compiler.public_route.instance(data)
     instance.objective = pyo.Objective(
         expr=total(STRATEGY.priorities + STRATEGY.terms + STRATEGY.ties)(instance)
     )
@@ -114,10 +101,10 @@ def plain_instance(data):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_the_fast_way_reaches_the_optimum_that_plain_pyomo_does(seed):
+def test_the_search_reaches_the_optimum_that_plain_pyomo_does(seed):
     data = STRATEGY.data(ProblemArrays(tangled_problem(seed)))
     unit = data["typical_per_kwh"] / 4
-    matrix = STRATEGY.template.expand(data, unit)
+    matrix = STRATEGY.compiler.matrix(data, unit)
     outcome = optimise.optimise(matrix, optimise.Weights(0, 0), time.monotonic() + 60)
     optimum = run(plain_instance(data), gap=1e-9).cost / unit
     allowed = 0.0015 * (matrix.turnover(outcome.x) + matrix.priorities @ outcome.x)
@@ -145,7 +132,7 @@ def everything_is_large(monkeypatch):
     ],
     ids=lambda fields: "-".join(fields),
 )
-def test_the_way_for_large_problems_is_near_the_optimum_and_its_gap_is_true(fields, everything_is_large):
+def test_pdhg_is_near_the_optimum_and_its_gap_is_true(fields, everything_is_large):
     problem = car_park(40, 60, 15, 0, **fields)
     exact = solve(problem)
     everything_is_large()
@@ -161,12 +148,22 @@ def test_the_way_for_large_problems_is_near_the_optimum_and_its_gap_is_true(fiel
     [{}, {"two_way": 1, "learned": 0}, {"two_way": 0, "learned": 1}, {"learned": 0, "import_limit_kw": 60}],
     ids=str,
 )
-def test_the_way_for_large_problems_copes_with_what_the_controller_sends(fields, everything_is_large):
+def test_pdhg_copes_with_what_the_controller_sends(fields, everything_is_large):
     problem = rolling(50, 0, **fields)
     everything_is_large()
     plan = solve(problem)
     assert plan.gap < 0.005
     assert all(plan.shortfall_kwh[v.id] < 1e-3 for v in problem.vehicles if v.shortfall_per_kwh is None)
+
+
+def test_when_pdhg_fails_plain_simplex_gives_the_plan(everything_is_large, monkeypatch, caplog):
+    problem = car_park(6, 16, 60, 0)
+    exact = solve(problem)
+    everything_is_large()
+    monkeypatch.setattr("controller.planning.milp.pdhg.steps.spttrf", None)
+    plan = solve(problem)
+    assert (plan.status, plan.power_kw) == ("optimal", exact.power_kw)
+    assert "PDHG failed" in caplog.text
 
 
 def test_a_large_shortage_is_near_the_least_and_is_not_called_optimal(everything_is_large):

@@ -24,6 +24,16 @@ class Chains:
     """Whether each link begins a chain, and which chain it is in."""
 
 
+@dataclass(frozen=True, slots=True)
+class Weights:
+    """The scale of a matrix's priorities."""
+
+    least: float
+    """The lightest that still outweighs the terms."""
+    total: float
+    """What it would weigh to meet none of them."""
+
+
 @dataclass(frozen=True)
 class Matrix:
     """Minimise `costs @ x`, with `row_lower <= rows @ x <= row_upper` and x within its bounds."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import Binary, NonNegativeReals, Var
 
+from controller.planning.milp.compiler import Groups
 from controller.planning.milp.optimise import LARGE
-from controller.planning.milp.template import Groups
 from controller.planning.model.variables import Model, require
 from controller.planning.problem_arrays import ProblemArrays
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from controller.planning.arrays import Floats, sums
-from controller.planning.milp.template import Groups
+from controller.planning.milp.compiler import Groups
 from controller.planning.problem_arrays import ProblemArrays
 from controller.wiring import Wiring
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints, ranges, sums
-from controller.planning.milp.template import Groups
+from controller.planning.milp.compiler import Groups
 from controller.planning.model.band import band_data
 from controller.planning.model.circuit_polygon import facet_data
 from controller.planning.model.soft_constraints import milestone_data, wish_data

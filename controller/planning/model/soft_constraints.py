@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.planning.arrays import Floats, Ints, ranges, sums
-from controller.planning.milp.template import Groups
+from controller.planning.milp.compiler import Groups
 from controller.planning.problem_arrays import ProblemArrays
 
 FAIR_TRANCHES = 10

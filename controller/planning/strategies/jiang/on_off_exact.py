@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Binary, Var
 
-from controller.planning.milp.template import Groups
+from controller.planning.milp.compiler import Groups
 from controller.planning.model import constraints, terms
 from controller.planning.model.variables import Model, groups, parameters, subsets
 from controller.planning.optimiser import Optimiser

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.core import NonNegativeReals, Var
 
-from controller.planning.milp.template import Data
+from controller.planning.milp.compiler import Data
 from controller.planning.model import constraints, terms
 from controller.planning.model.data import model_data
 from controller.planning.model.variables import Model, parameters

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import NonNegativeReals, Var
 
-from controller.planning.milp.template import Data
+from controller.planning.milp.compiler import Data
 from controller.planning.model import constraints
 from controller.planning.model.variables import Model, parameters, subsets
 from controller.planning.problem_arrays import INSTANT_S, ProblemArrays

@@ -8,7 +8,7 @@ import numpy as np
 from controller.planning.arrays import Floats, Ints, Mask, sums
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.pdhg import Estimate
+from controller.planning.milp.pdhg.iteration import Estimate
 from controller.planning.milp.relaxation import FEASIBLE
 
 NEAR = 0.003

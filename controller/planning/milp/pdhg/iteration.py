@@ -9,7 +9,7 @@ import numpy as np
 from controller.planning.arrays import Floats, Mask
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.pdhg_steps import PdhgRun, Rows
+from controller.planning.milp.pdhg.steps import PdhgRun, Rows
 from controller.planning.milp.relaxation import OutOfTimeError
 
 ACCURACY = 1e-3

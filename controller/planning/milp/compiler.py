@@ -1,0 +1,219 @@
+"""Compile a Pyomo model and its data into a `Matrix`.
+
+There are two routes to the same matrix. `PublicRoute` uses only Pyomo's documented interface, and is slow
+on large problems. `TemplateRoute`, in `template.py`, is fast and depends on Pyomo's internals. `Compiler`
+takes the template route only if both give the same result on a small sample of data.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.repn import generate_standard_repn
+from scipy.sparse import csr_array
+
+from controller.planning.arrays import Floats, Ints, sums
+from controller.planning.milp.matrix import Matrix
+
+Rule = Callable[[Any], Any]
+"""A function from a Pyomo model to one part of the objective."""
+Data = Mapping[str, Any]
+"""By component name: a set's members in rising order, an indexed set's Groups, a parameter's values."""
+Columns = Mapping[str, slice]
+"""By variable name: its columns in the matrix."""
+
+
+@dataclass(frozen=True, slots=True)
+class Groups:
+    """The data of an indexed set: group `n` is the `counts[n]` members from `starts[n]` on."""
+
+    starts: Ints
+    counts: Ints
+    members: Ints
+
+    @classmethod
+    def of(cls, owner: Ints, size: int, members: Ints | None = None) -> Self:
+        """Each member goes to its owner's group. By default the members are 0, 1, 2 and so on."""
+        counts = np.bincount(owner, minlength=size)
+        order = np.argsort(owner, kind="stable")
+        return cls(np.cumsum(counts) - counts, counts, order if members is None else members[order])
+
+
+class RowBlock(NamedTuple):
+    """The rows of one indexed constraint, as sparse entries with a lower and an upper side for each row."""
+
+    row: Ints
+    column: Ints
+    value: Floats
+    lower: Floats
+    upper: Floats
+    is_bound: bool
+    """Each row is one variable times 1 or -1, so it can be a bound on that variable."""
+
+
+Expansion = tuple[dict[str, RowBlock], list[Floats]]
+"""The rows of each constraint that has any, and the costs of each part of the objective."""
+
+
+class Route(Protocol):
+    """A way to evaluate a model's rules for given data."""
+
+    def expand(self, data: Data, columns: Columns, width: int) -> Expansion: ...
+
+
+@dataclass(frozen=True)
+class PublicRoute:
+    """Pyomo's ordinary way, which calls each rule once for each index."""
+
+    model: pyo.AbstractModel
+    objective: Sequence[Rule]
+
+    def instance(self, data: Data) -> pyo.ConcreteModel:
+        values: dict[str, dict[Any, Any]] = {}
+        for component in self.model.component_objects((pyo.Set, pyo.Param)):
+            given = data[name := component.name]
+            if isinstance(given, Groups):
+                spans = enumerate(zip(given.starts, given.counts, strict=True))
+                values[name] = {n: given.members[at : at + size].tolist() for n, (at, size) in spans}
+            else:
+                plain = np.asarray(given).tolist()
+                values[name] = dict(enumerate(plain)) if component.is_indexed() else {None: plain}
+        return self.model.create_instance({None: values})
+
+    def expand(self, data: Data, columns: Columns, width: int) -> Expansion:
+        instance = self.instance(data)
+        column_of = {
+            id(variable): column
+            for name, span in columns.items()
+            for column, variable in enumerate(instance.component(name).values(), span.start)
+        }
+
+        def block(rows: list[tuple[Any, Any, Any]]) -> RowBlock:
+            entries, sides = [], []
+            for n, (low, body, high) in enumerate(rows):
+                linear = generate_standard_repn(body, quadratic=False)
+                if not linear.is_linear():
+                    raise TypeError(f"not linear: {body}")
+                pairs = zip(linear.linear_vars, linear.linear_coefs, strict=True)
+                entries += [(n, column_of[id(variable)], factor) for variable, factor in pairs]
+                low, high = -np.inf if low is None else low, np.inf if high is None else high
+                sides.append((low - linear.constant, high - linear.constant))
+            row, column, value = np.array(entries, dtype=float).reshape(-1, 3).T
+            lower, upper = np.array(sides, dtype=float).T
+            is_bound = np.array_equal(row, np.arange(len(rows))) and bool((np.abs(value) == 1).all())
+            return RowBlock(row.astype(np.intp), column.astype(np.intp), value, lower, upper, is_bound)
+
+        constraints = (each for each in instance.component_objects(pyo.Constraint) if len(each))
+        blocks = {each.name: block([(c.lb, c.body, c.ub) for c in each.values()]) for each in constraints}
+        parts = (block([(None, part(instance), None)]) for part in self.objective)
+        return blocks, [sums(each.column, each.value, width) for each in parts]
+
+
+class Compiler:
+    """Turns one model into a matrix for any data. `objective` is its priorities, its terms and its ties.
+
+    The model has three suffixes. `lazy` marks constraints that go to the solver only once they are violated.
+    `chain` ties the constraint that carries a state through time to that state's variable. `rising` marks
+    binaries that go from 0 to 1 once along each store's cells.
+    """
+
+    def __init__(self, model: pyo.AbstractModel, objective: Sequence[Rule]) -> None:
+        self._lazy = {each.name for each in model.lazy}
+        self._rising = sorted(each.name for each in model.rising)
+        self._chain = next((rows.name, states.name) for rows, states in model.chain.items())
+        self.public_route = PublicRoute(model, objective)
+        sample = _sample_data(model)
+        instance = self.public_route.instance(sample)
+        self._variables = list(instance.component_objects(pyo.Var))
+        # A mistake in the model itself is raised here, so it is not blamed on Pyomo's internals.
+        expected = self.public_route.expand(sample, *self.columns(sample))
+        try:
+            from controller.planning.milp.template import TemplateRoute
+
+            self.route: Route = TemplateRoute(instance, objective)
+            if not are_equal(self.route.expand(sample, *self.columns(sample)), expected):
+                raise ValueError("the two routes give different rows")
+        except Exception as error:  # Another version of Pyomo may fail in any way.
+            _warn_once(repr(error))
+            self.route = self.public_route
+
+    def columns(self, data: Data) -> tuple[Columns, int]:
+        """The columns of each variable, and the number of all columns."""
+        columns, width = {}, 0
+        for variable in self._variables:
+            count = len(data[variable.index_set().name]) if variable.is_indexed() else 1
+            columns[variable.name], width = slice(width, width + count), width + count
+        return columns, width
+
+    def matrix(self, data: Data, unit: float = 1) -> Matrix:
+        """The matrix for this data, with its objective in multiples of `unit`."""
+        columns, width = self.columns(data)
+        blocks, costs = self.route.expand(data, columns, width)
+        lower, upper, integer = np.empty(width), np.empty(width), np.empty(width, dtype=bool)
+        for variable in self._variables:
+            low, high, step = next(iter(variable.values())).domain.get_interval()
+            span = columns[variable.name]
+            lower[span], upper[span] = -np.inf if low is None else low, np.inf if high is None else high
+            integer[span] = step == 1
+
+        parts, spans, height = [], {}, 0
+        for name, block in blocks.items():
+            if block.is_bound:
+                np.maximum.at(lower, block.column, np.where(block.value > 0, block.lower, -block.upper))
+                np.minimum.at(upper, block.column, np.where(block.value > 0, block.upper, -block.lower))
+                continue
+            is_lazy = np.full(len(block.lower), name in self._lazy)
+            parts.append((block.row + height, block.column, block.value, block.lower, block.upper, is_lazy))
+            spans[name], height = slice(height, height + len(is_lazy)), height + len(is_lazy)
+        row, column, value, row_lower, row_upper, lazy = map(np.concatenate, zip(*parts, strict=True))
+
+        # A variable that is fixed at zero needs no entries, unless it is a state that links a chain.
+        is_used = (lower != 0) | (upper != 0)
+        is_used[columns[self._chain[1]]] = True
+        kept = (np.abs(value) > 1e-9) & is_used[column]
+        place = row[kept].astype(np.int32), column[kept].astype(np.int32)
+        priorities, terms, ties = (each / unit for each in costs)
+        return Matrix(
+            *(columns, priorities, terms, ties, lower, upper, integer),
+            *(csr_array((value[kept], place), shape=(height, width)), row_lower, row_upper, lazy),
+            chain_rows=spans.get(self._chain[0], slice(0, 0)),
+            chain_states=columns[self._chain[1]],
+            rising=tuple(columns[name] for name in self._rising),
+        )
+
+
+def are_equal(one: Expansion, other: Expansion) -> bool:
+    """Whether two expansions have the same costs, and each row has the same slacks at two random points."""
+
+    def numbers(blocks: dict[str, RowBlock], costs: list[Floats]) -> Floats:
+        found = list(costs)
+        for x in np.random.default_rng(0).uniform(1, 2, (2, len(costs[0]))):
+            for block in blocks.values():
+                activity = sums(block.row, block.value * x[block.column], len(block.lower))
+                # Sorted, because a route may write a row with the opposite sign.
+                found.extend(np.sort([activity - block.lower, block.upper - activity], axis=0))
+        return np.concatenate(found)
+
+    return list(one[0]) == list(other[0]) and np.allclose(numbers(*one), numbers(*other), 1e-9, 1e-9)
+
+
+def _sample_data(model: pyo.AbstractModel) -> Data:
+    """Two members in each set. Every parameter is 1, which is valid as an index and as a divisor."""
+    members = np.arange(2)
+    groups = Groups(members, np.array([2, 1]), members)
+    sets = {each.name: groups if each.is_indexed() else members for each in model.component_objects(pyo.Set)}
+    ones = np.ones_like(members)
+    return sets | {each.name: ones if each.is_indexed() else 1 for each in model.component_objects(pyo.Param)}
+
+
+@cache
+def _warn_once(cause: str) -> None:
+    # Not structlog, which prints to standard output in a program that has not configured it.
+    logging.getLogger(__name__).warning(
+        "Pyomo's templates cannot be used, so planning is slower. Pyomo 6.11 is known to work. Cause: %s",
+        cause,
+    )
