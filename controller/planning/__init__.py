@@ -1,1 +1,1 @@
-"""From a Problem to a checked Plan. No I/O, and no clock but the solver's deadline."""
+"""The planner: turns a Problem into a checked Plan. Start at `solver.py`, or at docs/planner.md."""

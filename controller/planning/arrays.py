@@ -1,4 +1,4 @@
-"""Names for NumPy's arrays, and the one trick that flat tables of ragged rows need."""
+"""Type names for NumPy arrays, and helpers for rows of unequal length that are stored in one flat array."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Whether a replayed schedule is physically possible and within every limit, at every moment."""
+"""The safety check of a plan: every power and energy is possible and within its limits at every moment."""
 
 import cmath
 import math
@@ -19,6 +19,7 @@ class UnsafePlanError(Exception):
 
 
 def check(replay: Replay) -> None:
+    """Raise UnsafePlanError, with the first ten violations, if there is any."""
     if found := list(violations(replay)):
         raise UnsafePlanError("; ".join(found[:10]))
 
@@ -27,14 +28,14 @@ def violations(replay: Replay) -> Iterator[str]:
     if not np.isfinite(replay.grid_kw).all():
         yield "a power is not a number"
         return
-    for visit in replay.visits:
-        yield from (f"{visit.store.id}: {cause}" for cause in _store(visit))
-    yield from _site(replay)
+    for stay in replay.visits:
+        yield from (f"{stay.store.id}: {cause}" for cause in _store_violations(stay))
+    yield from _site_violations(replay)
 
 
-def _store(visit: ReplayedStay) -> Iterator[str]:
-    store, power_kw, after_kwh = visit.store, visit.power_kw, visit.energy_kwh[1:]
-    if not visit.is_idle_when_away:
+def _store_violations(stay: ReplayedStay) -> Iterator[str]:
+    store, power_kw, after_kwh = stay.store, stay.power_kw, stay.energy_kwh[1:]
+    if not stay.is_idle_when_away:
         yield "has power while it is away"
     if not len(power_kw):
         return
@@ -48,10 +49,10 @@ def _store(visit: ReplayedStay) -> Iterator[str]:
         yield "is discharged below min_kwh"
     if not isinstance(store, Vehicle):
         return
-    if visit.first_slot == 0 and not _is_a_setting(store, power_kw[0]):
+    if stay.first_slot == 0 and not _is_a_setting(store, power_kw[0]):
         yield f"its charger cannot give {power_kw[0]:g} kW"
     if store.uninterruptible and len(active := np.flatnonzero(np.abs(power_kw) > TOLERANCE)):
-        is_running = visit.first_slot == 0 and (store.power_now_kw or 0) > 0
+        is_running = stay.first_slot == 0 and (store.power_now_kw or 0) > 0
         run_kw = power_kw[0 if is_running else active[0] : active[-1]]
         if (run_kw < max(store.min_charge_kw - TOLERANCE, TOLERANCE)).any():
             yield "is interrupted"
@@ -66,7 +67,7 @@ def _is_a_setting(car: Vehicle, power_kw: float) -> bool:
     )
 
 
-def _site(replay: Replay) -> Iterator[str]:
+def _site_violations(replay: Replay) -> Iterator[str]:
     problem = replay.problem
     # Between two of these moments nothing changes.
     moments_s = np.union1d(replay.edges_s, [time for v in replay.visits for time in (v.begins_s, v.ends_s)])[
@@ -74,11 +75,9 @@ def _site(replay: Replay) -> Iterator[str]:
     ]
     slot = np.searchsorted(replay.edges_s, moments_s, side="right") - 1
     drawn_kw: dict[tuple[str | None, str], Floats] = defaultdict(lambda: np.zeros(len(slot)))
-    for visit in replay.visits:
-        there = slice(*moments_s.searchsorted((visit.begins_s, visit.ends_s)))
-        drawn_kw[visit.store.circuit, visit.store.wiring][there] += visit.power_kw[
-            slot[there] - visit.first_slot
-        ]
+    for stay in replay.visits:
+        there = slice(*moments_s.searchsorted((stay.begins_s, stay.ends_s)))
+        drawn_kw[stay.store.circuit, stay.store.wiring][there] += stay.power_kw[slot[there] - stay.first_slot]
 
     def at_moments(series: object) -> Floats:
         return np.broadcast_to(np.asarray(series, dtype=float), problem.slots)[slot]
@@ -110,14 +109,14 @@ def _site(replay: Replay) -> Iterator[str]:
 
 
 def _amperes_per_kw(wiring: str, phase_voltage_v: float) -> list[complex]:
-    """From first principles: a charger's current is in phase with the voltage across it."""
-    volts = [cmath.rect(phase_voltage_v, -2 * math.pi * line / 3) for line in range(3)]
-    lines = [int(name[1]) - 1 for name in wiring.split("-")]
+    """The current phasor on each phase. It is derived here again, so that it is independent of the model."""
+    volts = [cmath.rect(phase_voltage_v, -2 * math.pi * phase / 3) for phase in range(3)]
+    phases = [int(name[1]) - 1 for name in wiring.split("-")]
     currents = [0j, 0j, 0j]
-    if len(lines) == 2:
-        current = 1000 / (volts[lines[0]] - volts[lines[1]]).conjugate()
-        currents[lines[0]], currents[lines[1]] = current, -current
+    if len(phases) == 2:
+        current = 1000 / (volts[phases[0]] - volts[phases[1]]).conjugate()
+        currents[phases[0]], currents[phases[1]] = current, -current
     else:
-        for line in lines:
-            currents[line] = 1000 / len(lines) / volts[line].conjugate()
+        for phase in phases:
+            currents[phase] = 1000 / len(phases) / volts[phase].conjugate()
     return currents

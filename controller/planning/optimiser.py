@@ -1,4 +1,4 @@
-"""A strategy that is a choice of constraints and terms, solved to optimality."""
+"""Optimising strategies: build the model's matrix for a problem, solve it, and read the powers back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,11 +20,13 @@ from controller.planning.strategy import StrategyResult
 Term = Callable[[Model], Any]
 
 FALLBACK_S_PER_CELL = 1e-5
-"""Kept back from the deadline, for the fallback and the check."""
+"""Seconds for each cell that are kept back from the deadline, to run the fallback and the check."""
 
 
 @dataclass(frozen=True)
 class Optimiser:
+    """A strategy that is defined by its constraints and the terms of its objective. Call it to solve."""
+
     constraints: tuple[Callable[[Model], None], ...]
     priorities: tuple[Term, ...]
     """Terms whose weights put them before all the others."""
@@ -48,30 +50,30 @@ class Optimiser:
     def compiler(self) -> Compiler:
         return Compiler(self.model(), [total(each) for each in (self.priorities, self.terms, self.ties)])
 
-    def __call__(self, stays: ProblemArrays, deadline: float, extra: Data | None = None) -> StrategyResult:
+    def __call__(self, arrays: ProblemArrays, deadline: float, extra: Data | None = None) -> StrategyResult:
         """`extra` holds values that come from outside the problem."""
-        data = {**self.data(stays), **(extra or {})}
+        data = {**self.data(arrays), **(extra or {})}
         # HiGHS's tolerances are absolute, so a kW for a slot should cost about 1 in any currency.
-        unit = data["typical_per_kwh"] * stays.problem.slot_minutes / 60
+        unit = data["typical_per_kwh"] * arrays.problem.slot_minutes / 60
         matrix = self.compiler.matrix(data, unit)
         weights = Weights(data["least_weight"] / unit, data["total_weight"] / unit)
         outcome = optimise(
             matrix,
             weights,
-            deadline - FALLBACK_S_PER_CELL * len(stays.slot),
+            deadline - FALLBACK_S_PER_CELL * len(arrays.slot),
             branch=self.branches,
             time_share=self.time_share,
         )
 
         status = Status.TIME_LIMIT if outcome.timed_out else Status.FEASIBLE
         if outcome.x is None:
-            return replace(least_laxity(stays, deadline), status=status)
+            return replace(least_laxity(arrays, deadline), status=status)
         if outcome.is_optimal:
             status = Status.OPTIMAL
         charge, discharge, curtailed = (
             _values(matrix, outcome.x, name) for name in ("charge", "discharge", "curtailed")
         )
-        return StrategyResult(stays.averages(charge - discharge), curtailed, status, outcome.gap)
+        return StrategyResult(arrays.averages(charge - discharge), curtailed, status, outcome.gap)
 
 
 def total(terms: tuple[Term, ...]) -> Term:
@@ -79,6 +81,6 @@ def total(terms: tuple[Term, ...]) -> Term:
 
 
 def _values(matrix: Matrix, x: Any, name: str) -> Any:
-    """Without the solver's dust, so that nothing is 0 and a maximum is not a hair above itself."""
+    """A variable's values without rounding noise: tiny ones become 0, and none is above its upper bound."""
     columns = matrix.families[name]
     return np.where(x[columns] < 1e-6, 0, np.minimum(x[columns].round(9), matrix.upper[columns]))

@@ -1,4 +1,4 @@
-"""What the planner answers."""
+"""The planner's output: a Plan, with its status and costs. docs/problem-format.md describes each field."""
 
 from datetime import datetime
 from enum import StrEnum
@@ -34,12 +34,15 @@ class Costs(Model):
 
     @property
     def turnover(self) -> float:
-        """What an excess is judged against, since the total can be near zero."""
+        """All parts added without their signs. Gaps are shares of it, since the total can be near zero."""
         return abs(self.bought) + abs(self.sold) + self.wear + self.compensation + self.demand_charge
 
 
 class Plan(Model):
-    """Every series holds averages over each slot; for the first, over what was left of it."""
+    """The planned power of the grid, each car and each battery, with the cost.
+
+    Every series holds the average over each slot. The first value covers what was left of the first slot.
+    """
 
     status: Status
     cost: float

@@ -1,4 +1,4 @@
-"""What the planner is asked: the site, its prices and its cars over the coming slots."""
+"""The planner's input: a Problem, with the site, its prices and its cars. See docs/problem-format.md."""
 
 from collections import Counter
 from datetime import datetime
@@ -19,6 +19,7 @@ from controller.inputs.schema import Model, suggestion
 from controller.site.strategy_settings import Settings
 from controller.wiring import Wiring
 
+# Size limits. They are far above any real site, and refuse a problem that would exhaust time or memory.
 MAX_SLOTS = 10_000
 MAX_VEHICLES = 10_000
 MAX_BATTERIES = 100
@@ -48,13 +49,13 @@ def _limit(value: Any) -> float | tuple[float, ...]:
     return (_AMOUNTS if isinstance(value, list | tuple) else _AMOUNT).validate_python(value)
 
 
-def _not_a_number(value: Any) -> Any:
+def _reject_number(value: Any) -> Any:
     if not isinstance(value, str | datetime):
         raise ValueError('should be a time with an offset, such as "2026-06-09T06:00:00+02:00"')
     return value
 
 
-def _in_our_era(time: datetime) -> datetime:
+def _year_in_range(time: datetime) -> datetime:
     if not 1970 <= time.year < 3000:
         raise ValueError(f"the year {time.year} is outside 1970 to 2999")
     return time
@@ -67,14 +68,16 @@ def _wiring(text: str) -> str:
 
 Limit = Annotated[float | tuple[float, ...], PlainValidator(_limit), PlainSerializer(lambda value: value)]
 """One number for the whole horizon, or one for each slot."""
-Time = Annotated[AwareDatetime, BeforeValidator(_not_a_number), AfterValidator(_in_our_era)]
+Time = Annotated[AwareDatetime, BeforeValidator(_reject_number), AfterValidator(_year_in_range)]
 
 
 class Circuit(Model):
+    """A fuse or cable with a current limit. Circuits form a tree through `parent`."""
+
     id: Id
     parent: Id | None = None
     limit_a: Limit
-    """On each line, for the cars and batteries on this circuit and those below it."""
+    """On each phase, for the cars and batteries on this circuit and those below it."""
 
 
 class Milestone(Model):
@@ -93,7 +96,7 @@ class Offer(Model):
 
 
 class Store(Model):
-    """What cars and batteries share. Powers are on the AC side; energies are what is stored."""
+    """The fields that cars and batteries share. Powers are on the AC side, and energies are stored energy."""
 
     id: Id
     energy_kwh: Amount
@@ -111,19 +114,23 @@ class Store(Model):
     milestones: Annotated[tuple[Milestone, ...], Field(max_length=MAX_MILESTONES)] = ()
 
     @model_validator(mode="after")
-    def _has_a_band(self) -> Self:
+    def _min_is_not_above_max(self) -> Self:
         if self.min_kwh > self.max_kwh:
             raise ValueError(f"min_kwh ({self.min_kwh:g}) is above max_kwh ({self.max_kwh:g})")
         return self
 
 
 class Battery(Store):
+    """A stationary battery, which is connected for the whole horizon."""
+
     ramp_kw_per_minute: Rate | None = None
     value_per_kwh: Amount = 0
     """What each kWh left at the horizon's end is worth."""
 
 
 class Vehicle(Store):
+    """A car and its charger, from the car's arrival to its departure."""
+
     arrival: Time
     departure: Time
     min_charge_kw: Amount = 0
@@ -152,6 +159,8 @@ class Vehicle(Store):
 
 
 class Problem(Model):
+    """All that one plan needs: slots, prices, forecasts, limits, batteries and cars."""
+
     start: Time
     slot_minutes: Annotated[int, Field(ge=5, le=60)]
     elapsed_s: Amount = 0

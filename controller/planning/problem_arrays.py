@@ -1,4 +1,4 @@
-"""A problem as arrays: its slots, its stores, and a cell for each slot of each store's stay."""
+"""A problem as NumPy arrays, which is the form that every strategy works on."""
 
 from functools import cached_property
 
@@ -12,9 +12,10 @@ INSTANT_S = 1e-3
 
 
 class ProblemArrays:
-    """Stores are numbered as in `Problem.stores`. Cells are in order of store, then slot.
+    """The slots, stores and cells of a problem. Times are in hours from the start of the first slot.
 
-    Times are in hours from the start of the first slot.
+    A store is a battery or a car, numbered as in `Problem.stores`. A cell is one slot of one store's stay.
+    Cells are in order of store, then slot, and `store` and `slot` give those numbers for each cell.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -25,12 +26,14 @@ class ProblemArrays:
         self.edges_h = edges_s / 3600
         self.slot_hours = np.diff(edges_s) / 3600
 
-        always = len(problem.batteries)
-        arrival_s = np.array([0.0] * always + [each.arrival.timestamp() - start for each in problem.vehicles])
-        departure_s = np.array(
-            [edges_s[-1]] * always + [v.departure.timestamp() - start for v in problem.vehicles]
+        batteries = len(problem.batteries)
+        arrival_s = np.array(
+            [0.0] * batteries + [each.arrival.timestamp() - start for each in problem.vehicles]
         )
-        self.is_vehicle = np.arange(len(arrival_s)) >= always
+        departure_s = np.array(
+            [edges_s[-1]] * batteries + [v.departure.timestamp() - start for v in problem.vehicles]
+        )
+        self.is_vehicle = np.arange(len(arrival_s)) >= batteries
         self.departure_h = departure_s / 3600
         self.hours_beyond = np.maximum(departure_s - np.maximum(arrival_s, edges_s[-1]), 0) / 3600
 
@@ -51,6 +54,10 @@ class ProblemArrays:
         """A field of every store, with `default` where a store lacks it."""
         values = (vars(each).get(field) for each in self.problem.stores)
         return np.array([default if value is None else value for value in values], dtype=float)
+
+    def of_cells(self, field: str, default: float = 0.0) -> Floats:
+        """The same field for each cell, from the cell's store."""
+        return self.of_stores(field, default)[self.store]
 
     def per_slot(self, limit: Limit) -> Floats:
         return np.array(limit) if isinstance(limit, tuple) else np.full(self.problem.slots, float(limit))

@@ -1,4 +1,4 @@
-"""What a schedule's net powers do when they are played through the problem, and what that costs.
+"""Simulate a strategy's powers, to find the energies, the grid power and the cost that follow from them.
 
 This and `check.py` read the problem afresh and share no code with the model, so that one mistake cannot
 both make a bad plan and pass it.
@@ -14,6 +14,7 @@ from controller.planning.problem import Battery, Problem, Vehicle
 
 Floats = NDArray[np.float64]
 QUARTER_S = 900
+"""The meter's demand interval, in seconds."""
 INSTANT_S = 1e-3
 """A car that comes or goes this close to a slot's edge does so on it."""
 
@@ -35,6 +36,8 @@ class ReplayedStay:
 
 
 class Replay:
+    """The result of applying each store's slot averages to a problem. `plan` turns it into a Plan."""
+
     def __init__(self, problem: Problem, power_kw: Floats, curtailed_kw: Floats | None) -> None:
         self.problem, self.power_kw = problem, power_kw
         self.edges_s = np.maximum(
@@ -47,9 +50,9 @@ class Replay:
             curtailed_kw = np.clip(-uncurtailed_kw - problem.export_limit_kw, 0, problem.generation_kw)
         self.curtailed_kw: Floats = curtailed_kw
         self.grid_kw: Floats = uncurtailed_kw + curtailed_kw
-        self.visits = [self._visit(*each) for each in zip(problem.stores, power_kw, strict=True)]
+        self.visits = [self._replay_stay(*each) for each in zip(problem.stores, power_kw, strict=True)]
 
-    def _visit(self, store: Battery | Vehicle, average_kw: Floats) -> ReplayedStay:
+    def _replay_stay(self, store: Battery | Vehicle, average_kw: Floats) -> ReplayedStay:
         begins_s, ends_s = float(self.edges_s[0]), float(self.edges_s[-1])
         if isinstance(store, Vehicle):
             start = self.problem.start.timestamp()
@@ -109,9 +112,9 @@ class Replay:
             demand_charge=problem.demand_charge_per_kw * (sum(self.peaks_kw()) - problem.peak_so_far_kw),
         )
 
-    def shortfall_kwh(self, visit: ReplayedStay) -> float:
+    def shortfall_kwh(self, stay: ReplayedStay) -> float:
         """A car that stays beyond the horizon is taken to charge at full power, or as it is offered."""
-        store, final_kwh = visit.store, float(visit.energy_kwh[-1])
+        store, final_kwh = stay.store, float(stay.energy_kwh[-1])
         if isinstance(store, Vehicle):
             end = max(self.problem.start.timestamp() + self.edges_s[-1], store.arrival.timestamp())
             later_kwh = (
@@ -159,7 +162,7 @@ class Replay:
         )
 
 
-def _series(visit: ReplayedStay, average_kw: Floats) -> tuple[float, ...]:
+def _series(stay: ReplayedStay, average_kw: Floats) -> tuple[float, ...]:
     """The zeros outside a stay are all one object, which is most of a long plan's memory saved."""
-    first, last = visit.first_slot, visit.first_slot + len(visit.power_kw)
+    first, last = stay.first_slot, stay.first_slot + len(stay.power_kw)
     return (0.0,) * first + tuple(average_kw[first:last].tolist()) + (0.0,) * (len(average_kw) - last)

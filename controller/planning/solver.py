@@ -1,4 +1,4 @@
-"""The planner's one entrance."""
+"""The planner's entrance: run a strategy, check its result, and return a Plan."""
 
 import time
 

@@ -250,13 +250,13 @@ def month(cars=1500, days=30):
     rng, hour = np.random.default_rng(0), (6 + np.arange(days * 96) / 4) % 24
     site, vehicles = garage(0).model_dump(), []
     for n in range(cars):
-        arrives, stays = 24 * (n % days) + rng.uniform(0, 4), rng.uniform(3, 10)
-        need_kwh = min(rng.uniform(4, 25), 5 * stays)
+        arrives, arrays = 24 * (n % days) + rng.uniform(0, 4), rng.uniform(3, 10)
+        need_kwh = min(rng.uniform(4, 25), 5 * arrays)
         vehicles.append(
             car(
                 f"car-{n}",
                 arrives,
-                arrives + stays,
+                arrives + arrays,
                 target_kwh=need_kwh,
                 max_kwh=need_kwh,
                 max_charge_kw=6.65,

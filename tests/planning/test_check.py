@@ -49,7 +49,7 @@ def found(its_car, site, power_kw, curtailed_kw=None):
         ({"circuit": "row", "wiring": "L3-L1"}, ROW, [7.96, 0, 0], [7.98, 0, 0], "circuit main"),
     ],
 )
-def test_violations(its_car, site, good_kw, bad_kw, cause):
+def test_the_check_names_each_kind_of_violation(its_car, site, good_kw, bad_kw, cause):
     assert found(its_car, site, good_kw) == ""
     assert cause in found(its_car, site, bad_kw)
 

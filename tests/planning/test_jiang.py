@@ -22,10 +22,10 @@ def fast_car(name="car", **fields):
 
 
 def rule(buy, grid_kw, store=None, **fields):
-    stays = ProblemArrays(
+    arrays = ProblemArrays(
         problem(buy, batteries=[store or battery()], sell_per_kwh=[each / 5 for each in buy], **fields)
     )
-    return battery_rule(stays, stays.problem.batteries[0], np.array(grid_kw, dtype=float), math.inf)
+    return battery_rule(arrays, arrays.problem.batteries[0], np.array(grid_kw, dtype=float), math.inf)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def rule(buy, grid_kw, store=None, **fields):
         ({"target_kwh": 5, "max_charge_kw": 3.7}, Mode.SLOW, 3.7),
     ],
 )
-def test_the_mode_of_a_two_hour_stay(fields, mode, power_kw):
+def test_a_cars_need_decides_its_mode_and_power(fields, mode, power_kw):
     cars = OnOff(ProblemArrays(problem([0.1] * 2, fast_car(leaves=2, **fields))))
     assert (cars.mode[0], cars.power_kw[0]) == (mode, approx(power_kw))
 
@@ -65,12 +65,12 @@ def test_a_fast_car_that_has_begun_goes_on():
 
 def test_mutation_makes_every_wolf_valid_and_changes_no_more_than_it_must():
     rng = np.random.default_rng(0)
-    stays = ProblemArrays(
+    arrays = ProblemArrays(
         problem([0.1] * 8, fast_car("a", leaves=8, target_kwh=20), fast_car("b", arrives=0.5, leaves=6.2))
     )
-    cars, bits = OnOff(stays), rng.random((200, len(stays.slot))) < rng.random((200, 1))
+    cars, bits = OnOff(arrays), rng.random((200, len(arrays.slot))) < rng.random((200, 1))
     mutated = cars.mutate(bits, rng)
-    assert np.array([stays.per_store(each * stays.hours) for each in cars.cell_kw(mutated)]) == approx(
+    assert np.array([arrays.per_store(each * arrays.hours) for each in cars.cell_kw(mutated)]) == approx(
         np.tile([20, 10], (200, 1))
     )
     assert ((mutated != bits)[:, :8].sum(axis=1) == abs(bits[:, :8].sum(axis=1) - 3)).all()
@@ -89,8 +89,8 @@ def test_the_plain_pack_finds_a_hidden_pattern():
 
 
 def test_the_same_seed_gives_the_same_plan_and_another_seed_another():
-    stays = ProblemArrays(problem([0.1] * 12, *(fast_car(f"car-{n}", leaves=12) for n in range(3))))
-    first, again, other = (Jiang(seed)(stays, math.inf).power_kw for seed in (1, 1, 2))
+    arrays = ProblemArrays(problem([0.1] * 12, *(fast_car(f"car-{n}", leaves=12) for n in range(3))))
+    first, again, other = (Jiang(seed)(arrays, math.inf).power_kw for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).any()
 
 
@@ -104,10 +104,12 @@ def test_the_exact_model_and_the_wolves_agree_with_trying_everything(seed):
         import_limit_kw=27,
         generation_kw=rng.uniform(0, 12, 4).tolist(),
     )
-    stays = ProblemArrays(park)
+    arrays = ProblemArrays(park)
     everything = np.array(list(itertools.product([False, True], repeat=12)))
-    least = OnOff(stays).costs(everything, -np.array(park.generation_kw)).min()
-    assert Replay(park, exact_on_off(stays, math.inf).power_kw, None).costs().total == approx(least, rel=2e-3)
+    least = OnOff(arrays).costs(everything, -np.array(park.generation_kw)).min()
+    assert Replay(park, exact_on_off(arrays, math.inf).power_kw, None).costs().total == approx(
+        least, rel=2e-3
+    )
     assert solve(park, "jiang").cost == approx(least)
 
 

@@ -43,8 +43,10 @@ def test_the_first_pattern_is_for_no_more_cars_than_the_contract_carries():
 
 def test_three_patterns_take_turns_through_the_cheap_hours():
     cars = [car(f"car-{n}", leaves=5, target_kwh=kwh) for n, kwh in enumerate((8, 10, 9))]
-    stays = ProblemArrays(problem([0.3, 0.1, 0.1, 0.1, 0.3], *cars, import_limit_kw=10))
-    assert wish(stays, math.inf).reshape(3, 5)[:, 1:4] == approx(np.array([[0, 0, 8], [10, 0, 0], [0, 9, 0]]))
+    arrays = ProblemArrays(problem([0.3, 0.1, 0.1, 0.1, 0.3], *cars, import_limit_kw=10))
+    assert wish(arrays, math.inf).reshape(3, 5)[:, 1:4] == approx(
+        np.array([[0, 0, 8], [10, 0, 0], [0, 9, 0]])
+    )
 
 
 def test_a_tilt_never_makes_a_cheaper_hour_look_dearer():
@@ -73,7 +75,7 @@ def test_a_car_leaves_with_what_it_asked_for_even_when_paid_to_take_more():
 @pytest.mark.parametrize(
     ("energy_kwh", "drawn_kw", "factor"), [(2, 0, 1), (6, 0, 0.5), (6, 75, 0.125), (10, 0, 0), (2, 120, 0)]
 )
-def test_the_scaling_factor(energy_kwh, drawn_kw, factor):
+def test_the_scaling_factor_is_the_free_connection_times_the_free_battery(energy_kwh, drawn_kw, factor):
     assert scaling_factor(Battery(**battery(min_kwh=2)), energy_kwh, drawn_kw, 100) == approx(factor)
 
 

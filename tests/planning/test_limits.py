@@ -23,13 +23,13 @@ both_ways = pytest.mark.parametrize("strategy", ["cost", "least-laxity"])
         (["L1-L2", "L3-L1"], 46),
     ],
 )
-def test_a_circuit_gives_all_that_its_lines_can_carry(wirings, total_kw):
+def test_a_circuit_gives_all_that_its_phases_can_carry(wirings, total_kw):
     cars = [car(f"car-{n}", wiring=wiring, **HUNGRY) for n, wiring in enumerate(wirings)]
     assert solve(problem([0.1], *cars, circuits=ROW)).grid_kw[0] == approx(total_kw)
 
 
 @pytest.mark.parametrize("other_a", range(5, 100, 10))
-def test_the_polygon_gives_away_under_one_percent_of_a_line(other_a):
+def test_the_polygon_loses_under_one_percent_of_a_phases_limit(other_a):
     other = car("other", wiring="L3-L1", **HUNGRY | {"max_charge_kw": other_a * 0.23 * 3**0.5})
     filler = car("filler", wiring="L1-L2", shortfall_per_kwh=1, **HUNGRY)
     filler_a = solve(problem([0.1], other, filler, circuits=ROW)).power_kw["filler"][0] / 0.23 / 3**0.5
@@ -37,7 +37,7 @@ def test_the_polygon_gives_away_under_one_percent_of_a_line(other_a):
 
 
 @both_ways
-def test_nested_circuits_and_limits_that_vary(strategy):
+def test_nested_circuits_and_limits_that_vary_are_kept(strategy):
     circuits = [{"id": "main", "limit_a": [100, 10]}, {"id": "row", "parent": "main", "limit_a": 50}]
     plan = solve(problem([0.1, 0.1], car(wiring="L2", **HUNGRY | {"leaves": 2}), circuits=circuits), strategy)
     assert plan.power_kw["car"] == approx((11.5, 2.3))

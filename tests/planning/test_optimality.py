@@ -29,14 +29,14 @@ from tests.planning.scenarios import car_park, garage, rolling, small_problem, t
         ("500-cars", 542.03, 2100),
     ],
 )
-def test_reference_problems(shared, name, optimum, turnover):
+def test_reference_problems_reach_their_known_optimum(shared, name, optimum, turnover):
     plan = solve(read_problem(shared / "problems" / f"{name}.json"), time_limit_s=150)
     assert plan.status == "optimal"
     assert optimum - 0.01 <= plan.cost <= optimum + 0.002 * turnover
     assert max(plan.shortfall_kwh.values()) < 1e-3
 
 
-def test_reference_shortage(shared):
+def test_the_reference_shortage_has_its_known_least_shortfall(shared):
     plan = solve(read_problem(shared / "problems" / "too-little-power.json"))
     assert sum(plan.shortfall_kwh.values()) == approx(142.27, abs=0.01)
 

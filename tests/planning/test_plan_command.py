@@ -45,7 +45,7 @@ def test_the_schedule_is_readable_and_an_id_stays_text(plan):
     assert "in 07:00-09:00" in next(line for line in out.splitlines() if line.startswith(r"[bold]\x1b[2J"))
 
 
-def test_strategy_and_time_limit(plan):
+def test_the_strategy_and_time_limit_options_are_applied(plan):
     assert json.loads(plan(GOOD, "--json", "--strategy", "least-laxity")[1])["grid_kw"] == [10, 5, 0, 0]
     assert json.loads(plan(GOOD, "--json", "--time-limit", "1e-9")[1])["status"] == "time_limit"
     assert plan(GOOD, "--strategy", "costs")[::2] == (

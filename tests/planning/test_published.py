@@ -44,16 +44,16 @@ def test_with_no_time_there_is_still_a_plan_that_says_so(strategy):
     assert (plan.status, plan.shortfall_kwh) == (Status.TIME_LIMIT, {"car": 0})
 
 
-def test_a_safe_wish_stands_though_it_is_dear():
-    stays = ProblemArrays(problem([0.3, 0.1], car(leaves=2)))
-    assert nearest_safe(stays, np.array([7.0, 3.0]), math.inf).power_kw.tolist() == [[7, 3]]
+def test_a_safe_reference_schedule_is_kept_though_it_costs_more():
+    arrays = ProblemArrays(problem([0.3, 0.1], car(leaves=2)))
+    assert nearest_safe(arrays, np.array([7.0, 3.0]), math.inf).power_kw.tolist() == [[7, 3]]
 
 
-def test_only_what_oversteps_is_moved_and_to_the_cheapest_place():
-    stays = ProblemArrays(
+def test_only_what_exceeds_a_limit_is_moved_and_to_the_cheapest_place():
+    arrays = ProblemArrays(
         problem([0.3, 0.2, 0.1], car("a", leaves=1, target_kwh=6), car("b", leaves=3), import_limit_kw=12)
     )
-    schedule = nearest_safe(stays, np.array([6.0, 10, 0, 0]), math.inf)
+    schedule = nearest_safe(arrays, np.array([6.0, 10, 0, 0]), math.inf)
     assert schedule.power_kw == approx(np.array([[6, 0, 0], [6, 0, 4]]))
 
 

@@ -42,8 +42,8 @@ def test_the_cost_of_a_start_never_puts_charging_off_between_equal_prices():
 
 
 def test_a_car_that_is_charging_for_a_milestone_alone_is_not_paused_lightly():
-    wish = {"by": "2026-06-09T08:00Z", "energy_kwh": 10, "shortfall_per_kwh": 1}
-    plan = quarters([0.201] + [0.2] * 7, target_kwh=0, milestones=[wish], power_now_kw=10)
+    milestone = {"by": "2026-06-09T08:00Z", "energy_kwh": 10, "shortfall_per_kwh": 1}
+    plan = quarters([0.201] + [0.2] * 7, target_kwh=0, milestones=[milestone], power_now_kw=10)
     assert plan.power_kw["car"][0] == approx(4)
 
 

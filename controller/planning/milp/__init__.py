@@ -1,1 +1,1 @@
-"""From a Pyomo model to its optimum, quickly. Nothing here knows about cars."""
+"""Compile and solve a mixed-integer linear programme (MILP). This package knows nothing of cars."""

@@ -14,6 +14,7 @@ from controller.planning.arrays import Floats, Ints
 from controller.planning.milp.relaxation import FEASIBLE, Relaxation
 
 MAX_SPLITS = 150
+"""Nodes to branch on. It bounds the effort before HiGHS's own search takes over."""
 MAX_LEAVES = 3
 """More nodes than this with every moment settled, and still a gap: other integers are its cause."""
 

@@ -214,6 +214,6 @@ def _sample_data(model: pyo.AbstractModel) -> Data:
 def _warn_once(cause: str) -> None:
     # Not structlog, which prints to standard output in a program that has not configured it.
     logging.getLogger(__name__).warning(
-        "Pyomo's templates cannot be used, so planning is slower. Pyomo 6.11 is known to work. Cause: %s",
+        "Pyomo's templates cannot be used, so planning is slower. Pyomo 6.11 works. Cause: %s",
         cause,
     )

@@ -1,4 +1,4 @@
-"""Which integer variables a relaxed solution really leaves undecided.
+"""Find the integer variables that a relaxed solution leaves undecided.
 
 Most need not be in the relaxation at all. One that says "discharging" can be given its value afterwards,
 unless the store was made to flow both ways at once. Only such a conflict brings its rows in.
@@ -12,7 +12,7 @@ from controller.planning.milp.relaxation import FEASIBLE
 
 
 class Integers:
-    """Its arrays have an element for each integer column."""
+    """The integer columns of a matrix, and their rows. Its arrays have an element for each such column."""
 
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
@@ -24,12 +24,12 @@ class Integers:
 
         # One that has a cost, or shares a row with another, cannot be settled on its own.
         is_shared = np.bincount(self._row, minlength=len(matrix.lazy))[self._row] > 1
-        self.entangled: Mask = matrix.costs[self.columns] != 0
-        self.entangled[self._owner[is_shared]] = True
+        self.coupled: Mask = matrix.costs[self.columns] != 0
+        self.coupled[self._owner[is_shared]] = True
 
     def first_rows(self) -> Mask:
         """The rows that a relaxation starts with."""
-        return ~(self._matrix.lazy | self.rows_of(~self.entangled)) | self.rows_of(self.entangled)
+        return ~(self._matrix.lazy | self.rows_of(~self.coupled)) | self.rows_of(self.coupled)
 
     def rows_of(self, chosen: Mask | Ints) -> Mask:
         is_chosen = np.zeros(len(self.columns), dtype=bool)
@@ -44,7 +44,7 @@ class Integers:
     def settle(
         self, x: Floats, lower: Floats, upper: Floats, slack: float = 10 * FEASIBLE
     ) -> tuple[Floats, Mask]:
-        """A whole value for each that suits the rest of `x`; or a conflict, and the fraction it leans to."""
+        """A whole value for each that suits the rest of `x`, or else a fraction; and which are fractions."""
         matrix, row, factor, now = self._matrix, self._row, self._factor, x[self.columns]
         others = (matrix.rows @ x)[row] - factor * now[self._owner]
         one = (matrix.row_lower[row] - slack - others) / factor
@@ -52,7 +52,7 @@ class Integers:
         least, most = lower[self.columns], upper[self.columns]
         np.maximum.at(least, self._owner, np.minimum(one, other))
         np.minimum.at(most, self._owner, np.maximum(one, other))
-        least, most = np.where(self.entangled, [now - FEASIBLE, now + FEASIBLE], [least, most])
+        least, most = np.where(self.coupled, [now - FEASIBLE, now + FEASIBLE], [least, most])
         conflict = np.ceil(least) > most
-        leaning = np.clip((least + most) / 2, lower[self.columns], upper[self.columns])
-        return np.where(conflict, leaning, np.ceil(least)), conflict
+        fraction = np.clip((least + most) / 2, lower[self.columns], upper[self.columns])
+        return np.where(conflict, fraction, np.ceil(least)), conflict

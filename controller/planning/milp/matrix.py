@@ -12,7 +12,10 @@ from controller.planning.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True, slots=True)
 class Chains:
-    """The chain rows, taken apart."""
+    """The structure of the chain rows. A chain is one store's energy balances, and a link is one of them.
+
+    A state is the energy after a link. A flow is a charge or discharge variable that changes it.
+    """
 
     flows: Ints
     """The columns in them that are not states."""
@@ -26,7 +29,7 @@ class Chains:
 
 @dataclass(frozen=True, slots=True)
 class Weights:
-    """The scale of a matrix's priorities."""
+    """The scale of a matrix's priorities, which are the penalties on its soft constraints."""
 
     least: float
     """The lightest that still outweighs the terms."""
@@ -36,7 +39,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class Matrix:
-    """Minimise `costs @ x`, with `row_lower <= rows @ x <= row_upper` and x within its bounds."""
+    """A MILP: minimise `costs @ x`, with `row_lower <= rows @ x <= row_upper` and x within its bounds."""
 
     families: Mapping[str, slice]
     """The columns of each variable, in the order they were declared."""
@@ -55,8 +58,8 @@ class Matrix:
     chain_states: slice = field(default_factory=lambda: slice(0, 0))
     rising: tuple[slice, ...] = ()
     """Families of binaries that are laid out in runs, each of which goes from 0 to 1 at most once."""
-    held_turnover: float = 0
-    """Of the variables that a restriction has taken out."""
+    fixed_turnover: float = 0
+    """The turnover of the variables that a `Restriction` has fixed and taken out."""
 
     @cached_property
     def costs(self) -> Floats:
@@ -72,4 +75,4 @@ class Matrix:
 
     def turnover(self, x: Floats) -> float:
         """The terms without their signs. Gaps are shares of this, since the net cost can be near zero."""
-        return max(self.held_turnover + float(np.abs(self.terms * x).sum()), 1)
+        return max(self.fixed_turnover + float(np.abs(self.terms * x).sum()), 1)

@@ -15,6 +15,7 @@ LARGE = 8_000
 def optimise(
     matrix: Matrix, weights: Weights, deadline: float, *, branch: bool = True, time_share: float = 1
 ) -> SearchResult:
+    """The best solution found by the deadline. `branch` and `time_share` are those of `Search.run`."""
     integers = Integers(matrix)
     approximate = SearchResult(None, None)
     starts = matrix.rows.indptr[matrix.chain_rows.start : matrix.chain_rows.stop + 1]

@@ -1,4 +1,4 @@
-"""The linear relaxation inside HiGHS, holding only the rows that have turned out to matter."""
+"""The linear relaxation in HiGHS. Lazy rows are added only once a solution violates them."""
 
 import time
 from typing import Any
@@ -10,13 +10,14 @@ from controller.planning.arrays import Floats, Ints, Mask, ranges
 from controller.planning.milp.matrix import Matrix
 
 FEASIBLE = 1e-6
+"""The feasibility tolerance, in a row's own unit. It is ten times that of HiGHS."""
 DEVEX = 1
-"""For every solve but the first: the default pricing computes its weights afresh whenever rows are added."""
+"""HiGHS's code for Devex pricing. The default pricing computes its weights again whenever rows are added."""
 _Status = highspy.HighsModelStatus
 
 
 class OutOfTimeError(Exception):
-    pass
+    """The deadline has passed. The search catches this, and returns its best solution so far."""
 
 
 def load(matrix: Matrix, rows: Ints, integer: Mask | None = None, **options: Any) -> Any:
@@ -57,7 +58,7 @@ def run(highs: Any, deadline: float, time_share: float = 1) -> Any:
 
 
 class Relaxation:
-    """Each solve starts from the last one's basis."""
+    """A linear programme that is solved many times. Each solve is warm-started from the last one's basis."""
 
     def __init__(self, matrix: Matrix, active: Mask, deadline: float) -> None:
         self.matrix, self.active, self._deadline = matrix, active.copy(), deadline
@@ -79,7 +80,7 @@ class Relaxation:
             if status != _Status.kOptimal:
                 return None
             x = np.array(self._highs.getSolution().col_value)
-            if not self.activate(matrix.lazy & broken(matrix, x)):
+            if not self.activate(matrix.lazy & violated(matrix, x)):
                 return x
 
     def activate(self, rows: Mask) -> bool:
@@ -97,6 +98,6 @@ class Relaxation:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
 
 
-def broken(matrix: Matrix, x: Floats) -> Mask:
+def violated(matrix: Matrix, x: Floats) -> Mask:
     activity: Floats = matrix.rows @ x
     return (activity > matrix.row_upper + FEASIBLE) | (activity < matrix.row_lower - FEASIBLE)

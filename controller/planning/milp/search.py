@@ -1,4 +1,4 @@
-"""The optimum of a mixed-integer programme, with no more effort than it needs.
+"""Solve a MILP with the simplex method, rounding, and branch and bound.
 
 Relax; round what conflicts; and branch only if the rounded solution is too far from the relaxation.
 Effort is counted in nodes, so the answer does not depend on the machine or its load.
@@ -15,18 +15,20 @@ from controller.planning.arrays import Floats, Ints, Mask
 from controller.planning.milp.bisection import bisect
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, broken, load, run
+from controller.planning.milp.relaxation import OutOfTimeError, Relaxation, load, run, violated
 
 TOLERANCE = 1.5e-3
-"""The gap that counts as optimal."""
+"""The gap that counts as optimal, as a share of turnover. It is far below the error of any forecast."""
 FEW_INTEGERS = 100
 """A family this small is branched on whole, since a conflict in one member tends to move to the next."""
 MAX_BRANCHING_COLUMNS = 30_000
-PATIENCE = (2, 6)
-"""Roundings of one family, if free and if entangled, before its settled members are fixed too."""
+"""Variables. Branch and bound on a larger programme takes too long for a live site."""
+MAX_ROUNDINGS = (2, 6)
+"""Roundings of one family, if independent and if coupled, before its settled members are fixed too."""
 MAX_NODES = 1_000
 MAX_BRANCHINGS = 4
-LEAN = dict.fromkeys(
+"""Runs of HiGHS's branch and bound, each of at most MAX_NODES nodes. Counts keep the effort repeatable."""
+NO_HEURISTICS = dict.fromkeys(
     ("mip_heuristic_run_feasibility_jump", "mip_heuristic_run_root_reduced_cost", "mip_detect_symmetry"),
     False,
 )
@@ -35,6 +37,8 @@ LEAN = dict.fromkeys(
 
 @dataclass(frozen=True, slots=True)
 class SearchResult:
+    """The best solution found, or None, and its gap as a share of turnover where a bound is known."""
+
     x: Floats | None
     gap: float | None
     is_optimal: bool = False
@@ -42,6 +46,8 @@ class SearchResult:
 
 
 class Search:
+    """One search of one matrix. It keeps the incumbent (the best solution so far) and a lower bound."""
+
     def __init__(
         self, matrix: Matrix, integers: Integers, rows: Mask, priority_scale: float, deadline: float
     ) -> None:
@@ -50,12 +56,12 @@ class Search:
         self._priority_scale, self._deadline = priority_scale, deadline
         self._relaxation = Relaxation(matrix, rows, deadline)
         self._root: Floats | None = None
-        self._best: Floats | None = None
+        self._incumbent: Floats | None = None
         self._bound = -np.inf
 
     def run(self, known: Floats | None, *, branch: bool = True, time_share: float = 1) -> SearchResult:
         """Once there is a solution, one branching takes at most `time_share` of the time that is left."""
-        self._best, timed_out = known, False
+        self._incumbent, timed_out = known, False
         try:
             self._root = self._relax()
             if self._root is not None:
@@ -64,14 +70,14 @@ class Search:
                     self._close_gap(self._root, time_share)
         except OutOfTimeError:
             timed_out = True
-        return SearchResult(self._best, self._gap(self._bound), self._is_proved(self._bound), timed_out)
+        return SearchResult(self._incumbent, self._gap(self._bound), self._is_proved(self._bound), timed_out)
 
     def _close_gap(self, root: Floats, time_share: float) -> None:
         for family in self._matrix.rising:
             if family.stop > family.start and not self._is_proved(self._bound):
                 self._bisect(np.arange(family.start, family.stop), root)
         for _ in range(MAX_BRANCHINGS):
-            if self._is_proved(self._bound) or not self._branch(1 if self._best is None else time_share):
+            if self._is_proved(self._bound) or not self._branch(1 if self._incumbent is None else time_share):
                 break
 
     def _bisect(self, columns: Ints, root: Floats) -> None:
@@ -82,7 +88,7 @@ class Search:
         return (gap := self._gap(bound)) is not None and gap <= TOLERANCE
 
     def _gap(self, bound: float) -> float | None:
-        matrix, root, x = self._matrix, self._root, self._best
+        matrix, root, x = self._matrix, self._root, self._incumbent
         if root is None or x is None:
             return None
         turnover, unmet = matrix.turnover(x), float(matrix.priorities @ root)
@@ -120,11 +126,11 @@ class Search:
             family = integers.family[conflict.argmax()]
             chosen = np.flatnonzero(conflict & (integers.family == family))
             visits[family] += 1
-            if visits[family] > (patience := PATIENCE[int(integers.entangled[chosen].any())]):
+            if visits[family] > (max_roundings := MAX_ROUNDINGS[int(integers.coupled[chosen].any())]):
                 # What one rounding frees is taken up by the next variable, and so on through them all.
                 is_used = (integers.family == family) & (values > 0)
                 settled = np.flatnonzero(
-                    (is_used if visits[family] < patience + 3 else integers.family == family) & ~conflict
+                    (is_used if visits[family] < max_roundings + 3 else integers.family == family) & ~conflict
                 )
                 self._fix(settled, values[settled])
             x = self._round(x, chosen, values[chosen])
@@ -138,12 +144,12 @@ class Search:
         """Fix these the best of a few ways; or, if none is feasible, only the first half of them."""
         relaxation, columns = self._relaxation, self._integers.columns[chosen]
         bounds = relaxation.lower[columns], relaxation.upper[columns]
-        harmless = self._costs @ x + TOLERANCE / 4 * self._matrix.turnover(x)
+        accepted_cost = self._costs @ x + TOLERANCE / 4 * self._matrix.turnover(x)
         tried = []
         for whole in _roundings(values):
             self._fix(chosen, whole)
             if (found := relaxation.solve()) is not None:
-                if self._costs @ found <= harmless:
+                if self._costs @ found <= accepted_cost:
                     return found
                 tried.append((whole, found))
         if len(chosen) > 1 and not tried:
@@ -157,7 +163,7 @@ class Search:
         return found
 
     def _branch(self, time_share: float) -> bool:
-        """Branch and bound on the rows so far. True if its answer broke others, so it is worth repeating."""
+        """Branch and bound on the active rows. True if its answer violates others, so it must run again."""
         matrix, relaxation, integers = self._matrix, self._relaxation, self._integers
         assert self._root is not None
         is_few = np.bincount(integers.family)[integers.family] <= FEW_INTEGERS
@@ -169,22 +175,22 @@ class Search:
             mip_rel_gap=0.0,
             mip_abs_gap=0.8
             * TOLERANCE
-            * min(matrix.turnover(x) for x in (self._root, self._best) if x is not None),
+            * min(matrix.turnover(x) for x in (self._root, self._incumbent) if x is not None),
             mip_max_nodes=MAX_NODES,
-            **LEAN,
+            **NO_HEURISTICS,
         )
-        if self._best is not None:
-            highs.setSolution(len(self._best), np.arange(len(self._best)), self._best)
+        if self._incumbent is not None:
+            highs.setSolution(len(self._incumbent), np.arange(len(self._incumbent)), self._incumbent)
         status = run(highs, self._deadline, time_share)
         self._bound = max(self._bound, highs.getInfo().mip_dual_bound)
         is_incomplete = False
         if highs.getSolution().value_valid:
             x = np.array(highs.getSolution().col_value)
             values, conflict = integers.settle(x, matrix.lower, matrix.upper)
-            # Those in conflict were not branched on. The others keep their values while a dive mends them.
+            # Those in conflict were not branched on. A dive settles them, and the others keep their values.
             kept = np.flatnonzero(~conflict & integers.touched_by(relaxation.active))
             is_incomplete = relaxation.activate(
-                integers.rows_of(conflict) | (matrix.lazy & broken(matrix, x))
+                integers.rows_of(conflict) | (matrix.lazy & violated(matrix, x))
             )
             if not is_incomplete:
                 x[integers.columns] = values.round()
@@ -201,8 +207,8 @@ class Search:
         return is_incomplete
 
     def _keep(self, x: Floats) -> None:
-        if self._best is None or self._costs @ x < self._costs @ self._best:
-            self._best = x
+        if self._incumbent is None or self._costs @ x < self._costs @ self._incumbent:
+            self._incumbent = x
 
 
 def _roundings(values: Floats) -> Iterator[Floats]:

@@ -28,7 +28,7 @@ class TemplateRoute:
     """A model's rules as symbolic expressions. It holds no data, so one serves every problem."""
 
     def __init__(self, sample: pyo.ConcreteModel, objective: Sequence[Rule]) -> None:
-        """`sample` is any instance of the model with no empty set. Pyomo learns the shapes of sets from it."""
+        """`sample` is any instance with no empty set. Pyomo learns the shapes of sets from it."""
         self._sample = sample  # The expressions refer to it only weakly.
         self._constraints = [
             (each.name, each.index_set().name, *templatize_constraint(each))

@@ -19,12 +19,12 @@ AT_BAND_KWH = 1e-5
 """A store this close to its band counts as inside. It is a tenth of the check's tolerance."""
 
 
-def band_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
-    store, cells, two_way = stays.store, data["cells"], data["two_way_cells"]
+def band_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
+    store, cells, two_way = arrays.store, data["cells"], data["two_way_cells"]
     starts_below = data["initial_kwh"] < data["min_kwh"]
     outside_kwh = np.maximum(data["min_kwh"] - data["initial_kwh"], data["initial_kwh"] - data["max_kwh"])
-    in_kwh = stays.hours * data["most_charge_kw"] * data["charge_efficiency"][store]
-    out_kwh = stays.hours * data["most_discharge_kw"] / data["discharge_efficiency"][store]
+    in_kwh = arrays.hours * data["most_charge_kw"] * data["charge_efficiency"][store]
+    out_kwh = arrays.hours * data["most_discharge_kw"] / data["discharge_efficiency"][store]
     inward_kwh, outward_kwh = np.where(starts_below[store], [in_kwh, out_kwh], [out_kwh, in_kwh])
     outside = two_way[outside_kwh[store[two_way]] > AT_BAND_KWH]
     is_small = len(cells) + 2 * len(two_way) <= LARGE
@@ -37,8 +37,8 @@ def band_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
         "starts_below": starts_below.astype(float),
         "per_inward_kwh": 1 / np.maximum(inward_kwh, 1e-3),
         "per_outward_kwh": 1 / np.maximum(outward_kwh, 1e-3),
-        "earlier_cell": Groups(cells - 1, (cells > stays.first_cell[store]).astype(np.intp), cells),
-        "can_return": (stays.running_total(inward_kwh) >= outside_kwh[store] - 1e-6).astype(float),
+        "earlier_cell": Groups(cells - 1, (cells > arrays.first_cell[store]).astype(np.intp), cells),
+        "can_return": (arrays.running_total(inward_kwh) >= outside_kwh[store] - 1e-6).astype(float),
     }
 
 

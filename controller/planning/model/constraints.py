@@ -5,11 +5,12 @@ from typing import Any
 from pyomo.core import Binary, NonNegativeIntegers, NonNegativeReals, UnitInterval, Var, inequality
 
 from controller.planning.model.band import return_to_band
-from controller.planning.model.variables import Model, gain, grid, power
-from controller.planning.model.variables import require as require
+from controller.planning.model.variables import Model, gain, grid, power, require
 
 
 def power_balance(m: Model) -> None:
+    """In each slot, the grid and generation supply the other load and the stores."""
+
     def balance(m: Model, t: int) -> Any:
         stores = sum(m.share[k] * power(m, k) for k in m.cells_in[t])
         return grid(m, t) + m.generation_kw[t] - m.curtailed[t] == m.load_kw[t] + stores
@@ -35,12 +36,16 @@ def grid_limits(m: Model) -> None:
         most_sold=lambda m, t: m.sold[t] <= m.most_sold_kw[t],
         most_overload=lambda m, t: m.overload[t] <= m.most_overload_kw[t],
     )
-    require(m, m.strained_slots, overloaded=lambda m, t: m.bought[t] <= m.import_limit_kw[t] + m.overload[t])
+    require(
+        m, m.overloaded_slots, overloaded=lambda m, t: m.bought[t] <= m.import_limit_kw[t] + m.overload[t]
+    )
     require(m, m.split_slots, lazy=True, import_peak=import_at_any_moment, export_peak=export_at_any_moment)
 
 
 def circuit_limits(m: Model) -> None:
-    def within_facet(m: Model, f: int) -> Any:
+    """The current on each phase of each circuit stays inside the polygon of `circuit_polygon.py`."""
+
+    def within_side(m: Model, f: int) -> Any:
         current = sum(
             m.a_per_charge_kw[n] * m.charge[m.load_cell[n]]
             + m.a_per_discharge_kw[n] * m.discharge[m.load_cell[n]]
@@ -48,10 +53,12 @@ def circuit_limits(m: Model) -> None:
         )
         return current <= m.limit_a[f]
 
-    require(m, m.facets, lazy=True, within_facet=within_facet)
+    require(m, m.polygon_sides, lazy=True, within_side=within_side)
 
 
 def storage(m: Model) -> None:
+    """Each store's energy balance, and the limits on its energy and power."""
+
     def energy_balance(m: Model, n: int) -> Any:
         before = m.opening_kwh[n] + sum(m.energy[p] for p in m.leg_before[n])
         return m.energy[n] == before + sum(gain(m, k) for k in m.cells_of_leg[n])
@@ -75,8 +82,8 @@ def one_way_grid(m: Model) -> None:
 
     # Whole values imply this. Without it, a fraction would earn the premium by selling what it buys.
     def sells_its_own(m: Model, t: int) -> Any:
-        given = sum(m.share[k] * m.discharge[k] for k in m.cells_in[t])
-        return m.sold[t] <= (m.generation_kw[t] - m.load_kw[t]) * m.selling[t] + given
+        discharged = sum(m.share[k] * m.discharge[k] for k in m.cells_in[t])
+        return m.sold[t] <= (m.generation_kw[t] - m.load_kw[t]) * m.selling[t] + discharged
 
     require(
         m,
@@ -100,8 +107,10 @@ def one_way_stores(m: Model) -> None:
     # Whole values imply the rest. Without it, a fraction would earn a negative price by burning energy.
     def feeds_others(m: Model, k: int) -> Any:
         t = m.slot[k]
-        taken = sum(m.share[j] * m.charge[j] for j in m.cells_in[t]) - m.share[k] * m.charge[k]
-        return m.share[k] * m.discharge[k] <= (m.load_kw[t] + m.export_limit_kw[t]) * m.discharging[k] + taken
+        charged = sum(m.share[j] * m.charge[j] for j in m.cells_in[t]) - m.share[k] * m.charge[k]
+        return (
+            m.share[k] * m.discharge[k] <= (m.load_kw[t] + m.export_limit_kw[t]) * m.discharging[k] + charged
+        )
 
     def had_the_energy(m: Model, k: int) -> Any:
         s = m.store[k]
@@ -113,17 +122,17 @@ def one_way_stores(m: Model) -> None:
             m.energy[m.leg[k]] + m.hours[k] * m.discharge[k] / m.discharge_efficiency[s] <= m.ceiling_kwh[s]
         )
 
-    require(m, m.paid_cells, feeds_others=feeds_others)
-    require(m, m.paid_cells, lazy=True, had_the_energy=had_the_energy, had_the_room=had_the_room)
+    require(m, m.negative_price_cells, feeds_others=feeds_others)
+    require(m, m.negative_price_cells, lazy=True, had_the_energy=had_the_energy, had_the_room=had_the_room)
 
 
 def no_interruption(m: Model) -> None:
-    """One unbroken run. Only its last slot may average less than the minimum, as the car fills up."""
-    m.begun = Var(m.unbroken_cells, within=Binary)
-    m.ended = Var(m.unbroken_cells, within=Binary)
+    """One run without a pause. Only its last slot may average less than the minimum, as the car fills up."""
+    m.begun = Var(m.uninterruptible_cells, within=Binary)
+    m.ended = Var(m.uninterruptible_cells, within=Binary)
     require(
         m,
-        m.unbroken_cells,
+        m.uninterruptible_cells,
         already_begun=lambda m, k: m.begun[k] >= m.running_now[k],
         only_in_run=lambda m, k: m.charge[k] <= m.most_charge_kw[k] * (m.begun[k] - m.ended[k]),
     )
@@ -132,7 +141,7 @@ def no_interruption(m: Model) -> None:
         m.continued_cells,
         stays_begun=lambda m, k: m.begun[k] >= m.begun[m.previous[k]],
         stays_ended=lambda m, k: m.ended[k] >= m.ended[m.previous[k]],
-        keeps_going=lambda m, k: (
+        keeps_charging=lambda m, k: (
             m.charge[m.previous[k]] >= m.running_kw[m.store[k]] * (m.begun[m.previous[k]] - m.ended[k])
         ),
     )
@@ -141,12 +150,12 @@ def no_interruption(m: Model) -> None:
 def charger_settings(m: Model) -> None:
     """In the first slot a charger gives nothing, its minimum plus whole steps, or its maximum."""
     m.on = Var(m.switched_cells, within=Binary)
-    m.flat_out = Var(m.stepped_cells, within=Binary)
+    m.at_maximum = Var(m.stepped_cells, within=Binary)
     m.steps = Var(m.stepped_cells, within=NonNegativeIntegers)
 
     # The offset and top are what whole steps leave of the minimum and the maximum: usually nothing.
     def in_steps(m: Model, k: int) -> Any:
-        odd = m.offset_kw[k] * m.on[k] + m.top_kw[k] * m.flat_out[k]
+        odd = m.offset_kw[k] * m.on[k] + m.top_kw[k] * m.at_maximum[k]
         return m.charge[k] == m.step_kw[m.store[k]] * m.steps[k] + odd
 
     require(
@@ -160,13 +169,13 @@ def charger_settings(m: Model) -> None:
         m.stepped_cells,
         in_steps=in_steps,
         step_count=lambda m, k: m.steps[k] <= m.most_steps[k],
-        top_exists=lambda m, k: m.flat_out[k] <= m.has_top[k],
-        top_is_last=lambda m, k: m.charge[k] >= m.most_charge_kw[k] * m.flat_out[k],
+        top_exists=lambda m, k: m.at_maximum[k] <= m.has_top[k],
+        top_is_last=lambda m, k: m.charge[k] >= m.most_charge_kw[k] * m.at_maximum[k],
     )
 
 
 def ramp_limits(m: Model) -> None:
-    """A ramp gives way only where nothing else can, such as to a jump in other load."""
+    """A soft constraint on changes of power. It gives way only to what cannot be controlled, such as load."""
     m.store_jump = Var(m.ramped_cells, within=NonNegativeReals)
     m.grid_jump = Var(m.ramped_slots, within=NonNegativeReals)
 
@@ -193,6 +202,7 @@ def ramp_limits(m: Model) -> None:
 
 
 def targets(m: Model) -> None:
+    """A soft constraint: each store reaches its target, or `missing` measures by how much it does not."""
     m.missing = Var(m.tranches, within=NonNegativeReals)
     m.worst_share = Var(within=UnitInterval)
 
@@ -204,11 +214,11 @@ def targets(m: Model) -> None:
 
     require(m, m.stores, target=target)
     require(m, m.tranches, tranche_size=lambda m, j: m.missing[j] <= m.tranche_kwh[j])
-    require(m, m.needy_stores, lazy=True, no_worse_than_worst=no_worse_than_worst)
+    require(m, m.firm_stores, lazy=True, no_worse_than_worst=no_worse_than_worst)
 
 
 def milestones(m: Model) -> None:
-    """Needs `targets`."""
+    """A soft constraint: `behind` measures the energy that is missing at each milestone. Needs `targets`."""
     m.behind = Var(m.milestones, within=NonNegativeReals)
 
     def milestone(m: Model, n: int) -> Any:
@@ -223,6 +233,7 @@ def milestones(m: Model) -> None:
 
 
 def metered_peak(m: Model) -> None:
+    """`new_peak` is how far the highest quarter-hour's import exceeds the month's peak so far."""
     m.new_peak = Var(m.months, within=NonNegativeReals)
 
     def under_peak(m: Model, q: int) -> Any:
@@ -234,18 +245,21 @@ def metered_peak(m: Model) -> None:
 
 
 def price_bands(m: Model) -> None:
+    """Cut each slot's import into bands, to make a price that rises with power piecewise linear."""
     m.band = Var(m.bands, within=NonNegativeReals)
     require(m, m.bands, band_size=lambda m, b: m.band[b] <= m.band_kw[b])
     require(m, m.banded_slots, in_bands=lambda m, t: m.bought[t] == sum(m.band[b] for b in m.bands_of[t]))
 
 
 def pauses(m: Model) -> None:
-    """Of a car's minimum power, `paused` is what it lacks now, and `bridged` what it keeps a slot on."""
-    m.paused = Var(m.going_cells, within=NonNegativeReals)
+    """Of a car's minimum power, `paused` is the part missing in slot 0, and `bridged` the part kept in slot
+    1.
+    """
+    m.paused = Var(m.charging_cells, within=NonNegativeReals)
     m.bridged = Var(m.bridging_cells, within=NonNegativeReals)
     require(
         m,
-        m.going_cells,
+        m.charging_cells,
         whole_pause=lambda m, k: m.paused[k] <= m.running_kw[m.store[k]],
         pause=lambda m, k: m.charge[k] + m.paused[k] >= m.running_kw[m.store[k]],
     )
@@ -264,28 +278,28 @@ def transfers(m: Model) -> None:
     m.from_batteries = Var(m.paired_slots, within=NonNegativeReals)
     m.from_cars = Var(m.transfer_slots, within=NonNegativeReals)
 
-    def batteries_take(m: Model, t: int) -> Any:
+    def batteries_charge(m: Model, t: int) -> Any:
         return sum(m.charge[k] for k in m.battery_cells_in[t]) <= m.batteries_charge_kw[t] * m.storing[t]
 
-    def batteries_give(m: Model, t: int) -> Any:
-        given = sum(m.discharge[k] for k in m.battery_cells_in[t])
-        return given <= m.usable_discharge_kw[t] * (1 - m.storing[t]) + m.from_batteries[t]
+    def batteries_discharge(m: Model, t: int) -> Any:
+        discharged = sum(m.discharge[k] for k in m.battery_cells_in[t])
+        return discharged <= m.usable_discharge_kw[t] * (1 - m.storing[t]) + m.from_batteries[t]
 
-    def cars_give(m: Model, t: int) -> Any:
-        given = sum(m.discharge[k] for k in m.giving_cells_in[t])
-        return given <= m.cars_discharge_kw[t] * (1 - m.storing[t]) + m.from_cars[t]
+    def cars_discharge(m: Model, t: int) -> Any:
+        discharged = sum(m.discharge[k] for k in m.v2g_cells_in[t])
+        return discharged <= m.cars_discharge_kw[t] * (1 - m.storing[t]) + m.from_cars[t]
 
     require(
         m,
         m.transfer_slots,
-        batteries_take=batteries_take,
-        cars_give=cars_give,
+        batteries_charge=batteries_charge,
+        cars_discharge=cars_discharge,
         most_from_cars=lambda m, t: m.from_cars[t] <= m.cars_discharge_kw[t],
     )
     require(
         m,
         m.paired_slots,
-        batteries_give=batteries_give,
+        batteries_discharge=batteries_discharge,
         most_from_batteries=lambda m, t: m.from_batteries[t] <= m.batteries_discharge_kw[t],
     )
 

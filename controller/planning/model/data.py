@@ -7,49 +7,51 @@ import numpy as np
 from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.compiler import Groups
 from controller.planning.model.band import band_data
-from controller.planning.model.circuit_polygon import facet_data
-from controller.planning.model.soft_constraints import milestone_data, wish_data
+from controller.planning.model.circuit_polygon import polygon_data
+from controller.planning.model.soft_constraints import milestone_data, target_data
 from controller.planning.model.switching import switching_data
 from controller.planning.problem_arrays import ProblemArrays, round_down
 
 QUARTER_H = 0.25
+"""The meter's demand interval, in hours."""
 BAND_EDGES = np.concatenate([[0], np.geomspace(0.01, 1, 80)])
 """As shares of the most that can be bought. Chords 6 % apart are within 0.09 % of a parabola."""
-TRICKLE = 0.05
-"""Of its maximum: the least that counts as still charging, for a charger with no minimum."""
+MIN_RUNNING_SHARE = 0.05
+"""A share of the maximum power: the least that counts as still charging, for a charger with no minimum."""
 FEW_STORES = 12
 """With more stores in a slot, rows that relate each to all the others cost more time than they save."""
 
 Values = dict[str, Any]
 
 
-def model_data(stays: ProblemArrays) -> Values:
-    data = _stores(stays)
-    data |= _cells(stays, data)
+def model_data(arrays: ProblemArrays) -> Values:
+    """The value of every set and parameter, by name. Each section may read the sections before it."""
+    data = _stores(arrays)
+    data |= _cells(arrays, data)
     for section in (
         _legs,
         band_data,
         _first_slot,
-        _unbroken,
+        _uninterruptible,
         _slots,
         _quarters,
         _bands,
         _ramps,
         _transfers,
-        facet_data,
+        polygon_data,
         milestone_data,
-        wish_data,
+        target_data,
         switching_data,
     ):
-        data |= section(stays, data)
+        data |= section(arrays, data)
     return data
 
 
-def _stores(stays: ProblemArrays) -> Values:
+def _stores(arrays: ProblemArrays) -> Values:
     fields = "min_kwh max_kwh min_charge_kw step_kw charge_efficiency discharge_efficiency"
     prices = "wear_per_kwh compensation_per_kwh value_per_kwh"
-    data = {field: stays.of_stores(field) for field in (fields + " " + prices).split()}
-    initial_kwh = stays.of_stores("energy_kwh")
+    data = {field: arrays.of_stores(field) for field in (fields + " " + prices).split()}
+    initial_kwh = arrays.of_stores("energy_kwh")
     return data | {
         "stores": np.arange(len(initial_kwh)),
         "initial_kwh": initial_kwh,
@@ -58,41 +60,41 @@ def _stores(stays: ProblemArrays) -> Values:
     }
 
 
-def _cells(stays: ProblemArrays, data: Values) -> Values:
-    store = stays.store
-    discharge_kw = stays.of_stores("max_discharge_kw") * (stays.of_stores("uninterruptible") == 0)
-    charge_kw = stays.of_stores("max_charge_kw")[store]
+def _cells(arrays: ProblemArrays, data: Values) -> Values:
+    store = arrays.store
+    discharge_kw = arrays.of_stores("max_discharge_kw") * (arrays.of_stores("uninterruptible") == 0)
+    charge_kw = arrays.of_stores("max_charge_kw")[store]
     # What a charger cannot do in the first slot is best ruled out here, where it costs no search.
-    first = np.flatnonzero(stays.slot == 0)
+    first = np.flatnonzero(arrays.slot == 0)
     its = store[first]
     room_kwh = np.maximum(data["max_kwh"] - data["initial_kwh"], 0)[its]
-    room_kw = room_kwh / (data["charge_efficiency"][its] * stays.hours[first])
+    room_kw = room_kwh / (data["charge_efficiency"][its] * arrays.hours[first])
     charge_kw[first] = round_down(room_kw, data["min_charge_kw"][its], data["step_kw"][its], charge_kw[first])
     cells = np.arange(len(store))
     return {
         "cells": cells,
         "store": store,
-        "slot": stays.slot,
+        "slot": arrays.slot,
         "previous": cells - 1,
-        "hours": stays.hours,
-        "share": stays.share,
-        "whole": (stays.share > 1 - 1e-9).astype(float),
+        "hours": arrays.hours,
+        "share": arrays.share,
+        "whole": (arrays.share > 1 - 1e-9).astype(float),
         "most_charge_kw": charge_kw,
         "most_discharge_kw": discharge_kw[store],
         "two_way_cells": cells[discharge_kw[store] > 0],
     }
 
 
-def _legs(stays: ProblemArrays, data: Values) -> Values:
-    two_way = stays.per_store(data["most_discharge_kw"]) > 0
-    counts = np.where(two_way, stays.cell_count, 1)
+def _legs(arrays: ProblemArrays, data: Values) -> Values:
+    two_way = arrays.per_store(data["most_discharge_kw"]) > 0
+    counts = np.where(two_way, arrays.cell_count, 1)
     owner, nth = ranges(np.zeros_like(counts), counts)
     legs, last = np.arange(len(owner)), np.cumsum(counts) - 1
-    cell_counts = np.where(two_way[owner], 1, stays.cell_count[owner])
+    cell_counts = np.where(two_way[owner], 1, arrays.cell_count[owner])
     return {
         "legs": legs,
         "leg_store": owner,
-        "cells_of_leg": Groups(stays.first_cell[owner] + nth, cell_counts, data["cells"]),
+        "cells_of_leg": Groups(arrays.first_cell[owner] + nth, cell_counts, data["cells"]),
         "leg_before": Groups(legs - 1, np.minimum(nth, 1), legs),
         "opening_kwh": np.where(nth == 0, data["initial_kwh"][owner], 0),
         "leg": np.repeat(legs, cell_counts),
@@ -100,10 +102,10 @@ def _legs(stays: ProblemArrays, data: Values) -> Values:
     }
 
 
-def _first_slot(stays: ProblemArrays, data: Values) -> Values:
-    least_kw, step_kw = data["min_charge_kw"][stays.store], data["step_kw"][stays.store]
+def _first_slot(arrays: ProblemArrays, data: Values) -> Values:
+    least_kw, step_kw = data["min_charge_kw"][arrays.store], data["step_kw"][arrays.store]
     most_kw = data["most_charge_kw"]
-    is_now = (stays.slot == 0) & (most_kw > 0)
+    is_now = (arrays.slot == 0) & (most_kw > 0)
     is_stepped = is_now & (step_kw > 0) & (most_kw > least_kw + 1e-9)
 
     def rest(power_kw: Floats) -> Floats:
@@ -121,47 +123,47 @@ def _first_slot(stays: ProblemArrays, data: Values) -> Values:
     }
 
 
-def _unbroken(stays: ProblemArrays, data: Values) -> Values:
-    cells = np.flatnonzero(stays.of_stores("uninterruptible")[stays.store])
-    is_running = (stays.of_stores("power_now_kw") > 0)[stays.store] & (stays.slot == 0)
+def _uninterruptible(arrays: ProblemArrays, data: Values) -> Values:
+    cells = np.flatnonzero(arrays.of_cells("uninterruptible"))
+    is_running = (arrays.of_stores("power_now_kw") > 0)[arrays.store] & (arrays.slot == 0)
     least_kw = data["min_charge_kw"]
     return {
-        "unbroken_cells": cells,
-        "continued_cells": cells[cells > stays.first_cell[stays.store[cells]]],
+        "uninterruptible_cells": cells,
+        "continued_cells": cells[cells > arrays.first_cell[arrays.store[cells]]],
         "running_now": is_running.astype(float),
-        "running_kw": np.where(least_kw > 0, least_kw, TRICKLE * stays.of_stores("max_charge_kw")),
+        "running_kw": np.where(least_kw > 0, least_kw, MIN_RUNNING_SHARE * arrays.of_stores("max_charge_kw")),
     }
 
 
-def _slots(stays: ProblemArrays, data: Values) -> Values:
-    problem, size = stays.problem, stays.problem.slots
+def _slots(arrays: ProblemArrays, data: Values) -> Values:
+    problem, size = arrays.problem, arrays.problem.slots
     fields = "buy_per_kwh sell_per_kwh generation_kw load_kw import_limit_kw export_limit_kw"
-    series = {field: stays.per_slot(getattr(problem, field)) for field in fields.split()}
+    series = {field: arrays.per_slot(getattr(problem, field)) for field in fields.split()}
     unmet_kw = series["load_kw"] - series["generation_kw"]
     overload_kw = np.maximum(unmet_kw - series["import_limit_kw"], 0)
-    drawn_kw = series["load_kw"] + sums(stays.slot, data["most_charge_kw"] * stays.share, size)
-    spare_kw = sums(stays.slot, data["most_discharge_kw"] * stays.share, size) - unmet_kw
-    is_paid = (series["buy_per_kwh"] < 0) & (np.bincount(stays.slot, minlength=size) <= FEW_STORES)
+    drawn_kw = series["load_kw"] + sums(arrays.slot, data["most_charge_kw"] * arrays.share, size)
+    spare_kw = sums(arrays.slot, data["most_discharge_kw"] * arrays.share, size) - unmet_kw
+    is_paid = (series["buy_per_kwh"] < 0) & (np.bincount(arrays.slot, minlength=size) <= FEW_STORES)
     return series | {
-        "paid_cells": data["two_way_cells"][is_paid[stays.slot[data["two_way_cells"]]]],
+        "negative_price_cells": data["two_way_cells"][is_paid[arrays.slot[data["two_way_cells"]]]],
         "slots": np.arange(size),
-        "slot_hours": stays.slot_hours,
-        "cells_in": Groups.of(stays.slot, size),
+        "slot_hours": arrays.slot_hours,
+        "cells_in": Groups.of(arrays.slot, size),
         "most_overload_kw": overload_kw,
         "most_bought_kw": np.minimum(series["import_limit_kw"] + overload_kw, drawn_kw),
         "most_sold_kw": np.clip(spare_kw, 0, series["export_limit_kw"]),
-        "split_slots": np.unique(stays.slot[data["whole"] == 0]),
-        "strained_slots": np.flatnonzero(overload_kw),
+        "split_slots": np.unique(arrays.slot[data["whole"] == 0]),
+        "overloaded_slots": np.flatnonzero(overload_kw),
         "premium_slots": np.flatnonzero(series["sell_per_kwh"] > series["buy_per_kwh"]),
     }
 
 
-def _quarters(stays: ProblemArrays, data: Values) -> Values:
-    problem = stays.problem
+def _quarters(arrays: ProblemArrays, data: Values) -> Values:
+    problem = arrays.problem
     start_s = problem.start.timestamp()
     # Counted in quarter-hours, from the start of the one that is running.
     origin_s = (start_s + problem.elapsed_s) // 900 * 900
-    edges = np.round((start_s - origin_s) / 900 + stays.edges_h / QUARTER_H, 9)
+    edges = np.round((start_s - origin_s) / 900 + arrays.edges_h / QUARTER_H, 9)
     cuts = np.union1d(edges, np.arange(1, edges[-1]))
     quarter = cuts[:-1].astype(np.intp)
     count = quarter[-1] + 1 if problem.demand_charge_per_kw else 0
@@ -186,8 +188,8 @@ def _quarters(stays: ProblemArrays, data: Values) -> Values:
     }
 
 
-def _bands(stays: ProblemArrays, data: Values) -> Values:
-    rise = stays.problem.buy_rise_per_kwh_per_kw
+def _bands(arrays: ProblemArrays, data: Values) -> Values:
+    rise = arrays.problem.buy_rise_per_kwh_per_kw
     slots: Ints = data["slots"] if rise else data["slots"][:0]
     edges_kw = np.outer(data["most_bought_kw"][slots], BAND_EDGES)
     slot = np.repeat(slots, len(BAND_EDGES) - 1)
@@ -201,21 +203,21 @@ def _bands(stays: ProblemArrays, data: Values) -> Values:
     }
 
 
-def _ramps(stays: ProblemArrays, data: Values) -> Values:
-    problem, slots, cells = stays.problem, data["slots"], data["cells"]
-    minutes = stays.slot_hours * 60
-    rate = stays.of_stores("ramp_kw_per_minute")[stays.store]
-    now_kw = stays.of_stores("power_now_kw", np.nan)[stays.store]
-    is_known = (stays.slot > 0) | ~np.isnan(now_kw)
+def _ramps(arrays: ProblemArrays, data: Values) -> Values:
+    problem, slots, cells = arrays.problem, data["slots"], data["cells"]
+    minutes = arrays.slot_hours * 60
+    rate = arrays.of_cells("ramp_kw_per_minute")
+    now_kw = arrays.of_cells("power_now_kw", np.nan)
+    is_known = (arrays.slot > 0) | ~np.isnan(now_kw)
     ramped_slots = slots[int(problem.grid_now_kw is None) :] if problem.grid_ramp_kw_per_minute else slots[:0]
     powers_kw = [data[f"most_{name}_kw"] for name in ("charge", "discharge", "bought", "sold")]
     return {
         "most_jump_kw": 2
         * np.nanmax(np.abs(np.concatenate([*powers_kw, now_kw, [problem.grid_now_kw or 0]]))),
         "ramped_cells": cells[(rate > 0) & is_known],
-        "cell_before": Groups(cells - 1, np.minimum(stays.slot, 1), cells),
-        "power_now_kw": np.where(stays.slot == 0, np.nan_to_num(now_kw), 0),
-        "ramp_kw": rate * minutes[stays.slot],
+        "cell_before": Groups(cells - 1, np.minimum(arrays.slot, 1), cells),
+        "power_now_kw": np.where(arrays.slot == 0, np.nan_to_num(now_kw), 0),
+        "ramp_kw": rate * minutes[arrays.slot],
         "ramped_slots": ramped_slots,
         "slot_before": Groups(slots - 1, np.minimum(slots, 1), slots),
         "grid_now_kw": np.where(slots == 0, problem.grid_now_kw or 0, 0),
@@ -223,26 +225,26 @@ def _ramps(stays: ProblemArrays, data: Values) -> Values:
     }
 
 
-def _transfers(stays: ProblemArrays, data: Values) -> Values:
-    size, two_way = stays.problem.slots, data["two_way_cells"]
-    batteries = np.flatnonzero(~stays.is_vehicle[stays.store])
-    cars = two_way[stays.is_vehicle[stays.store[two_way]]]
-    cars = cars[np.bincount(stays.slot[cars], minlength=size)[stays.slot[cars]] <= FEW_STORES]
+def _transfers(arrays: ProblemArrays, data: Values) -> Values:
+    size, two_way = arrays.problem.slots, data["two_way_cells"]
+    batteries = np.flatnonzero(~arrays.is_vehicle[arrays.store])
+    cars = two_way[arrays.is_vehicle[arrays.store[two_way]]]
+    cars = cars[np.bincount(arrays.slot[cars], minlength=size)[arrays.slot[cars]] <= FEW_STORES]
 
     def most_kw(cells: Ints, way: str) -> Floats:
-        return sums(stays.slot[cells], data[f"most_{way}_kw"][cells], size)
+        return sums(arrays.slot[cells], data[f"most_{way}_kw"][cells], size)
 
-    taken_kw = most_kw(np.flatnonzero(stays.is_vehicle[stays.store]), "charge")
+    taken_kw = most_kw(np.flatnonzero(arrays.is_vehicle[arrays.store]), "charge")
     taken_kw += data["load_kw"] + data["export_limit_kw"]
-    paired = data["slots"] if len(stays.problem.batteries) > 1 else data["slots"][:0]
+    paired = data["slots"] if len(arrays.problem.batteries) > 1 else data["slots"][:0]
     return {
-        "transfer_slots": np.union1d(paired, stays.slot[cars]) if len(batteries) else paired,
+        "transfer_slots": np.union1d(paired, arrays.slot[cars]) if len(batteries) else paired,
         "paired_slots": paired,
-        "battery_cells_in": Groups.of(stays.slot[batteries], size, batteries),
-        "giving_cells_in": Groups.of(stays.slot[cars], size, cars),
+        "battery_cells_in": Groups.of(arrays.slot[batteries], size, batteries),
+        "v2g_cells_in": Groups.of(arrays.slot[cars], size, cars),
         "batteries_charge_kw": most_kw(batteries, "charge"),
         "batteries_discharge_kw": most_kw(batteries, "discharge"),
         "usable_discharge_kw": np.minimum(most_kw(batteries, "discharge"), taken_kw),
         "cars_discharge_kw": most_kw(cars, "discharge"),
-        "transfer_per_kwh": stays.problem.transfer_per_kwh,
+        "transfer_per_kwh": arrays.problem.transfer_per_kwh,
     }

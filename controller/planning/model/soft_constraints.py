@@ -1,4 +1,4 @@
-"""What is wanted but may not be possible, and how much each wish weighs against money."""
+"""The data of the soft constraints: energy targets and milestones, and the penalties for missing them."""
 
 from typing import Any
 
@@ -11,11 +11,11 @@ from controller.planning.problem_arrays import ProblemArrays
 FAIR_TRANCHES = 10
 """A car's need is cut into this many equal parts, each dearer to miss than the one before."""
 TIE = 2e-4
-"""Of the typical price: enough to settle a tie, and too little to overrule a real difference."""
+"""A share of the typical price: enough to settle a tie, and too little to overrule a real difference."""
 
 
-def milestone_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
-    problem, start = stays.problem, stays.problem.start.timestamp()
+def milestone_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
+    problem, start = arrays.problem, arrays.problem.start.timestamp()
     table = [
         (number, (each.by.timestamp() - start) / 3600, each.energy_kwh, each.shortfall_per_kwh)
         for number, owner in enumerate(problem.stores)
@@ -23,18 +23,18 @@ def milestone_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]
     ]
     numbers, by_h, energy_kwh, price = np.reshape(table, (-1, 4)).T
     store = numbers.astype(np.intp)
-    first = stays.first_cell[store]
-    milestone, cell = ranges(first, stays.cell_count[store])
-    gone = np.clip((by_h[milestone] - stays.begins_h[cell]) / stays.hours[cell], 0, 1)
+    first = arrays.first_cell[store]
+    milestone, cell = ranges(first, arrays.cell_count[store])
+    gone = np.clip((by_h[milestone] - arrays.begins_h[cell]) / arrays.hours[cell], 0, 1)
     whole = np.bincount(milestone[gone == 1], minlength=len(store))
     part = sums(milestone, gone % 1, len(store))
-    beyond_h = np.maximum(stays.hours_beyond[store], 1e-9)
-    highest_kwh = np.zeros(len(stays.first_cell))
+    beyond_h = np.maximum(arrays.hours_beyond[store], 1e-9)
+    highest_kwh = np.zeros(len(arrays.first_cell))
     np.maximum.at(highest_kwh, store, energy_kwh)
     return {
         "milestone_store": store,
         "highest_milestone_kwh": highest_kwh,
-        "part_later": np.clip((by_h - stays.edges_h[-1]) / beyond_h, 0, 1),
+        "part_later": np.clip((by_h - arrays.edges_h[-1]) / beyond_h, 0, 1),
         "milestones": np.arange(len(store)),
         "milestone_gain_kwh": energy_kwh - data["initial_kwh"][store],
         "most_behind_kwh": np.maximum(energy_kwh - data["floor_kwh"][store], 0),
@@ -42,31 +42,32 @@ def milestone_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]
         "part_before": part,
         "cells_before": Groups(first, whole, data["cells"]),
         "cell_during": Groups(first + whole, (part > 0).astype(np.intp), data["cells"]),
-        "dearest_milestones_per_kwh": sums(store, price, len(stays.first_cell)).max(initial=0),
+        "dearest_milestones_per_kwh": sums(store, price, len(arrays.first_cell)).max(initial=0),
     }
 
 
-def wish_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
-    problem = stays.problem
+def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
+    """Cut each target into tranches, and give each tranche its price or its priority weight."""
+    problem = arrays.problem
     highest = max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
-    # Never so far below the other prices that the solver could not tell ties beside them.
+    # Never so far below the other prices that the solver could not tell ties apart.
     typical = (
         max(np.abs(data["buy_per_kwh"]).mean(), highest / 100, problem.demand_charge_per_kw / 1000) or 0.1
     )
-    gain_kwh = stays.per_store(data["most_charge_kw"] * stays.hours) * data["charge_efficiency"]
+    gain_kwh = arrays.per_store(data["most_charge_kw"] * arrays.hours) * data["charge_efficiency"]
     reach_kwh = np.minimum(data["initial_kwh"] + gain_kwh, data["ceiling_kwh"])
-    due_kwh = np.minimum(stays.due_kwh, reach_kwh)
-    offer_store, offer_kwh, offer_per_kwh = _offers(stays)
+    due_kwh = np.minimum(arrays.due_kwh, reach_kwh)
+    offer_store, offer_kwh, offer_per_kwh = _offers(arrays)
     offered_kwh = sums(offer_store, offer_kwh, len(due_kwh))
     wanted_kwh = np.minimum(
-        np.minimum(stays.of_stores("target_kwh"), data["max_kwh"]), reach_kwh + offered_kwh
+        np.minimum(arrays.of_stores("target_kwh"), data["max_kwh"]), reach_kwh + offered_kwh
     )
     need_kwh = np.maximum(due_kwh - data["initial_kwh"], 0)
-    shortfall_per_kwh = stays.of_stores(
+    shortfall_per_kwh = arrays.of_stores(
         "shortfall_per_kwh", np.nan if problem.shortfall_per_kwh is None else problem.shortfall_per_kwh
     )
-    is_priced = stays.is_vehicle & ~np.isnan(shortfall_per_kwh)
-    is_firm = stays.is_vehicle & ~is_priced
+    is_priced = arrays.is_vehicle & ~np.isnan(shortfall_per_kwh)
+    is_firm = arrays.is_vehicle & ~is_priced
 
     # Each rank outweighs the most that a kWh can cost, or be worth, to the ranks below it.
     dearest = typical + highest
@@ -79,14 +80,14 @@ def wish_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     vehicle = 4 * battery / worst_efficiency + 5000 * dearest
 
     # From the top down: what can wait until after the horizon, the need, and what the store came with.
-    parts = np.where(stays.is_vehicle & (need_kwh > 0), FAIR_TRANCHES, 1)
+    parts = np.where(arrays.is_vehicle & (need_kwh > 0), FAIR_TRANCHES, 1)
     store, nth = ranges(np.full_like(parts, -1), parts + 2)
     spare_kwh = np.maximum(np.minimum(due_kwh, data["initial_kwh"]) - data["floor_kwh"], 0)
     can_wait = nth < 0
     size_kwh = np.select(
         [can_wait, nth < parts[store]],
         [((wanted_kwh - np.maximum(due_kwh, 0)) * (offered_kwh == 0))[store], (need_kwh / parts)[store]],
-        (spare_kwh * (stays.per_store(data["most_discharge_kw"]) > 0))[store],
+        (spare_kwh * (arrays.per_store(data["most_discharge_kw"]) > 0))[store],
     )
     kept = size_kwh > 0
     store, nth, can_wait = store[kept], nth[kept], can_wait[kept]
@@ -103,13 +104,13 @@ def wish_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     cheapest_later = np.full(len(due_kwh), np.inf)
     np.minimum.at(cheapest_later, offer_store, offer_per_kwh)
 
-    # Waiting weighs most on the car that leaves first, so that cars take turns in one unbroken order.
-    urgency = 1 - np.argsort(np.argsort(stays.departure_h, kind="stable")) / (2 * len(need_kwh) + 1)
-    lateness = (stays.slot + 1) / problem.slots * (urgency * stays.is_vehicle)[stays.store]
+    # Waiting weighs most on the car that leaves first, so that cars take turns in one order, without pauses.
+    urgency = 1 - np.argsort(np.argsort(arrays.departure_h, kind="stable")) / (2 * len(need_kwh) + 1)
+    lateness = (arrays.slot + 1) / problem.slots * (urgency * arrays.is_vehicle)[arrays.store]
     return {
         "wanted_kwh": wanted_kwh,
         "need_kwh": need_kwh,
-        "needy_stores": np.flatnonzero(is_firm & (need_kwh > 1e-3)),
+        "firm_stores": np.flatnonzero(is_firm & (need_kwh > 1e-3)),
         "most_wanted_kwh": np.maximum(wanted_kwh, data["highest_milestone_kwh"]),
         "tranches": np.arange(len(store) + len(offer_store)),
         "tranches_of": Groups.of(np.append(store, offer_store), len(need_kwh)),
@@ -126,22 +127,22 @@ def wish_data(stays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
         "tie_per_kwh": TIE * typical,
         "lateness": lateness,
         "least_weight": battery,
-        "total_weight": vehicle * need_kwh[is_firm].sum() + battery * need_kwh[~stays.is_vehicle].sum(),
+        "total_weight": vehicle * need_kwh[is_firm].sum() + battery * need_kwh[~arrays.is_vehicle].sum(),
     }
 
 
-def _offers(stays: ProblemArrays) -> tuple[Ints, Floats, Floats]:
+def _offers(arrays: ProblemArrays) -> tuple[Ints, Floats, Floats]:
     """The store, energy and price of every offer after the horizon."""
-    problem = stays.problem
+    problem = arrays.problem
     table = [
         (number, each.energy_kwh, each.per_kwh)
         for number, car in enumerate(problem.vehicles, len(problem.batteries))
-        if stays.hours_beyond[number]
+        if arrays.hours_beyond[number]
         for each in car.after_horizon or ()
         if each.energy_kwh
     ]
     numbers, energy_kwh, per_kwh = np.reshape(table, (-1, 3)).T
     store = numbers.astype(np.intp)
     # No car gets more than full power would give it, whatever is offered.
-    offered_kwh = sums(store, energy_kwh, len(stays.first_cell))
-    return store, energy_kwh * stays.later_kwh[store] / offered_kwh[store], per_kwh
+    offered_kwh = sums(store, energy_kwh, len(arrays.first_cell))
+    return store, energy_kwh * arrays.later_kwh[store] / offered_kwh[store], per_kwh

@@ -1,4 +1,4 @@
-"""The terms that a strategy's objective picks from, in money. Each names the constraint it needs."""
+"""The terms that a strategy can put in its objective, in money. Each names the constraint that it needs."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ def missed_milestones(m: Model) -> Any:
 
 def few_pauses(m: Model) -> Any:
     """Needs `pauses`."""
-    paused = sum(m.hours[k] * m.switch_per_kwh[k] * m.paused[k] for k in m.going_cells)
+    paused = sum(m.hours[k] * m.switch_per_kwh[k] * m.paused[k] for k in m.charging_cells)
     started = sum(m.hours[k] * m.switch_per_kwh[k] * m.charge[k] for k in m.starting_cells)
     return paused + started - sum(m.hours[k] * m.switch_per_kwh[k] * m.bridged[k] for k in m.bridging_cells)
 
@@ -64,6 +64,7 @@ def no_transfer(m: Model) -> Any:
 
 
 def sooner(m: Model) -> Any:
+    """A tie-break: charge early, and first the car that leaves first."""
     return sum(m.hours[k] * m.tie_per_kwh * m.lateness[k] * m.charge[k] for k in m.cells)
 
 
@@ -74,7 +75,7 @@ def no_waste(m: Model) -> Any:
 
 
 def overload(m: Model) -> Any:
-    return sum(m.slot_hours[t] * m.overload_weight * m.overload[t] for t in m.strained_slots)
+    return sum(m.slot_hours[t] * m.overload_weight * m.overload[t] for t in m.overloaded_slots)
 
 
 def ramp_excess(m: Model) -> Any:

@@ -13,6 +13,7 @@ Model = Any
 
 
 def parameters(m: Model, over: Set | None, names: str) -> None:
+    """Declare a parameter for each name in a list separated by spaces. With `over` None, they are scalars."""
     for name in names.split():
         m.add_component(name, Param(mutable=True) if over is None else Param(over, within=Reals))
 
@@ -23,6 +24,7 @@ def subsets(m: Model, within: Set, names: str) -> None:
 
 
 def groups(m: Model, over: Set, names: str) -> None:
+    """Declare indexed sets: each member of `over` has its own group of members. Their data is a `Groups`."""
     for name in names.split():
         m.add_component(name, Set(over, dimen=1))
 
@@ -43,12 +45,13 @@ def base_model() -> Model:
     parameters(m, m.slots, "slot_hours buy_per_kwh sell_per_kwh generation_kw load_kw")
     parameters(m, m.slots, "import_limit_kw export_limit_kw most_bought_kw most_sold_kw most_overload_kw")
     parameters(m, m.slots, "grid_now_kw grid_ramp_kw")
-    # With a stay that begins or ends inside; other load above the limit; selling dearer than buying.
-    subsets(m, m.slots, "split_slots strained_slots premium_slots banded_slots ramped_slots")
+    # A stay begins or ends inside a split slot. In an overloaded slot, other load alone exceeds the import
+    # limit. In a premium slot, selling pays more than buying costs.
+    subsets(m, m.slots, "split_slots overloaded_slots premium_slots banded_slots ramped_slots")
     groups(m, m.slots, "cells_in slot_before")
     # Where a battery could charge from a car or a battery; where it could from another battery.
     subsets(m, m.slots, "transfer_slots paired_slots")
-    groups(m, m.slots, "battery_cells_in giving_cells_in")
+    groups(m, m.slots, "battery_cells_in v2g_cells_in")
     parameters(m, m.slots, "batteries_charge_kw batteries_discharge_kw cars_discharge_kw")
     # What batteries can give while none of them charges: no more than load, cars and export take.
     parameters(m, m.slots, "usable_discharge_kw")
@@ -61,7 +64,7 @@ def base_model() -> Model:
     parameters(m, m.stores, "wear_per_kwh compensation_per_kwh value_per_kwh")
     # How far a store starts outside its band, and 1 if that is below it. Inward is toward the band.
     parameters(m, m.stores, "outside_kwh starts_below")
-    subsets(m, m.stores, "needy_stores")
+    subsets(m, m.stores, "firm_stores")
     groups(m, m.stores, "tranches_of")
 
     m.cells = Set(dimen=1)
@@ -71,12 +74,12 @@ def base_model() -> Model:
     )
     parameters(m, m.cells, "most_steps offset_kw top_kw has_top running_now power_now_kw ramp_kw")
     parameters(m, m.cells, "can_return per_inward_kwh per_outward_kwh")
-    # In a paid cell the price is negative, and the store can flow both ways.
-    subsets(m, m.cells, "two_way_cells paid_cells ramped_cells")
+    # Of a store that can discharge; the same while the buy price is negative; of a store with a ramp limit.
+    subsets(m, m.cells, "two_way_cells negative_price_cells ramped_cells")
     subsets(m, m.cells, "returning_cells underfull_cells overfull_cells")
-    subsets(m, m.cells, "switched_cells stepped_cells unbroken_cells continued_cells")
-    # Of a car that is charging now; in the second slot, and dear; of a car that had better start later.
-    subsets(m, m.cells, "going_cells bridging_cells starting_cells")
+    subsets(m, m.cells, "switched_cells stepped_cells uninterruptible_cells continued_cells")
+    # For `switching.py`: of a car that is charging now; a dear second slot; of a car that should start later.
+    subsets(m, m.cells, "charging_cells bridging_cells starting_cells")
     parameters(m, m.cells, "switch_per_kwh")
     groups(m, m.cells, "cell_before earlier_cell")
 
@@ -95,10 +98,10 @@ def base_model() -> Model:
     parameters(m, m.milestones, "part_later")
     groups(m, m.milestones, "cells_before cell_during later_tranches")
 
-    # A load is one cell's part in one facet of a circuit's limit.
-    m.facets, m.loads = Set(dimen=1), Set(dimen=1)
-    parameters(m, m.facets, "limit_a")
-    groups(m, m.facets, "loads_on")
+    # A load is one cell's part in one side of the polygon of a circuit's limit.
+    m.polygon_sides, m.loads = Set(dimen=1), Set(dimen=1)
+    parameters(m, m.polygon_sides, "limit_a")
+    groups(m, m.polygon_sides, "loads_on")
     parameters(m, m.loads, "load_cell a_per_charge_kw a_per_discharge_kw")
 
     # A piece is where a slot overlaps one of the meter's quarter-hours.

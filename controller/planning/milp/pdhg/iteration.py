@@ -1,4 +1,8 @@
-"""A near-optimal point of a large relaxation, and a proof of how near, in time linear in its size."""
+"""The outer loop of restarted PDHG: a near-optimal point of a large relaxation, and a lower bound.
+
+Its time is linear in the size of the matrix. The constants are empirical. They change how fast the method is
+and how near it comes, but the bound is valid for any values.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -13,72 +17,79 @@ from controller.planning.milp.pdhg.steps import PdhgRun, Rows
 from controller.planning.milp.relaxation import OutOfTimeError
 
 ACCURACY = 1e-3
-"""Of turnover. An estimate may be twice this above the bound, since it is improved afterwards."""
-BROKEN = 10
-"""The rows that it breaks may be worth this many times as much, since they are mended afterwards."""
+"""A share of turnover. A solution may be twice this above the bound, since simplex improves it afterwards."""
+VIOLATION_FACTOR = 10
+"""Violated rows may be worth this many times the accuracy, since simplex repairs them afterwards."""
 MAX_STEPS = 1_000
-"""For each estimate."""
-RUNS = (25, 40, 100)
+"""PDHG steps for each solution, after which it is returned however far it has come."""
+RESTART_STEPS = (25, 40, 100)
 """Steps between restarts: in the first two runs, then at least and at most."""
-WILD_STEPS = 90
-"""Until then, a broken row says nothing about the optimum."""
-LOUD_TIES = 2_500
-"""Tie-breaks are too faint to be felt, so they start this many times louder, and fade."""
-LOUD_STEPS = 170
-PRESSED = 0.05
-"""A variable sits a run out if its reduced cost holds it to a bound by this, and by its last change too."""
-PACE = 0.6
-LEAST_WEIGHT = 0.5
-"""Weights lean to the light side, where the bound rises soonest."""
-POLISH = 6
-"""Then two runs at this many times the weight mend most of what the light ones broke."""
+WARM_UP_STEPS = 90
+"""Before this many steps, a violated row says nothing about the optimum."""
+TIE_BOOST = 2_500
+TIE_BOOST_STEPS = 170
+"""Tie-breaking costs are too small to move PDHG. They start TIE_BOOST times larger, and fade over these
+steps.
+"""
+FIXING_REDUCED_COST = 0.05
+"""A variable at a bound is fixed until the next restart if its reduced cost exceeds its last change by this.
+"""
+WEIGHT_BIAS = 0.6
+MIN_PRIMAL_WEIGHT = 0.5
+"""The primal weight is biased low, where the bound rises soonest, but it never falls below this."""
+POLISH_FACTOR = 6
+"""Two last runs at this many times the primal weight remove most of the rows' violations."""
 
 
 @dataclass(frozen=True, slots=True)
-class Estimate:
+class PdhgSolution:
+    """An approximate solution of the relaxation. It is the warm start for variable fixing and simplex."""
+
     x: Floats
     reduced_costs: Floats
     active: Mask
     """The rows that turned out to matter."""
     bound: float
-    """No solution costs less, however poor the estimate is."""
+    """A lower bound on the cost, which holds however poor `x` is."""
 
 
-def estimates(
+def pdhg_solutions(
     matrix: Matrix, integers: Integers, least_weight: float, deadline: float, proves: Callable[[float], bool]
-) -> Iterator[Estimate]:
-    """Without end, each closer than the last. One comes early if its bound `proves` what is wanted."""
-    costs = matrix.terms + matrix.ties + _gentle(matrix, least_weight)
-    walk = _Walk(matrix, integers, deadline)
+) -> Iterator[PdhgSolution]:
+    """Yield ever closer solutions, without end. One comes early if `proves` accepts its bound."""
+    costs = matrix.terms + matrix.ties + _capped_priorities(matrix, least_weight)
+    iterate = _Iterate(matrix, integers, deadline)
     weight, bound, accuracy, last = 1.0, -np.inf, ACCURACY, MAX_STEPS
     while True:
-        loudness = LOUD_TIES * max(1 - walk.steps / LOUD_STEPS, 0) ** 2
-        even = walk.run(costs + loudness * matrix.ties, weight)
-        weight = max(weight * float(np.clip(np.sqrt(PACE * even / weight), 0.5, 2)), LEAST_WEIGHT)
-        if walk.steps < WILD_STEPS:
+        tie_boost = TIE_BOOST * max(1 - iterate.steps / TIE_BOOST_STEPS, 0) ** 2
+        balanced = iterate.run(costs + tie_boost * matrix.ties, weight)
+        weight = max(
+            weight * float(np.clip(np.sqrt(WEIGHT_BIAS * balanced / weight), 0.5, 2)), MIN_PRIMAL_WEIGHT
+        )
+        if iterate.steps < WARM_UP_STEPS:
             continue
 
-        excess, is_complete = walk.take_in_broken_rows()
-        reduced_costs = walk.rows.reduced_costs(costs, walk.y)
-        before, bound = bound, max(bound, _bound(matrix, walk.y, reduced_costs))
-        allowed = accuracy * matrix.turnover(walk.x)
+        excess, is_complete = iterate.activate_violated_rows()
+        reduced_costs = iterate.rows.reduced_costs(costs, iterate.y)
+        before, bound = bound, max(bound, _bound(matrix, iterate.y, reduced_costs))
+        allowed = accuracy * matrix.turnover(iterate.x)
         is_close = (
             bound - before < allowed
-            and costs @ walk.x - bound < 2 * allowed
-            and excess @ np.abs(walk.y) < BROKEN * allowed
+            and costs @ iterate.x - bound < 2 * allowed
+            and excess @ np.abs(iterate.y) < VIOLATION_FACTOR * allowed
         )
-        if (is_close and is_complete and not loudness) or walk.steps >= last or proves(bound):
-            prices = walk.y.copy()
+        if (is_close and is_complete and not tie_boost) or iterate.steps >= last or proves(bound):
+            duals = iterate.y.copy()
             for _ in range(2):
-                walk.run(costs, POLISH * weight)
-                walk.take_in_broken_rows()
-            walk.y = prices
-            yield Estimate(walk.x.copy(), reduced_costs, walk.active, bound)
-            accuracy, last = accuracy / 3, walk.steps + MAX_STEPS
+                iterate.run(costs, POLISH_FACTOR * weight)
+                iterate.activate_violated_rows()
+            iterate.y = duals
+            yield PdhgSolution(iterate.x.copy(), reduced_costs, iterate.active, bound)
+            accuracy, last = accuracy / 3, iterate.steps + MAX_STEPS
 
 
-class _Walk:
-    """A point `x` and prices `y` on the rows, on their way to the optimum."""
+class _Iterate:
+    """The current primal point `x` and dual values `y`, and the rows that are active."""
 
     def __init__(self, matrix: Matrix, integers: Integers, deadline: float) -> None:
         self._matrix, self._integers, self._deadline = matrix, integers, deadline
@@ -90,19 +101,19 @@ class _Walk:
     def run(self, costs: Floats, weight: float) -> float:
         if time.monotonic() > self._deadline:
             raise OutOfTimeError
-        matrix, x, (first, shortest, longest) = self._matrix, self.x, RUNS
+        matrix, x, (first, shortest, longest) = self._matrix, self.x, RESTART_STEPS
         before, now = self._reduced_costs, self.rows.reduced_costs(costs, self.y)
-        is_pressed = np.abs(now) > PRESSED + np.abs(now - before)
-        is_held = is_pressed & (np.abs(x - np.where(now > 0, matrix.lower, matrix.upper)) < 1e-4)
+        is_forced = np.abs(now) > FIXING_REDUCED_COST + np.abs(now - before)
+        is_fixed = is_forced & (np.abs(x - np.where(now > 0, matrix.lower, matrix.upper)) < 1e-4)
         is_opening = self.steps < 2 * first
         count = first if is_opening else min(max(shortest, self.steps // 8), longest)
         self._reduced_costs, self.steps = now, self.steps + count
-        return PdhgRun(matrix, self.rows, x, is_held & (not is_opening)).advance(
+        return PdhgRun(matrix, self.rows, x, is_fixed & (not is_opening)).advance(
             x, self.y, costs, weight, count
         )
 
-    def take_in_broken_rows(self) -> tuple[Floats, bool]:
-        """Gives how far each row is broken, and whether so few were new that the rest can be left."""
+    def activate_violated_rows(self) -> tuple[Floats, bool]:
+        """Gives how far each row is violated, and whether so few were new that the rest can be left."""
         matrix, integers = self._matrix, self._integers
         activity = matrix.rows @ self.x
         excess = np.abs(activity - np.clip(activity, matrix.row_lower, matrix.row_upper))
@@ -114,14 +125,14 @@ class _Walk:
         return excess, bool(new.sum() <= 0.005 * self.active.sum())
 
 
-def _gentle(matrix: Matrix, least_weight: float) -> Floats:
-    """The priorities in the same order, but no heavier than a gradient method can bear. Never heavier."""
+def _capped_priorities(matrix: Matrix, least_weight: float) -> Floats:
+    """The priorities in the same order, but capped, because a first-order method is slow with huge costs."""
     rank = np.searchsorted(np.unique(matrix.priorities), matrix.priorities)
     return np.minimum(matrix.priorities, least_weight * (1 + rank / 10))
 
 
 def _bound(matrix: Matrix, y: Floats, reduced_costs: Floats) -> float:
-    """Weak duality: it holds for any prices `y` on the rows."""
+    """The lower bound from weak duality, which holds for any dual values `y`."""
     rows, columns = y != 0, reduced_costs != 0
     sides = np.where(y > 0, matrix.row_lower, matrix.row_upper)
     ends = np.where(reduced_costs > 0, matrix.lower, matrix.upper)

@@ -1,4 +1,4 @@
-"""The small programme that is left when most flows are held where an estimate put them."""
+"""Build the small programme that is left when most variables are fixed at their PDHG values."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,12 +9,12 @@ from controller.planning.milp.relaxation import FEASIBLE
 
 
 class Restriction:
-    """The whole programme's x is `offset`, plus a variable of this one wherever it has one."""
+    """A matrix with its fixed variables taken out. `whole` maps its solution back to the full programme."""
 
     def __init__(self, whole: Matrix, x: Floats, free: Mask) -> None:
-        """What is not `free` is held at its value in `x`."""
+        """What is not `free` is fixed at its value in `x`."""
         chains, free = whole.chains, free.copy()
-        # Where every flow of a link is held, its state is the one before plus a constant.
+        # Where every flow of a link is fixed, its state is the one before plus a constant.
         self._offset = offset = np.where(free, 0, x)
         offset[whole.chain_states] = 0
         gain = (whole.row_lower - whole.rows @ offset)[whole.chain_rows]
@@ -33,10 +33,10 @@ class Restriction:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         np.maximum.at(lower, number[columns], (whole.lower - offset)[columns])
         np.minimum.at(upper, number[columns], (whole.upper - offset)[columns])
-        rows, held = whole.rows @ self._spread, whole.rows @ offset
-        # An empty row that is broken stays, to make the programme infeasible.
-        is_broken = (held > whole.row_upper + FEASIBLE) | (held < whole.row_lower - FEASIBLE)
-        kept = np.flatnonzero((np.diff(rows.indptr) > 0) | is_broken)
+        rows, fixed = whole.rows @ self._spread, whole.rows @ offset
+        # An empty row that is violated stays, to make the programme infeasible.
+        is_violated = (fixed > whole.row_upper + FEASIBLE) | (fixed < whole.row_lower - FEASIBLE)
+        kept = np.flatnonzero((np.diff(rows.indptr) > 0) | is_violated)
         before = np.concatenate([[0], number + 1])
         self.rows = kept
         """Of the whole programme, those that this one has."""
@@ -49,10 +49,10 @@ class Restriction:
             upper=upper,
             integer=whole.integer[free],
             rows=rows[kept],
-            row_lower=(whole.row_lower - held)[kept],
-            row_upper=(whole.row_upper - held)[kept],
+            row_lower=(whole.row_lower - fixed)[kept],
+            row_upper=(whole.row_upper - fixed)[kept],
             lazy=whole.lazy[kept],
-            held_turnover=whole.turnover(offset),
+            fixed_turnover=whole.turnover(offset),
         )
 
     def whole(self, x: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Solve a large programme: PDHG comes near the optimum, most variables are fixed, and simplex does the rest."""
+"""Solve a large programme: run PDHG, fix most variables at its solution, and let simplex do the rest."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,30 +8,31 @@ import numpy as np
 from controller.planning.arrays import Floats, Mask
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix, Weights
-from controller.planning.milp.pdhg.iteration import Estimate, estimates
+from controller.planning.milp.pdhg.iteration import PdhgSolution, pdhg_solutions
 from controller.planning.milp.pdhg.restriction import Restriction
-from controller.planning.milp.pdhg.variable_fixing import Doubt
+from controller.planning.milp.pdhg.variable_fixing import VariableFixing
 from controller.planning.milp.relaxation import FEASIBLE, OutOfTimeError
 from controller.planning.milp.search import TOLERANCE, Search, SearchResult
 
-FREEDOMS = (0.007, 0.04, 0.3)
-"""For each estimate in turn, the share of its undecided flows that the simplex method may move."""
-SECOND_CHANCES = 2
-STERN = 5
-"""Times the least weight: enough for small differences in losses to outweigh differences in price."""
-GOOD_ENOUGH = 0.005
-"""A gap that is not worth another estimate, let alone the minutes that the whole programme takes."""
+FREE_SHARES = (0.007, 0.04, 0.3)
+"""For each PDHG solution in turn, the share of its undecided flows that simplex may move. Few is fast."""
+MAX_RETRIES = 2
+"""Times that more variables are freed, where fixing them left a soft constraint unmet."""
+SHORTAGE_WEIGHT = 5
+"""A factor on the least weight: enough for small differences in losses to outweigh differences in price."""
+ACCEPTED_GAP = 0.005
+"""A share of turnover. A smaller gap is not worth more PDHG steps, or minutes of plain simplex."""
 
 
 def solve_with_pdhg(matrix: Matrix, integers: Integers, weights: Weights, deadline: float) -> SearchResult:
     """A feasible solution and its proved gap. The result has no `x` if none was found."""
-    return _Approximation(matrix, integers, weights, deadline).run()
+    return _PdhgSearch(matrix, integers, weights, deadline).run()
 
 
-class _Approximation:
+class _PdhgSearch:
     def __init__(self, matrix: Matrix, integers: Integers, weights: Weights, deadline: float) -> None:
         self._matrix, self._integers, self._weights, self._deadline = matrix, integers, weights, deadline
-        self._best: Floats | None = None
+        self._incumbent: Floats | None = None
         self._bound, self._priorities_bound = -np.inf, 0.0
 
     def run(self) -> SearchResult:
@@ -40,63 +41,63 @@ class _Approximation:
             self._improve()
         except OutOfTimeError:
             timed_out = True
-        if self._best is None:
+        if self._incumbent is None:
             return SearchResult(None, None, timed_out=timed_out)
-        if (gap := self._gap(self._best)) <= TOLERANCE or not self._is_short(self._best):
-            return SearchResult(self._best, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
+        if (gap := self._gap(self._incumbent)) <= TOLERANCE or not self._is_short(self._incumbent):
+            return SearchResult(self._incumbent, gap, is_optimal=gap <= TOLERANCE, timed_out=timed_out)
         # Only the priorities have a bound of their own, so the cost is not proved.
-        return SearchResult(self._best, self._priorities_gap(), timed_out=timed_out)
+        return SearchResult(self._incumbent, self._priorities_gap(), timed_out=timed_out)
 
     def _improve(self) -> None:
         matrix, integers = self._matrix, self._integers
-        for freedom, guess in zip(FREEDOMS, self._estimates(matrix, self._proves), strict=False):
-            self._bound = guess.bound
-            if self._proves(guess.bound):
+        for free_share, start in zip(FREE_SHARES, self._run_pdhg(matrix, self._proves), strict=False):
+            self._bound = start.bound
+            if self._proves(start.bound):
                 return
-            rounding_gap = self._finish(matrix, guess, freedom)
-            if self._best is None:
+            rounding_gap = self._refine(matrix, start, free_share)
+            if self._incumbent is None:
                 continue
             if rounding_gap > TOLERANCE:
-                # The estimate leant on fractions that had to go. Estimate again with their rounded values.
-                rounded = integers.columns[integers.touched_by(guess.active)]
+                # PDHG relied on fractional integers. Run it again with them fixed at their rounded values.
+                rounded = integers.columns[integers.touched_by(start.active)]
                 lower, upper = matrix.lower.copy(), matrix.upper.copy()
-                lower[rounded] = upper[rounded] = self._best[rounded]
+                lower[rounded] = upper[rounded] = self._incumbent[rounded]
                 settled = replace(matrix, lower=lower, upper=upper)
-                self._finish(settled, next(self._estimates(settled)), FREEDOMS[1])
-            if self._is_short(guess.x):
-                self._ration()
+                self._refine(settled, next(self._run_pdhg(settled)), FREE_SHARES[1])
+            if self._is_short(start.x):
+                self._reduce_shortage()
                 return
-            enough = TOLERANCE if freedom == FREEDOMS[0] else GOOD_ENOUGH
-            if self._gap(self._best) - rounding_gap <= enough:
+            enough = TOLERANCE if free_share == FREE_SHARES[0] else ACCEPTED_GAP
+            if self._gap(self._incumbent) - rounding_gap <= enough:
                 return
 
     def _proves(self, bound: float) -> bool:
-        x = self._best
+        x = self._incumbent
         return x is not None and bool(self._matrix.costs @ x - bound <= TOLERANCE * self._matrix.turnover(x))
 
-    def _estimates(
+    def _run_pdhg(
         self, matrix: Matrix, proves: Callable[[float], bool] = lambda _: False
-    ) -> Iterator[Estimate]:
-        return estimates(matrix, self._integers, self._weights.least, self._deadline, proves)
+    ) -> Iterator[PdhgSolution]:
+        return pdhg_solutions(matrix, self._integers, self._weights.least, self._deadline, proves)
 
-    def _finish(self, matrix: Matrix, guess: Estimate, freedom: float) -> float:
-        """Solve what the estimate leaves in doubt. Gives the gap that is due to rounding integers."""
-        is_short = self._is_short(guess.x)
-        doubt = Doubt(matrix, self._integers, guess, freedom, is_short=is_short)
-        outcome = self._solve(matrix, doubt, guess.active)
-        for _ in range(SECOND_CHANCES):
+    def _refine(self, matrix: Matrix, start: PdhgSolution, free_share: float) -> float:
+        """Refine a PDHG solution with simplex. Returns the gap that is due to rounding integers."""
+        is_short = self._is_short(start.x)
+        fixing = VariableFixing(matrix, self._integers, start, free_share, is_short=is_short)
+        outcome = self._solve(matrix, fixing, start.active)
+        for _ in range(MAX_RETRIES):
             if outcome.x is None or is_short or self._proves(self._bound):
                 break
-            # A priority that the estimate met can go unmet only because too much was held.
-            is_unmet = (matrix.priorities > 0) & (outcome.x > guess.x + FEASIBLE)
+            # A priority that PDHG met can go unmet only because too many variables were fixed.
+            is_unmet = (matrix.priorities > 0) & (outcome.x > start.x + FEASIBLE)
             if not is_unmet.any():
                 break
-            doubt.free_chains_of(is_unmet)
-            outcome = self._solve(matrix, doubt, guess.active)
+            fixing.free_chains_of(is_unmet)
+            outcome = self._solve(matrix, fixing, start.active)
         return outcome.gap or 0
 
-    def _solve(self, matrix: Matrix, doubt: Doubt, active: Mask) -> SearchResult:
-        part = Restriction(matrix, doubt.x, doubt.movable())
+    def _solve(self, matrix: Matrix, fixing: VariableFixing, active: Mask) -> SearchResult:
+        part = Restriction(matrix, fixing.x, fixing.movable())
         integers = Integers(part.matrix)
         rows = integers.first_rows() | active[part.rows]
         outcome = Search(part.matrix, integers, rows, self._weights.total, self._deadline).run(
@@ -104,26 +105,28 @@ class _Approximation:
         )
         if outcome.x is not None:
             outcome = replace(outcome, x=(x := part.whole(outcome.x)))
-            if self._best is None or self._matrix.costs @ x < self._matrix.costs @ self._best:
-                self._best = x
+            if self._incumbent is None or self._matrix.costs @ x < self._matrix.costs @ self._incumbent:
+                self._incumbent = x
         if outcome.timed_out:
             raise OutOfTimeError
         return outcome
 
-    def _ration(self) -> None:
-        """The gentle priorities made a shortage fair. Bound it, and if it could be much less, make it so."""
+    def _reduce_shortage(self) -> None:
+        """Find a lower bound on the shortage. If it is far below the incumbent's, solve with more weight."""
         matrix, nothing = self._matrix, np.zeros(len(self._matrix.costs))
         unit = float(np.median(matrix.priorities[matrix.priorities > 0])) / self._weights.least
         alone = replace(matrix, priorities=nothing, terms=matrix.priorities / unit, ties=nothing)
-        self._priorities_bound = max(next(self._estimates(alone)).bound * unit, 0)
+        self._priorities_bound = max(next(self._run_pdhg(alone)).bound * unit, 0)
         if self._priorities_gap() > TOLERANCE / 3:
-            to_scale = np.maximum(STERN * alone.terms, np.minimum(matrix.priorities, self._weights.least))
-            stern = replace(matrix, priorities=nothing, terms=matrix.terms + to_scale)
-            self._finish(matrix, next(self._estimates(stern)), FREEDOMS[1])
+            to_scale = np.maximum(
+                SHORTAGE_WEIGHT * alone.terms, np.minimum(matrix.priorities, self._weights.least)
+            )
+            weighted = replace(matrix, priorities=nothing, terms=matrix.terms + to_scale)
+            self._refine(matrix, next(self._run_pdhg(weighted)), FREE_SHARES[1])
 
     def _priorities_gap(self) -> float:
-        assert self._best is not None
-        unmet = float(self._matrix.priorities @ self._best)
+        assert self._incumbent is not None
+        unmet = float(self._matrix.priorities @ self._incumbent)
         return max(unmet - self._priorities_bound, 0) / max(float(self._weights.total), unmet)
 
     def _is_short(self, x: Floats) -> bool:

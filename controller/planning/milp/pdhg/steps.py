@@ -1,7 +1,7 @@
-"""Steps of the primal-dual hybrid gradient method, with reflection and Halpern averaging.
+"""The inner loop of PDHG (primal-dual hybrid gradient), with reflection and Halpern averaging.
 
-Plain, it needs thousands of steps to pass news along a chain of energy balances. Here each step solves the
-chains' tridiagonal system exactly, and a few hundred do.
+Plain PDHG needs thousands of steps to carry a change along a chain of energy balances. Here each step solves
+the chains' tridiagonal system exactly, so a few hundred steps are enough.
 """
 
 import numpy as np
@@ -14,13 +14,13 @@ from controller.planning.milp.matrix import Matrix
 STEP = 0.7
 """Just under 1 / √2, the most at which the method converges."""
 STATE_STEP = 0.25
-"""How far a chain's state moves in a step, for its range, beside the other variables."""
+"""The step of a chain's state compared with that of other variables, each as a share of its range."""
 LEAST_NORM = 0.2
-"""Of a row's norm with nothing held. Without it, the price of a row that has nothing to move would soar."""
+"""A share of a row's full norm. Without this floor, the dual of a row of fixed variables would diverge."""
 
 
 class Rows:
-    """The active rows, chains first, stored by column."""
+    """The active rows, chains first, with the diagonal preconditioner that scales the steps."""
 
     def __init__(self, matrix: Matrix, active: Mask) -> None:
         is_chain = np.zeros(len(active), dtype=bool)
@@ -40,8 +40,8 @@ class Rows:
         self.reach = self._span / np.maximum(shared, 1)
         self._squares = self.entries.power(2)
         self.least_norms = np.maximum(LEAST_NORM * self.norms(self.can_move), 1e-6)
-        self.beside = _single(-self.reach[matrix.chain_states][:-1] * ~matrix.chains.is_first[1:])
-        """What neighbouring links have in common: the state between them."""
+        self.off_diagonal = _single(-self.reach[matrix.chain_states][:-1] * ~matrix.chains.is_first[1:])
+        """Of the chains' tridiagonal system: neighbouring links share the state between them."""
 
     def norms(self, moves: Mask) -> Floats:
         of_chains, of_others = (self._squares @ (each * moves) for each in (self.reach, self._span))
@@ -52,31 +52,32 @@ class Rows:
 
 
 class PdhgRun:
-    """From one restart to the next, in single precision, with some variables held where they are."""
+    """The PDHG steps from one restart to the next, in single precision, with some variables fixed."""
 
-    def __init__(self, matrix: Matrix, rows: Rows, x: Floats, is_held: Mask) -> None:
-        moves = rows.can_move & ~is_held
+    def __init__(self, matrix: Matrix, rows: Rows, x: Floats, is_fixed: Mask) -> None:
+        moves = rows.can_move & ~is_fixed
         moves[matrix.chain_states] = True
         self._chains, self._rows = rows.chains, rows.numbers
         self._columns = columns = np.flatnonzero(moves)
         self._matrix = rows.entries[:, columns].astype(np.float32).tocsr()
         self._reach = _single(rows.reach[columns])
         self._norms = _single(np.maximum(rows.norms(moves), rows.least_norms) * (1 + 1e-5))
-        self._beside = rows.beside
+        self._off_diagonal = rows.off_diagonal
 
-        held = rows.entries @ np.where(moves, 0, x)
+        fixed = rows.entries @ np.where(moves, 0, x)
         self._bounds = [_single(each[columns]) for each in (matrix.lower, matrix.upper)]
-        self._sides = [_single(each[rows.numbers] - held) for each in (matrix.row_lower, matrix.row_upper)]
+        self._sides = [_single(each[rows.numbers] - fixed) for each in (matrix.row_lower, matrix.row_upper)]
 
     def advance(self, whole_x: Floats, whole_y: Floats, costs: Floats, weight: float, count: int) -> float:
-        """Move x and y on, in place. Gives the weight at which the two would have gone equally far.
+        """Take `count` steps, changing x and y in place. Return the primal weight that balances their moves.
 
-        A heavier weight moves the prices faster, and so mends rows sooner. A lighter one lowers the cost.
+        A larger weight moves the duals faster, and so removes violations sooner. A smaller one lowers the
+        cost.
         """
         matrix, transposed, chains = self._matrix, self._matrix.T, self._chains
         (lower, upper), (row_lower, row_upper) = self._bounds, self._sides
         first_x, first_y = _single(whole_x[self._columns]), _single(whole_y[self._rows])
-        cost, factors = _single(costs[self._columns]), spttrf(self._norms[:chains], self._beside)[:2]
+        cost, factors = _single(costs[self._columns]), spttrf(self._norms[:chains], self._off_diagonal)[:2]
         x_step, y_step = self._reach * (STEP / weight), STEP * weight
         row_step = y_step / self._norms[chains:]
         x, y, next_y = first_x, first_y, np.empty_like(first_y)
@@ -103,7 +104,7 @@ class PdhgRun:
 
         moved = (next_y - first_y).astype(float)
         y_distance = (self._norms * moved**2).sum()
-        y_distance += 2 * (self._beside * moved[: chains - 1] * moved[1:chains]).sum()
+        y_distance += 2 * (self._off_diagonal * moved[: chains - 1] * moved[1:chains]).sum()
         x_distance = (np.square(next_x - first_x) / self._reach).sum()
         return weight if min(x_distance, y_distance) < 1e-9 else float(np.sqrt(y_distance / x_distance))
 

@@ -1,6 +1,7 @@
-"""Which of an estimate's flows the simplex method must be free to move.
+"""Choose the variables to leave free when simplex refines the PDHG solution.
 
-Enough to mend whatever the estimate breaks, and few besides: the work grows faster than their number.
+Enough must be free to repair every row that PDHG violates. Few others should be, because the time of the
+simplex method grows faster than their number.
 """
 
 import numpy as np
@@ -8,39 +9,40 @@ import numpy as np
 from controller.planning.arrays import Floats, Ints, Mask, sums
 from controller.planning.milp.integers import Integers
 from controller.planning.milp.matrix import Matrix
-from controller.planning.milp.pdhg.iteration import Estimate
+from controller.planning.milp.pdhg.iteration import PdhgSolution
 from controller.planning.milp.relaxation import FEASIBLE
 
 NEAR = 0.003
-"""Of a variable's range: this close to a bound is at it."""
+"""A share of a variable's range. PDHG is not exact, so a value this close to a bound is moved onto it."""
 SPARE_IN_CHAINS = 1.5
 SPARE_IN_LIMITS = 4
-"""The flows that are freed can mend a fault this many times over."""
+"""Safety factors: the freed flows can repair a violation of a chain, or of a limit, this many times over."""
 SHORT_ROW = 10
-"""Entries."""
-ROUNDING_FREEDOM = 0.5
-"""In a longer row whose integer has to be rounded."""
+"""Entries. A row this short is about one store, so all of it is freed when its integer is rounded."""
+ROUNDING_FREE_SHARE = 0.5
+"""The share of undecided flows that is freed in a longer row whose integer has to be rounded."""
 GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples modulo 1 spread evenly, which picks a repeatable sample of columns."""
 
 
-class Doubt:
-    """`x` is the estimate with its flows tidied and its integers settled, and `free` is what may move."""
+class VariableFixing:
+    """A choice of fixed variables. `free` marks those that may move, and `x` has the values of the others."""
 
     def __init__(
-        self, whole: Matrix, integers: Integers, estimate: Estimate, freedom: float, *, is_short: bool
+        self, whole: Matrix, integers: Integers, start: PdhgSolution, free_share: float, *, is_short: bool
     ) -> None:
-        """`freedom` is the share of the undecided flows that are freed for no particular reason."""
+        """`free_share` is the share of the undecided flows that are freed though no row needs them."""
         self._whole, self._chains, flows = whole, whole.chains, whole.chains.flows
         self._entries = entries = abs(whole.rows)
-        self._draw = np.arange(len(estimate.x)) * GOLDEN % 1
-        self._dearness = np.abs(estimate.reduced_costs)
+        self._draw = np.arange(len(start.x)) * GOLDEN % 1
+        self._reduced_cost = np.abs(start.reduced_costs)
 
-        self.x = x = estimate.x.copy()
+        self.x = x = start.x.copy()
         margin = NEAR * np.nan_to_num(whole.upper - whole.lower, posinf=0)
         at_lower, at_upper = x <= whole.lower + margin, x >= whole.upper - margin
         x[flows] = np.select([at_lower, at_upper], [whole.lower, whole.upper], x)[flows]
         x[integers.columns], conflict = integers.settle(x, whole.lower, whole.upper)
-        # A trace of an unmet priority is the estimate's error. More than that is a real shortage.
+        # A trace of an unmet priority is PDHG's error. More than that is a real shortage.
         activity = whole.rows @ np.where((whole.priorities > 0) & (not is_short), whole.lower, x)
         excess = activity - np.clip(activity, whole.row_lower, whole.row_upper)
         drift = excess[whole.chain_rows].copy()
@@ -49,16 +51,16 @@ class Doubt:
         # Rounding moves all of a short row. A long one, over every store, moves only what costs little.
         rounded = integers.rows_of(conflict)
         is_rounded = (rounded & (np.diff(whole.rows.indptr) <= SHORT_ROW)) @ entries > 0
-        share = np.where(rounded @ entries > 0, max(freedom, ROUNDING_FREEDOM), freedom)
-        is_undecided = ~(at_lower | at_upper) | (self._dearness < 0.02 * share)
+        share = np.where(rounded @ entries > 0, max(free_share, ROUNDING_FREE_SHARE), free_share)
+        is_undecided = ~(at_lower | at_upper) | (self._reduced_cost < 0.02 * share)
         self.free = free = np.ones(len(x), dtype=bool)
         free[flows] = (is_rounded | (is_undecided & (self._draw < share)))[flows]
-        free[menders := self._for_limits(excess)] = True
+        free[repairing := self._for_limits(excess)] = True
         free[self._near_bounds(drift)] = True
 
         # A chain has to make up for its drift, for what its states lack, and for what the above will move.
         swing = np.where(is_rounded, whole.upper - whole.lower, 0)
-        swing[menders] += x[menders] / SPARE_IN_LIMITS
+        swing[repairing] += x[repairing] / SPARE_IN_LIMITS
         lack = (np.abs(excess) @ entries)[whole.chain_states]
         lack += sums(whole.chains.link, np.abs(whole.chains.factor) * swing[flows], len(drift))
         free[self._for_stretches((at_lower | at_upper)[whole.chain_states], drift, lack)] = True
@@ -71,18 +73,20 @@ class Doubt:
         self.free[chains.flows[np.isin(chains.number, chains.number[is_touched])[chains.link]]] = True
 
     def movable(self) -> Mask:
-        """An integer is held too, unless one of its rows has something else that can move."""
+        """An integer is fixed too, unless one of its rows has something else that can move."""
         whole, integers = self._whole, self._integers
         free = self.free & (whole.upper > whole.lower)
         is_loose = (self._entries @ (free & ~whole.integer)) > 0
-        free[integers.columns] &= integers.touched_by(is_loose) | integers.entangled | self._conflict
+        free[integers.columns] &= integers.touched_by(is_loose) | integers.coupled | self._conflict
         return free
 
     def _for_limits(self, excess: Floats) -> Ints:
-        flows, broken = self._chains.flows, np.flatnonzero(np.abs(excess) > FEASIBLE)
-        entries = self._whole.rows[broken][:, flows].tocoo()
-        push = entries.data * np.sign(excess[broken])[entries.row]
-        return self._cheapest(entries.row, flows[entries.col], push, SPARE_IN_LIMITS * np.abs(excess[broken]))
+        flows, violated = self._chains.flows, np.flatnonzero(np.abs(excess) > FEASIBLE)
+        entries = self._whole.rows[violated][:, flows].tocoo()
+        push = entries.data * np.sign(excess[violated])[entries.row]
+        return self._cheapest(
+            entries.row, flows[entries.col], push, SPARE_IN_LIMITS * np.abs(excess[violated])
+        )
 
     def _near_bounds(self, drift: Floats) -> Ints:
         """Those that drift could carry past a state's bound. Easing them off always keeps it within."""
@@ -111,8 +115,8 @@ class Doubt:
         whole = self._whole
         relief = push * (self.x[column] - np.where(push > 0, whole.lower[column], whole.upper[column]))
         group, column, relief = group[relief > 0], column[relief > 0], relief[relief > 0]
-        dearness = self._dearness[column] + 0.01 * self._draw[column]
-        order = np.argsort(group + dearness / (1 + dearness))
+        reduced_cost = self._reduced_cost[column] + 0.01 * self._draw[column]
+        order = np.argsort(group + reduced_cost / (1 + reduced_cost))
         group, column, relief = group[order], column[order], relief[order]
         earlier = np.cumsum(relief) - relief
         earlier -= earlier[np.searchsorted(group, group)]

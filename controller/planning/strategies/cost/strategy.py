@@ -1,4 +1,4 @@
-"""Limits first, then cars' targets, then batteries', then the least cost."""
+"""The `cost` strategy: keep the limits, meet cars' targets, then batteries', and then spend the least."""
 
 from controller.planning.model import constraints, terms
 from controller.planning.optimiser import Optimiser

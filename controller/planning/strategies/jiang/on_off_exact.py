@@ -1,4 +1,4 @@
-"""Jiang and Zhen's problem, equations (1) to (19), as an exact MILP: the yardstick for the wolves."""
+"""Jiang and Zhen's problem, equations (1) to (19), as an exact MILP: a reference for the search."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from pyomo.core import Binary, Var
 
 from controller.planning.milp.compiler import Groups
 from controller.planning.model import constraints, terms
-from controller.planning.model.variables import Model, groups, parameters, subsets
+from controller.planning.model.variables import Model, groups, parameters, require, subsets
 from controller.planning.optimiser import Optimiser
 from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.jiang.on_off import OnOff
@@ -15,32 +15,32 @@ from controller.planning.strategies.shared.amend import amended, without_v2g
 from controller.planning.strategy import StrategyResult
 
 
-def exact_on_off(stays: ProblemArrays, deadline: float) -> StrategyResult:
+def exact_on_off(arrays: ProblemArrays, deadline: float) -> StrategyResult:
     """For stays of whole slots, and cars that have yet to begin."""
-    if stays.problem.elapsed_s or (stays.share < 1 - 1e-9).any() or stays.of_stores("power_now_kw").any():
+    if arrays.problem.elapsed_s or (arrays.share < 1 - 1e-9).any() or arrays.of_stores("power_now_kw").any():
         raise ValueError("the exact model takes only whole slots, and nothing that is running")
-    stays = without_v2g(stays)
-    cars, batteries = OnOff(amended(stays, batteries=())), len(stays.problem.batteries)
+    arrays = without_v2g(arrays)
+    cars, batteries = OnOff(amended(arrays, batteries=())), len(arrays.problem.batteries)
     power_kw, need_kwh, is_unbroken = (
         np.concatenate([np.zeros(batteries), each], dtype=np.float64)
         for each in (cars.power_kw, cars.need_kwh, cars.is_unbroken)
     )
-    slot_h, cells, store = stays.problem.slot_minutes / 60, np.arange(len(stays.slot)), stays.store
+    slot_h, cells, store = arrays.problem.slot_minutes / 60, np.arange(len(arrays.slot)), arrays.store
     whole_slots = np.maximum(np.ceil(need_kwh / np.maximum(power_kw, 1e-9) / slot_h - 1e-7) - 1, 0)
-    nth, is_car = cells - stays.first_cell[store], stays.is_vehicle[store]
-    ahead = np.minimum(whole_slots[store], stays.cell_count[store] - nth - 1).astype(np.intp)
+    nth, is_car = cells - arrays.first_cell[store], arrays.is_vehicle[store]
+    ahead = np.minimum(whole_slots[store], arrays.cell_count[store] - nth - 1).astype(np.intp)
     extra = {
-        "cars": np.flatnonzero(stays.is_vehicle & (stays.cell_count > 0)),
+        "cars": np.flatnonzero(arrays.is_vehicle & (arrays.cell_count > 0)),
         "car_cells": cells[is_car],
         "run_cells": cells[is_unbroken[store] > 0],
-        "cells_of": Groups(stays.first_cell, stays.cell_count, cells),
-        "cells_so_far": Groups(stays.first_cell[store], nth + 1, cells),
+        "cells_of": Groups(arrays.first_cell, arrays.cell_count, cells),
+        "cells_so_far": Groups(arrays.first_cell[store], nth + 1, cells),
         "cells_ahead": Groups(cells + 1, ahead, cells),
         "mode_kw": power_kw,
         "whole_slots": whole_slots,
         "last_kw": need_kwh / slot_h - whole_slots * power_kw,
     }
-    schedule = _EXACT(stays, deadline, extra)
+    schedule = _EXACT(arrays, deadline, extra)
     if schedule.gap is None:
         raise ValueError("no schedule of on and off was found that serves every car")
     return schedule
@@ -58,21 +58,19 @@ def _on_or_off(m: Model) -> None:
     def mode_power(m: Model, k: int) -> Any:  # (4)
         return m.charge[k] == m.mode_kw[m.store[k]] * m.is_on[k] + m.last_kw[m.store[k]] * m.finishes[k]
 
-    constraints.require(
+    require(
         m,
         m.cars,
         enough_slots=lambda m, s: sum(m.is_on[k] for k in m.cells_of[s]) == m.whole_slots[s],  # (3)
         finishes_once=lambda m, s: sum(m.finishes[k] for k in m.cells_of[s]) == 1,
     )
-    constraints.require(
+    require(
         m,
         m.car_cells,
         mode_power=mode_power,
         off_once_finished=lambda m, k: m.is_on[k] + sum(m.finishes[j] for j in m.cells_so_far[k]) <= 1,
     )
-    constraints.require(
-        m, m.run_cells, one_run=lambda m, k: m.is_on[k] == sum(m.finishes[j] for j in m.cells_ahead[k])
-    )
+    require(m, m.run_cells, one_run=lambda m, k: m.is_on[k] == sum(m.finishes[j] for j in m.cells_ahead[k]))
 
 
 _EXACT = Optimiser(

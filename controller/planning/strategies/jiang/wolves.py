@@ -8,18 +8,18 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 
-WOLVES = 30
+WOLVES = 30  # Candidate schedules in each round.
 ROUNDS = 200
 """The paper's Algorithm 1 stops after a number of rounds, which it does not print."""
 PATIENCE = 40
 """To plan sooner, a hunt also ends once this many rounds have found nothing better. This rule is ours."""
-_LEADERS = 3
+_LEADERS = 3  # The method's alpha, beta and delta wolves.
 _MOST_BITS = 2_000_000
 """In the whole pack. A huge problem gets fewer wolves, so that it fits in memory."""
 
 
 @dataclass(frozen=True, slots=True)
-class Catch:
+class BestWolf:
     """The best wolf of a hunt."""
 
     bits: Mask
@@ -36,7 +36,7 @@ def hunt(
     mutate: Callable[[Mask], Mask] | None = None,
     known: Mask | None = None,
     patience: int = PATIENCE,
-) -> Catch:
+) -> BestWolf:
     """The cheapest `size` bits found. Both functions take a row for each wolf.
 
     With `mutate`, which makes every wolf a valid one, this is the improved form of Algorithm 1.
@@ -57,11 +57,11 @@ def hunt(
         if done in (ROUNDS, found_in + patience):
             break
         if time.monotonic() > deadline:
-            return Catch(pack[0], tuple(best_costs), timed_out=True)
+            return BestWolf(pack[0], tuple(best_costs), timed_out=True)
         moved = encircle(pack[:_LEADERS], pack[_LEADERS:], 2 * (1 - done / ROUNDS), rng)
         pack[_LEADERS:] = mutate(moved) if mutate else moved
         costs[_LEADERS:] = cost_of(pack[_LEADERS:])
-    return Catch(pack[0], tuple(best_costs))
+    return BestWolf(pack[0], tuple(best_costs))
 
 
 def encircle(leaders: Mask, followers: Mask, a: float, rng: np.random.Generator) -> Mask:

@@ -1,6 +1,6 @@
-"""Charge at once within every limit, the car with the least time to spare first. It ignores prices.
+"""Least laxity first: charge at once within every limit, first the car with the least time to spare.
 
-It needs no solver, so it is also what an optimising strategy falls back on when time runs out.
+It ignores prices and needs no solver, so it is also the fallback when an optimiser runs out of time.
 """
 
 import math
@@ -14,21 +14,21 @@ from controller.wiring import Wiring
 
 
 class _Circuits:
-    """The current on every line of every circuit, within one slot."""
+    """The current on every phase of every circuit, within one slot."""
 
-    def __init__(self, stays: ProblemArrays) -> None:
-        problem = stays.problem
+    def __init__(self, arrays: ProblemArrays) -> None:
+        problem = arrays.problem
         parents = {each.id: each.parent for each in problem.circuits}
-        self._limits_a = {each.id: stays.per_slot(each.limit_a).tolist() for each in problem.circuits}
+        self._limits_a = {each.id: arrays.per_slot(each.limit_a).tolist() for each in problem.circuits}
         self._currents: dict[tuple[str, int], complex] = {}
         self._slot = 0
-        self._lines: list[list[tuple[tuple[str, int], complex]]] = []
+        self._phases: list[list[tuple[tuple[str, int], complex]]] = []
         for store in problem.stores:
             phasors = Wiring.parse(store.wiring).phasors_per_kw(problem.phase_voltage_v)
-            self._lines.append([])
+            self._phases.append([])
             circuit = store.circuit
             while circuit is not None:
-                self._lines[-1] += [((circuit, line), each) for line, each in enumerate(phasors) if each]
+                self._phases[-1] += [((circuit, phase), each) for phase, each in enumerate(phasors) if each]
                 circuit = parents[circuit]
 
     def begin(self, slot: int) -> None:
@@ -36,79 +36,79 @@ class _Circuits:
 
     def room_kw(self, store: int) -> float:
         room_kw = math.inf
-        for line, per_kw in self._lines[store]:
+        for phase, per_kw in self._phases[store]:
             # Measured in this store's kW, along its own current and across it.
-            flowing = self._currents.get(line, 0) / per_kw
-            limit = self._limits_a[line[0]][self._slot] / abs(per_kw)
+            flowing = self._currents.get(phase, 0) / per_kw
+            limit = self._limits_a[phase[0]][self._slot] / abs(per_kw)
             room_kw = min(room_kw, math.sqrt(max(limit**2 - flowing.imag**2, 0)) - flowing.real)
         return max(room_kw, 0)
 
     def add(self, store: int, size_kw: float) -> None:
         """Discharge is added as though it were charge, which can only overstate the current."""
-        for line, per_kw in self._lines[store]:
-            self._currents[line] = self._currents.get(line, 0) + size_kw * per_kw
+        for phase, per_kw in self._phases[store]:
+            self._currents[phase] = self._currents.get(phase, 0) + size_kw * per_kw
 
 
-def least_laxity(stays: ProblemArrays, deadline: float) -> StrategyResult:
-    problem, stores = stays.problem, stays.problem.stores
-    energy_kwh, efficiency = stays.of_stores("energy_kwh"), stays.of_stores("charge_efficiency")
-    full_kwh = stays.of_stores("max_kwh")
-    target_kwh = np.minimum(stays.of_stores("target_kwh"), full_kwh)
-    least_kw, step_kw, most_kw = map(stays.of_stores, ("min_charge_kw", "step_kw", "max_charge_kw"))
-    is_unbroken = stays.of_stores("uninterruptible") > 0
-    is_running = is_unbroken & (stays.of_stores("power_now_kw") > 0)
+def least_laxity(arrays: ProblemArrays, deadline: float) -> StrategyResult:
+    problem, stores = arrays.problem, arrays.problem.stores
+    energy_kwh, efficiency = arrays.of_stores("energy_kwh"), arrays.of_stores("charge_efficiency")
+    full_kwh = arrays.of_stores("max_kwh")
+    target_kwh = np.minimum(arrays.of_stores("target_kwh"), full_kwh)
+    least_kw, step_kw, most_kw = map(arrays.of_stores, ("min_charge_kw", "step_kw", "max_charge_kw"))
+    is_uninterruptible = arrays.of_stores("uninterruptible") > 0
+    is_running = is_uninterruptible & (arrays.of_stores("power_now_kw") > 0)
     has_ended = np.zeros(len(stores), dtype=bool)
-    supply_kw = stays.per_slot(problem.import_limit_kw) + problem.generation_kw - np.array(problem.load_kw)
+    supply_kw = arrays.per_slot(problem.import_limit_kw) + problem.generation_kw - np.array(problem.load_kw)
     # A battery kept within one slot's ramp of zero can always stop in time.
-    ramp_kw = stays.of_stores("ramp_kw_per_minute", np.inf) * stays.slot_hours[0] * 60
+    ramp_kw = arrays.of_stores("ramp_kw_per_minute", np.inf) * arrays.slot_hours[0] * 60
     most_kw = np.minimum(most_kw, ramp_kw)
-    circuits = _Circuits(stays)
+    circuits = _Circuits(arrays)
 
     def setting_kw(store: int, power_kw: float) -> float:
         return float(round_down(np.array(power_kw), least_kw[store], step_kw[store], most_kw[store]))
 
-    cell_kw: Floats = np.zeros(len(stays.slot))
-    order = np.argsort(stays.slot, kind="stable")
+    cell_kw: Floats = np.zeros(len(arrays.slot))
+    order = np.argsort(arrays.slot, kind="stable")
     for slot, cells in enumerate(
-        np.split(order, np.searchsorted(stays.slot[order], range(1, problem.slots)))
+        np.split(order, np.searchsorted(arrays.slot[order], range(1, problem.slots)))
     ):
         circuits.begin(slot)
-        left_kw, here = float(supply_kw[slot]), stays.store[cells]
+        left_kw, here = float(supply_kw[slot]), arrays.store[cells]
         for cell, store in zip(cells[: len(problem.batteries)], here, strict=False):
             battery = stores[store]
-            kw_per_kwh = battery.discharge_efficiency / stays.hours[cell]
+            kw_per_kwh = battery.discharge_efficiency / arrays.hours[cell]
             held_kw = (energy_kwh[store] - battery.min_kwh) * kw_per_kwh
             if (
-                given_kw := min(
+                discharge_kw := min(
                     -left_kw, held_kw, battery.max_discharge_kw, ramp_kw[store], circuits.room_kw(store)
                 )
             ) > 0:
-                cell_kw[cell], left_kw = -given_kw, left_kw + given_kw
-                energy_kwh[store] -= given_kw / kw_per_kwh
-                circuits.add(store, given_kw)
+                cell_kw[cell], left_kw = -discharge_kw, left_kw + discharge_kw
+                energy_kwh[store] -= discharge_kw / kw_per_kwh
+                circuits.add(store, discharge_kw)
 
         need_kwh = (target_kwh - energy_kwh)[here] / efficiency[here]
-        laxity_h = stays.departure_h[here] - need_kwh / np.maximum(most_kw[here], 1e-9)
-        turn = np.lexsort((laxity_h, ~stays.is_vehicle[here], ~is_running[here]))
+        laxity_h = arrays.departure_h[here] - need_kwh / np.maximum(most_kw[here], 1e-9)
+        turn = np.lexsort((laxity_h, ~arrays.is_vehicle[here], ~is_running[here]))
         for n in turn[((need_kwh > 1e-9) & ~has_ended[here] & (cell_kw[cells] == 0))[turn]]:
             if left_kw <= 1e-9:
                 break
             cell, store = cells[n], here[n]
-            wanted_kw = need_kwh[n] / stays.hours[cell]
+            wanted_kw = need_kwh[n] / arrays.hours[cell]
             room_kw = min(left_kw, most_kw[store], circuits.room_kw(store))
             power_kw = min(wanted_kw, room_kw)
             if slot == 0:
-                fills_kw = (full_kwh[store] - energy_kwh[store]) / efficiency[store] / stays.hours[cell]
+                fills_kw = (full_kwh[store] - energy_kwh[store]) / efficiency[store] / arrays.hours[cell]
                 rounded_up_kw = max(wanted_kw + step_kw[store] * (1 - 1e-6), least_kw[store])
                 power_kw = setting_kw(store, min(rounded_up_kw, room_kw, fills_kw))
-            elif is_unbroken[store] and room_kw < max(least_kw[store], 1e-3):
+            elif is_uninterruptible[store] and room_kw < max(least_kw[store], 1e-3):
                 continue
             cell_kw[cell], left_kw = power_kw, left_kw - power_kw
-            energy_kwh[store] += power_kw * stays.hours[cell] * efficiency[store]
+            energy_kwh[store] += power_kw * arrays.hours[cell] * efficiency[store]
             circuits.add(store, power_kw)
         has_ended[here] |= is_running[here] & (cell_kw[cells] == 0)
-        is_running[here] = is_unbroken[here] & (cell_kw[cells] > 0)
-    return StrategyResult(stays.averages(cell_kw))
+        is_running[here] = is_uninterruptible[here] & (cell_kw[cells] > 0)
+    return StrategyResult(arrays.averages(cell_kw))
 
 
 STRATEGY = least_laxity

@@ -16,21 +16,21 @@ def scaling_factor(battery: Battery, energy_kwh: float, drawn_kw: float, limit_k
     return min(max(free, 0), 1) * min(max(empty, 0), 1)
 
 
-def scaled_battery(stays: ProblemArrays, battery: Battery, grid_kw: Floats, is_asked: Mask) -> Floats:
+def scaled_battery(arrays: ProblemArrays, battery: Battery, grid_kw: Floats, is_asked: Mask) -> Floats:
     """The battery's power in each slot, given what the grid would carry without it.
 
     It charges in cheap hours, and discharges in dear ones and in those of a grid request.
     """
-    problem, settings = stays.problem, stays.problem.settings.li or LiSettings()
+    problem, settings = arrays.problem, arrays.problem.settings.li or LiSettings()
     buy = np.array(problem.buy_per_kwh)
     middle = (buy.min() + buy.max()) / 2
-    import_kw, export_kw = stays.per_slot(problem.import_limit_kw), stays.per_slot(problem.export_limit_kw)
+    import_kw, export_kw = arrays.per_slot(problem.import_limit_kw), arrays.per_slot(problem.export_limit_kw)
     pv_sold_kw = np.minimum(
         np.multiply(problem.generation_kw, settings.pv_sold_percent / 100), export_kw
     )  # β
     sold_kw = battery.max_discharge_kw * settings.battery_sold_percent / 100  # γ
     power_kw, energy_kwh = np.zeros(len(buy)), battery.energy_kwh
-    for t, hours in enumerate(stays.slot_hours):
+    for t, hours in enumerate(arrays.slot_hours):
         # What cars feed in is no surplus of PV.
         storable_kw = min(-grid_kw[t], problem.generation_kw[t] - problem.load_kw[t]) - pv_sold_kw[t]
         room_kw = import_kw[t] - grid_kw[t]

@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.planning.arrays import Floats, Mask
 from controller.planning.model import constraints, terms
-from controller.planning.model.variables import Model, parameters
+from controller.planning.model.variables import Model, parameters, require
 from controller.planning.optimiser import Optimiser
 from controller.planning.plan import Status
 from controller.planning.problem_arrays import ProblemArrays
@@ -36,13 +36,13 @@ _CARS_AT_ONCE = 8
 def desired(m: Model) -> None:
     """(12) is an equality: `targets` is one half of it, and this the other."""
     parameters(m, m.stores, "desired_kwh")
-    constraints.require(m, m.stores, no_more=lambda m, s: m.energy[m.last_leg[s]] <= m.desired_kwh[s])
+    require(m, m.stores, no_more=lambda m, s: m.energy[m.last_leg[s]] <= m.desired_kwh[s])
 
 
 def requested(m: Model) -> None:
     """During a grid request, discharge is by priority (31) and not by price."""
     parameters(m, m.cells, "answer_kw free_kw")
-    constraints.require(
+    require(
         m,
         m.cells,
         answers=lambda m, k: m.discharge[k] >= m.answer_kw[k],
@@ -90,10 +90,10 @@ def _plan_cars(cars: ProblemArrays, most_kw: Floats, answer_kw: Floats, deadline
         "charge_per_kwh": buy[slot] + tilt + is_asked * (np.ptp([buy, sell]) + np.abs(buy).mean() + 1e-3),
         "discharge_per_kwh": sell[slot] - tilt,
         "answer_kw": answer_kw,
-        "free_kw": cars.of_stores("max_discharge_kw")[cars.store] * ~is_asked,
+        "free_kw": cars.of_cells("max_discharge_kw") * ~is_asked,
     }
     desired_kwh = np.maximum(cars.of_stores("target_kwh"), cars.of_stores("energy_kwh"))
-    cell_kw = until_full(cars, cars.of_stores("max_charge_kw")[cars.store], needed_kwh(cars))
+    cell_kw = until_full(cars, cars.of_cells("max_charge_kw"), needed_kwh(cars))
     planned = np.flatnonzero(~is_short & (cars.cell_count > 0))
     for first in range(0, len(planned), _CARS_AT_ONCE):
         chosen = planned[first : first + _CARS_AT_ONCE]
@@ -121,16 +121,16 @@ def requests_kw(cars: ProblemArrays, deadline: float) -> Floats:
     return np.minimum(most_kw, exceeded_limit_kw(limit_kw, grid_kw(cars, waiting_kw)))
 
 
-def wish(stays: ProblemArrays, deadline: float) -> Floats:
+def wish(arrays: ProblemArrays, deadline: float) -> Floats:
     """The paper's schedule, with a power for each cell: cars, then batteries, then V2G for any request."""
-    cars = amended(stays, batteries=())
+    cars = amended(arrays, batteries=())
     most_kw = requests_kw(cars, deadline)
     cars_kw = _plan_cars(cars, most_kw, np.zeros(len(cars.slot)), deadline)
     is_asked = np.isfinite(most_kw)
-    batteries_kw = np.zeros((len(stays.problem.batteries), stays.problem.slots))
-    for n, battery in enumerate(stays.problem.batteries):
+    batteries_kw = np.zeros((len(arrays.problem.batteries), arrays.problem.slots))
+    for n, battery in enumerate(arrays.problem.batteries):
         batteries_kw[n] = scaled_battery(
-            stays, battery, grid_kw(cars, cars_kw) + batteries_kw.sum(axis=0), is_asked
+            arrays, battery, grid_kw(cars, cars_kw) + batteries_kw.sum(axis=0), is_asked
         )
     is_willing = ~short_stays(cars) & (cars.of_stores("uninterruptible") == 0)
     if (answer_kw := answer(cars, most_kw, cars_kw, batteries_kw.sum(axis=0), is_willing)).any():
@@ -138,10 +138,10 @@ def wish(stays: ProblemArrays, deadline: float) -> Floats:
     return np.concatenate([batteries_kw.ravel(), cars_kw])
 
 
-def li(stays: ProblemArrays, deadline: float) -> StrategyResult:
-    wish_kw = wish(stays, deadline)
+def li(arrays: ProblemArrays, deadline: float) -> StrategyResult:
+    reference_kw = wish(arrays, deadline)
     timed_out = time.monotonic() >= deadline
-    schedule = nearest_safe(stays, wish_kw, deadline)
+    schedule = nearest_safe(arrays, reference_kw, deadline)
     return replace(schedule, status=Status.TIME_LIMIT) if timed_out else schedule
 
 

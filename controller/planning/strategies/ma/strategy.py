@@ -12,7 +12,7 @@ from pyomo.core import NonNegativeReals, Var
 from controller.planning.milp.compiler import Data
 from controller.planning.model import constraints, terms
 from controller.planning.model.data import model_data
-from controller.planning.model.variables import Model, parameters
+from controller.planning.model.variables import Model, parameters, require
 from controller.planning.optimiser import Optimiser
 from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.shared.amend import without_v2g
@@ -42,7 +42,7 @@ def losses(m: Model) -> Any:
 def extremes(m: Model) -> None:
     m.highest_bought, m.highest_sold = Var(within=NonNegativeReals), Var(within=NonNegativeReals)
     parameters(m, None, "most_exchange_kw")
-    constraints.require(
+    require(
         m,
         m.slots,
         under_highest_bought=lambda m, t: m.bought[t] <= m.highest_bought,
@@ -57,10 +57,10 @@ def level(m: Model) -> Any:
     return _LEVEL_HOURS * m.tie_per_kwh * (m.highest_bought + m.highest_sold)
 
 
-def _data(stays: ProblemArrays) -> Data:
-    data = model_data(stays)
+def _data(arrays: ProblemArrays) -> Data:
+    data = model_data(arrays)
     most_kw = data["most_bought_kw"] + data["most_sold_kw"] + data["generation_kw"]
-    return with_day_end(stays, data | {"most_exchange_kw": most_kw.max()}, stays.problem.settings.ma)
+    return with_day_end(arrays, data | {"most_exchange_kw": most_kw.max()}, arrays.problem.settings.ma)
 
 
 LEAST_EXCHANGE = Optimiser(
@@ -73,8 +73,8 @@ LEAST_EXCHANGE = Optimiser(
 )
 
 
-def ma(stays: ProblemArrays, deadline: float) -> StrategyResult:
-    return LEAST_EXCHANGE(without_v2g(stays), deadline)
+def ma(arrays: ProblemArrays, deadline: float) -> StrategyResult:
+    return LEAST_EXCHANGE(without_v2g(arrays), deadline)
 
 
 STRATEGY = ma

@@ -7,38 +7,38 @@ from controller.planning.check import TOLERANCE
 from controller.planning.problem_arrays import ProblemArrays
 
 
-def before(stays: ProblemArrays, of_cells: Floats) -> Floats:
+def before(arrays: ProblemArrays, of_cells: Floats) -> Floats:
     """For each cell, the sum over the earlier cells of the same stay."""
     running = np.cumsum(of_cells, axis=-1) - of_cells
-    return running - running[..., stays.first_cell[stays.store]]
+    return running - running[..., arrays.first_cell[arrays.store]]
 
 
-def until_full(stays: ProblemArrays, cell_kw: Floats, need_kwh: Floats) -> Floats:
+def until_full(arrays: ProblemArrays, cell_kw: Floats, need_kwh: Floats) -> Floats:
     """These powers, cut off where each store has had what it needs."""
-    left_kwh = need_kwh[stays.store] - before(stays, cell_kw * stays.hours)
-    return np.minimum(cell_kw, np.where(left_kwh > 1e-7, left_kwh / stays.hours, 0))
+    left_kwh = need_kwh[arrays.store] - before(arrays, cell_kw * arrays.hours)
+    return np.minimum(cell_kw, np.where(left_kwh > 1e-7, left_kwh / arrays.hours, 0))
 
 
-def stored_kwh(stays: ProblemArrays, cell_kw: Floats) -> Floats:
+def stored_kwh(arrays: ProblemArrays, cell_kw: Floats) -> Floats:
     """What each cell adds to its store."""
-    gain, loss = (stays.of_stores(f"{way}_efficiency")[stays.store] for way in ("charge", "discharge"))
-    return np.asarray(stays.hours * np.where(cell_kw > 0, cell_kw * gain, cell_kw / loss))
+    gain, loss = (arrays.of_cells(f"{way}_efficiency") for way in ("charge", "discharge"))
+    return np.asarray(arrays.hours * np.where(cell_kw > 0, cell_kw * gain, cell_kw / loss))
 
 
-def leaves_short(stays: ProblemArrays, cell_kw: Floats) -> bool:
-    """Whether any store misses what is due by more than it would with its charger flat out."""
-    flat_out_kwh = stays.per_store(stored_kwh(stays, stays.of_stores("max_charge_kw")[stays.store]))
-    due_kwh = np.minimum(stays.due_kwh - stays.of_stores("energy_kwh"), flat_out_kwh)
-    return bool((stays.per_store(stored_kwh(stays, cell_kw)) < due_kwh - TOLERANCE).any())
+def leaves_short(arrays: ProblemArrays, cell_kw: Floats) -> bool:
+    """Whether any store misses what is due by more than it would with its charger at full power."""
+    full_power_kwh = arrays.per_store(stored_kwh(arrays, arrays.of_cells("max_charge_kw")))
+    due_kwh = np.minimum(arrays.due_kwh - arrays.of_stores("energy_kwh"), full_power_kwh)
+    return bool((arrays.per_store(stored_kwh(arrays, cell_kw)) < due_kwh - TOLERANCE).any())
 
 
-def grid_kw(stays: ProblemArrays, cell_kw: Floats) -> Floats:
+def grid_kw(arrays: ProblemArrays, cell_kw: Floats) -> Floats:
     """Before any curtailment, and for one schedule only."""
-    problem = stays.problem
-    stores_kw = sums(stays.slot, cell_kw * stays.share, problem.slots)
+    problem = arrays.problem
+    stores_kw = sums(arrays.slot, cell_kw * arrays.share, problem.slots)
     return np.asarray(stores_kw + problem.load_kw - np.array(problem.generation_kw))
 
 
-def cell_powers(stays: ProblemArrays, averages_kw: Floats) -> Floats:
-    """The inverse of `Stays.averages`."""
-    return np.asarray(averages_kw[stays.store, stays.slot] / stays.share)
+def cell_powers(arrays: ProblemArrays, averages_kw: Floats) -> Floats:
+    """The inverse of `ProblemArrays.averages`."""
+    return np.asarray(averages_kw[arrays.store, arrays.slot] / arrays.share)

@@ -11,8 +11,7 @@ import numpy as np
 from pyomo.core import NonNegativeReals, Var
 
 from controller.planning.milp.compiler import Data
-from controller.planning.model import constraints
-from controller.planning.model.variables import Model, parameters, subsets
+from controller.planning.model.variables import Model, parameters, require, subsets
 from controller.planning.problem_arrays import INSTANT_S, ProblemArrays
 from controller.site.strategy_settings import DayEndSettings
 
@@ -25,7 +24,7 @@ def day_end_threshold(m: Model) -> None:
     parameters(m, m.cells, "threshold_kwh")
     parameters(m, None, "threshold_weight")
     m.below_threshold = Var(m.day_end_cells, within=NonNegativeReals)
-    constraints.require(
+    require(
         m,
         m.day_end_cells,
         threshold=lambda m, k: m.energy[m.leg[k]] + m.below_threshold[k] >= m.threshold_kwh[k],
@@ -38,30 +37,30 @@ def missed_threshold(m: Model) -> Any:
     return sum(m.threshold_weight * m.below_threshold[k] for k in m.day_end_cells)
 
 
-def with_day_end(stays: ProblemArrays, data: Data, settings: DayEndSettings | None) -> Data:
+def with_day_end(arrays: ProblemArrays, data: Data, settings: DayEndSettings | None) -> Data:
     """The model's `data`, with the values that `day_end_threshold` needs."""
-    settings, start, store = settings or DayEndSettings(), stays.problem.start, stays.store
+    settings, start, store = settings or DayEndSettings(), arrays.problem.start, arrays.store
     clock_h = start.hour + start.minute / 60 + start.second / 3600
     # Hours from each cell's end to the first day's end after its beginning: negative if that is inside it.
-    after_h = 24 - (clock_h + stays.begins_h - settings.day_end_hour + _INSTANT_H) % 24 + _INSTANT_H
-    after_h -= stays.hours
+    after_h = 24 - (clock_h + arrays.begins_h - settings.day_end_hour + _INSTANT_H) % 24 + _INSTANT_H
+    after_h -= arrays.hours
     is_due = after_h < _INSTANT_H
     # Where the day ends inside a cell, the threshold holds at both of its edges.
     is_due[:-1] |= (after_h[1:] < -_INSTANT_H) & (store[1:] == store[:-1])
 
-    gain_kw = (stays.of_stores("max_charge_kw") * stays.of_stores("charge_efficiency"))[store]
-    threshold_kwh = stays.of_stores("max_kwh")[store] * settings.battery_target_percent / 100
+    gain_kw = (arrays.of_stores("max_charge_kw") * arrays.of_stores("charge_efficiency"))[store]
+    threshold_kwh = arrays.of_stores("max_kwh")[store] * settings.battery_target_percent / 100
     # When the horizon ends before the day does, the threshold must stay within reach.
-    is_last = stays.slot == stays.problem.slots - 1
+    is_last = arrays.slot == arrays.problem.slots - 1
     threshold_kwh -= np.where(is_due, 0, after_h) * gain_kw
-    reach_kwh = stays.of_stores("energy_kwh")[store] + gain_kw * (
-        stays.begins_h + stays.hours - stays.edges_h[0]
+    reach_kwh = arrays.of_stores("energy_kwh")[store] + gain_kw * (
+        arrays.begins_h + arrays.hours - arrays.edges_h[0]
     )
     threshold_kwh = np.minimum(threshold_kwh, reach_kwh)
 
-    has_threshold = ~stays.is_vehicle & (stays.of_stores("target_kwh") == 0)
+    has_threshold = ~arrays.is_vehicle & (arrays.of_stores("target_kwh") == 0)
     cells = np.flatnonzero(has_threshold[store] & (is_due | is_last) & (threshold_kwh > 0))
-    missing_kwh = np.maximum(threshold_kwh - stays.of_stores("energy_kwh")[store], 0)
+    missing_kwh = np.maximum(threshold_kwh - arrays.of_stores("energy_kwh")[store], 0)
     return {
         **data,
         "day_end_cells": cells,

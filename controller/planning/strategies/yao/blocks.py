@@ -11,29 +11,29 @@ _BLOCK_HOURS = ((0.5, 1), (3, 2), (9, 4))
 
 
 def can_merge(problem: Problem) -> bool:
-    """Ramps and unbroken runs tie each slot to the next."""
+    """Ramps and uninterruptible cars tie each slot to the next."""
     has_ramp = problem.grid_ramp_kw_per_minute or any(each.ramp_kw_per_minute for each in problem.batteries)
     return not (has_ramp or any(each.uninterruptible for each in problem.vehicles))
 
 
 class Blocks(ProblemArrays):
-    """Its slots are the blocks. Any schedule within its limits is within those of every slot."""
+    """Problem arrays whose slots are the blocks. A schedule within their limits is safe in every slot."""
 
-    def __init__(self, stays: ProblemArrays) -> None:
-        firsts = _first_slots(stays)
-        vars(self).update(vars(stays))
-        self.problem = _merged(stays, firsts)
-        self.edges_h = np.append(stays.edges_h[firsts], stays.edges_h[-1])
+    def __init__(self, arrays: ProblemArrays) -> None:
+        firsts = _first_slots(arrays)
+        vars(self).update(vars(arrays))
+        self.problem = _merged(arrays, firsts)
+        self.edges_h = np.append(arrays.edges_h[firsts], arrays.edges_h[-1])
         self.slot_hours = np.diff(self.edges_h)
 
-        block = np.searchsorted(firsts, stays.slot, side="right") - 1
+        block = np.searchsorted(firsts, arrays.slot, side="right") - 1
         _, first, self.cell_of = np.unique(
-            stays.store * len(firsts) + block, return_index=True, return_inverse=True
+            arrays.store * len(firsts) + block, return_index=True, return_inverse=True
         )
-        self.store, self.slot, self.begins_h = stays.store[first], block[first], stays.begins_h[first]
-        self.cell_count = np.bincount(self.store, minlength=len(stays.cell_count))
+        self.store, self.slot, self.begins_h = arrays.store[first], block[first], arrays.begins_h[first]
+        self.cell_count = np.bincount(self.store, minlength=len(arrays.cell_count))
         self.first_cell = np.cumsum(self.cell_count) - self.cell_count
-        self.hours, self._own_hours = sums(self.cell_of, stays.hours, len(first)), stays.hours
+        self.hours, self._own_hours = sums(self.cell_of, arrays.hours, len(first)), arrays.hours
         self.share = self.hours / self.slot_hours[self.slot]
 
     def means(self, of_cells: Floats) -> Floats:
@@ -41,9 +41,9 @@ class Blocks(ProblemArrays):
         return np.asarray(sums(self.cell_of, of_cells * self._own_hours, len(self.hours)) / self.hours)
 
 
-def _first_slots(stays: ProblemArrays) -> Ints:
+def _first_slots(arrays: ProblemArrays) -> Ints:
     """Blocks begin on the clock's hours, as prices do."""
-    problem = stays.problem
+    problem = arrays.problem
     ahead_h = np.arange(problem.slots) * problem.slot_minutes / 60
     length_h = np.full(problem.slots, problem.slot_minutes / 60)
     for from_h, hours in _BLOCK_HOURS:
@@ -54,8 +54,8 @@ def _first_slots(stays: ProblemArrays) -> Ints:
     return np.flatnonzero(is_first)
 
 
-def _merged(stays: ProblemArrays, firsts: Ints) -> Problem:
-    problem = stays.problem
+def _merged(arrays: ProblemArrays, firsts: Ints) -> Problem:
+    problem = arrays.problem
 
     def lowest(series: Limit | Floats) -> Floats:
         return np.minimum.reduceat(np.broadcast_to(np.asarray(series, dtype=float), problem.slots), firsts)
@@ -66,7 +66,7 @@ def _merged(stays: ProblemArrays, firsts: Ints) -> Problem:
     # The least load bounds what may be discharged, and the least room what may be charged.
     load_kw, generation_kw = lowest(problem.load_kw), mean(problem.generation_kw)
     room_kw = lowest(
-        stays.per_slot(problem.import_limit_kw) + problem.generation_kw - np.array(problem.load_kw)
+        arrays.per_slot(problem.import_limit_kw) + problem.generation_kw - np.array(problem.load_kw)
     )
     limit_kw = room_kw + load_kw - generation_kw
     series = {

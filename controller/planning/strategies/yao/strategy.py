@@ -27,24 +27,24 @@ from controller.planning.strategies.yao.blocks import Blocks, can_merge
 from controller.planning.strategy import StrategyResult
 
 
-def priorities(stays: ProblemArrays) -> tuple[Floats, Floats]:
+def priorities(arrays: ProblemArrays) -> tuple[Floats, Floats]:
     """(4 to 6) for each cell, from the present state of charge, as shares of the highest in the same slot.
 
     A car counts as having at least a slot left, and room for a slot's charge, so that nothing is infinite.
     """
-    slot_h = stays.problem.slot_minutes / 60
-    charge_kw = np.maximum(_of_cells(stays, "max_charge_kw"), 1e-3)
-    room_kwh = np.maximum(_of_cells(stays, "max_kwh") - _of_cells(stays, "energy_kwh"), charge_kw * slot_h)
-    left_h = np.maximum(stays.departure_h[stays.store] - stays.slot * slot_h, slot_h)
+    slot_h = arrays.problem.slot_minutes / 60
+    charge_kw = np.maximum(arrays.of_cells("max_charge_kw"), 1e-3)
+    room_kwh = np.maximum(arrays.of_cells("max_kwh") - arrays.of_cells("energy_kwh"), charge_kw * slot_h)
+    left_h = np.maximum(arrays.departure_h[arrays.store] - arrays.slot * slot_h, slot_h)
     to_charge = room_kwh / (charge_kw * left_h)
-    to_discharge = _of_cells(stays, "max_discharge_kw") * left_h / room_kwh
+    to_discharge = arrays.of_cells("max_discharge_kw") * left_h / room_kwh
 
     def normalised(weight: Floats) -> Floats:
-        highest = np.full(stays.problem.slots, 1e-12)
-        np.maximum.at(highest, stays.slot, weight)
-        return np.asarray(weight / highest[stays.slot])
+        highest = np.full(arrays.problem.slots, 1e-12)
+        np.maximum.at(highest, arrays.slot, weight)
+        return np.asarray(weight / highest[arrays.slot])
 
-    is_car = stays.is_vehicle[stays.store]
+    is_car = arrays.is_vehicle[arrays.store]
     return normalised(to_charge * is_car), normalised(to_discharge * is_car)
 
 
@@ -79,13 +79,15 @@ _EXACT = Optimiser(
     priorities=(*terms.LIMITS, terms.firm_shortfall, missed_threshold),
     terms=(lost_score, curtailment, terms.priced_shortfall),
     ties=(terms.sooner, terms.no_waste),
-    data=lambda stays: with_day_end(stays, model_data(stays), stays.problem.settings.yao),
+    data=lambda arrays: with_day_end(arrays, model_data(arrays), arrays.problem.settings.yao),
 )
 _ROUNDED = replace(_EXACT, branches=False)
 
 
 @dataclass(frozen=True, slots=True)
 class Yao:
+    """The `yao` strategy. Its fields trade exactness for speed."""
+
     price_range: tuple[float, float] | None = None
     """The day's lowest and highest price; by default, the horizon's."""
     exact_cells: int = 24
@@ -93,19 +95,19 @@ class Yao:
     unmerged_cells: int = 400
     """With more such cells in all, later slots are merged into blocks of hours."""
 
-    def __call__(self, stays: ProblemArrays, deadline: float) -> StrategyResult:
-        buy = np.array(stays.problem.buy_per_kwh)
+    def __call__(self, arrays: ProblemArrays, deadline: float) -> StrategyResult:
+        buy = np.array(arrays.problem.buy_per_kwh)
         price_range = self.price_range or (buy.min(), buy.max())
-        dear, is_car = dearness(buy, *price_range)[stays.slot], stays.is_vehicle[stays.store]
-        to_charge, to_discharge = priorities(stays)
+        dear, is_car = dearness(buy, *price_range)[arrays.slot], arrays.is_vehicle[arrays.store]
+        to_charge, to_discharge = priorities(arrays)
         charge, discharge = np.where(is_car, [to_charge * (1 - dear), to_discharge * dear], [-dear, dear])
 
-        turns = _turn_taking(stays, charge - dear, discharge + dear) * is_car
-        so_far = np.cumsum(np.bincount(stays.slot[turns > 0], minlength=len(buy)))
-        turns *= (so_far[stays.slot] > self.exact_cells) & (stays.slot > 0)
+        turns = _turn_taking(arrays, charge - dear, discharge + dear) * is_car
+        so_far = np.cumsum(np.bincount(arrays.slot[turns > 0], minlength=len(buy)))
+        turns *= (so_far[arrays.slot] > self.exact_cells) & (arrays.slot > 0)
         # Time spent on moving energy one way is time lost to taking turns.
-        charge -= turns / np.maximum(_of_cells(stays, "max_charge_kw"), 1e-9)
-        discharge -= turns / np.maximum(_of_cells(stays, "max_discharge_kw"), 1e-9)
+        charge -= turns / np.maximum(arrays.of_cells("max_charge_kw"), 1e-9)
+        discharge -= turns / np.maximum(arrays.of_cells("max_discharge_kw"), 1e-9)
 
         def solve(
             optimiser: Optimiser, seen: ProblemArrays, charge: Floats, discharge: Floats
@@ -115,34 +117,25 @@ class Yao:
                 seen, deadline, {"charge_score": charge, "discharge_score": discharge, "dearness": of_slots}
             )
 
-        if so_far[-1] > self.unmerged_cells and can_merge(stays.problem):
-            blocks = Blocks(stays)
+        if so_far[-1] > self.unmerged_cells and can_merge(arrays.problem):
+            blocks = Blocks(arrays)
             schedule = solve(_ROUNDED, blocks, blocks.means(charge), blocks.means(discharge))
             cell_kw = cell_powers(blocks, schedule.power_kw)[blocks.cell_of]
             # A block has only the room of its tightest slot, which is too little where power is short.
-            if schedule.status is Status.TIME_LIMIT or not leaves_short(stays, cell_kw):
-                return _unproved(StrategyResult(stays.averages(cell_kw), status=schedule.status))
-        is_tiny = np.count_nonzero(_of_cells(stays, "max_discharge_kw")) <= self.exact_cells
-        schedule = solve(_EXACT if is_tiny else _ROUNDED, stays, charge, discharge)
-        return _unproved(schedule) if turns.any() else schedule
+            if schedule.status is Status.TIME_LIMIT or not leaves_short(arrays, cell_kw):
+                return StrategyResult(arrays.averages(cell_kw), status=schedule.status).without_proof()
+        is_tiny = np.count_nonzero(arrays.of_cells("max_discharge_kw")) <= self.exact_cells
+        schedule = solve(_EXACT if is_tiny else _ROUNDED, arrays, charge, discharge)
+        return schedule.without_proof() if turns.any() else schedule
 
 
-def _unproved(schedule: StrategyResult) -> StrategyResult:
-    status = Status.TIME_LIMIT if schedule.status is Status.TIME_LIMIT else Status.FEASIBLE
-    return replace(schedule, status=status, gap=None)
-
-
-def _turn_taking(stays: ProblemArrays, charge_score: Floats, discharge_score: Floats) -> Floats:
+def _turn_taking(arrays: ProblemArrays, charge_score: Floats, discharge_score: Floats) -> Floats:
     """For each cell, what an hour scores at full power each way by turns, ending as full as it began."""
-    charge_kw, discharge_kw = _of_cells(stays, "max_charge_kw"), _of_cells(stays, "max_discharge_kw")
-    round_trip = _of_cells(stays, "charge_efficiency") * _of_cells(stays, "discharge_efficiency")
+    charge_kw, discharge_kw = arrays.of_cells("max_charge_kw"), arrays.of_cells("max_discharge_kw")
+    round_trip = arrays.of_cells("charge_efficiency") * arrays.of_cells("discharge_efficiency")
     charging = discharge_kw / np.maximum(discharge_kw + charge_kw * round_trip, 1e-9)
     score = charge_score * charge_kw * charging + discharge_score * discharge_kw * (1 - charging)
-    return np.where(_of_cells(stays, "uninterruptible"), 0, np.maximum(score, 0))
-
-
-def _of_cells(stays: ProblemArrays, field: str) -> Floats:
-    return stays.of_stores(field)[stays.store]
+    return np.where(arrays.of_cells("uninterruptible"), 0, np.maximum(score, 0))
 
 
 STRATEGY = Yao()

@@ -40,7 +40,7 @@ def by_decomposition(cars: ProblemArrays, deadline: float) -> Floats | None:
     `cars` holds no battery, and has a price that rises. The answer is None if the prices do not settle, as
     when the cars cannot all be served.
     """
-    most_kw = cars.of_stores("max_charge_kw")[cars.store]
+    most_kw = cars.of_cells("max_charge_kw")
     free = decompose(cars, np.zeros(len(most_kw)), most_kw, deadline)
     if free is None:
         return None

@@ -1,6 +1,6 @@
 """Zhang and Cai: a price that rises with the power drawn, which levels the import and uses up the PV.
 
-The cars are planned as in the paper's Algorithm 1, by the dual decomposition in `methods/dual.py`. Cars yet
+The cars are planned as in the paper's Algorithm 1, by the dual decomposition in `dual.py`. Cars yet
 to come (8, 10, 18) are in the problem like any other. The paper has no battery, so a site's is planned
 afterwards.
 
@@ -21,7 +21,7 @@ from controller.planning.problem_arrays import ProblemArrays
 from controller.planning.strategies.least_laxity.strategy import least_laxity
 from controller.planning.strategies.shared.amend import amended, without_v2g
 from controller.planning.strategies.shared.cells import cell_powers, leaves_short
-from controller.planning.strategies.shared.nearest import can_stand
+from controller.planning.strategies.shared.nearest import is_acceptable
 from controller.planning.strategies.zhang.dual import by_decomposition
 from controller.planning.strategy import StrategyResult
 from controller.site.strategy_settings import ZhangSettings
@@ -40,9 +40,9 @@ _LEAST_COST = Optimiser(
 )
 
 
-def rise_per_kwh_per_kw(stays: ProblemArrays) -> float:
+def rise_per_kwh_per_kw(arrays: ProblemArrays) -> float:
     """The tariff's own, if it has one. In the paper the price doubles at the import limit."""
-    problem = stays.problem
+    problem = arrays.problem
     if problem.buy_rise_per_kwh_per_kw and problem.settings.zhang is None:
         return problem.buy_rise_per_kwh_per_kw
     rise = (problem.settings.zhang or ZhangSettings()).price_rise_percent / 100
@@ -50,14 +50,14 @@ def rise_per_kwh_per_kw(stays: ProblemArrays) -> float:
     return rise * mean_per_kwh / max(float(np.max(problem.import_limit_kw)), 1.0)
 
 
-def central(stays: ProblemArrays, deadline: float) -> StrategyResult:
+def central(arrays: ProblemArrays, deadline: float) -> StrategyResult:
     """The paper's problem P0, given whole to the solver."""
-    return _LEAST_COST(_as_in_the_paper(stays), deadline)
+    return _LEAST_COST(_as_in_the_paper(arrays), deadline)
 
 
-def distributed(stays: ProblemArrays, deadline: float) -> StrategyResult | None:
+def distributed(arrays: ProblemArrays, deadline: float) -> StrategyResult | None:
     """The schedule by dual decomposition; None where that gives none that is safe and serves every car."""
-    seen = _as_in_the_paper(stays)
+    seen = _as_in_the_paper(arrays)
     problem, cars = seen.problem, amended(seen, batteries=())
     if min(*problem.buy_per_kwh, *problem.sell_per_kwh) < 0 or time.monotonic() >= deadline:
         return None
@@ -72,16 +72,18 @@ def distributed(stays: ProblemArrays, deadline: float) -> StrategyResult | None:
         batteries = _LEAST_COST(amended(seen, vehicles=(), load_kw=load_kw), deadline)
         power_kw = np.concatenate([batteries.power_kw, power_kw])
         status = Status.TIME_LIMIT if batteries.status is Status.TIME_LIMIT else status
-    return StrategyResult(power_kw, status=status) if can_stand(seen, cell_powers(seen, power_kw)) else None
+    return (
+        StrategyResult(power_kw, status=status) if is_acceptable(seen, cell_powers(seen, power_kw)) else None
+    )
 
 
-def zhang(stays: ProblemArrays, deadline: float) -> StrategyResult:
+def zhang(arrays: ProblemArrays, deadline: float) -> StrategyResult:
     # Half the time is kept for the central solver.
-    return distributed(stays, (time.monotonic() + deadline) / 2) or central(stays, deadline)
+    return distributed(arrays, (time.monotonic() + deadline) / 2) or central(arrays, deadline)
 
 
-def _as_in_the_paper(stays: ProblemArrays) -> ProblemArrays:
-    return amended(without_v2g(stays), buy_rise_per_kwh_per_kw=rise_per_kwh_per_kw(stays))
+def _as_in_the_paper(arrays: ProblemArrays) -> ProblemArrays:
+    return amended(without_v2g(arrays), buy_rise_per_kwh_per_kw=rise_per_kwh_per_kw(arrays))
 
 
 STRATEGY = zhang
