@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 from controller.planning.solver import solve
+from controller.planning.strategies.cost.strategy import STRATEGY
 from tests.planning.scenarios import PRICE_KINDS, car_park, garage, month, outside_band, rolling
 
 TEXTBOOK_SIZES = ((200, 120, 15), (500, 288, 5))
@@ -135,11 +136,28 @@ def bands(_):
         print(f"| {kind} | {optimal} of {len(seconds)} | {median_ms:.0f} ms | {max(seconds):.1f} s |")
 
 
+def both_routes(cars, slots, slot_minutes):
+    problem, seconds = car_park(cars, slots, slot_minutes, 0), []
+    for route in (STRATEGY.compiler.route, STRATEGY.compiler.public_route):
+        STRATEGY.compiler.route, started = route, time.process_time()
+        solve(problem, time_limit_s=CUT_OFF_S)
+        seconds.append(time.process_time() - started)
+    return seconds
+
+
+def routes(_):
+    """How much slower a plan is when Pyomo's templates cannot be used."""
+    for size in TEXTBOOK_SIZES:
+        template_s, public_s = apart(both_routes, *size)
+        print(f"{size[0]} cars: {template_s:.2f} s; {public_s / template_s:.0f} times that without templates")
+
+
 PARTS = {
     "growth": growth,
     "rolling": rolling_plans,
     "garage": garage_day,
     "bands": bands,
+    "routes": routes,
     "textbook": textbook,
 }
 
