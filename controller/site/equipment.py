@@ -12,18 +12,6 @@ from controller.site.forecast_tables import GeneratorForecast
 from controller.site.values import Efficiency, NotNegative, Percent, Positive
 from controller.wiring import Wiring
 
-__all__ = [
-    "Battery",
-    "Charger",
-    "ChargerGroup",
-    "Circuit",
-    "Generator",
-    "Id",
-    "Meter",
-    "NotNegative",
-    "Percent",
-]
-
 IEC_61851_MIN_A = 6.0
 """The lowest current that an AC charger can signal to a car."""
 
@@ -63,6 +51,16 @@ class Generator(Connection):
     failsafe_kw: NotNegative | None = None
     """Its power limit while the controller is not running; by default its share of the export limit."""
     forecast: GeneratorForecast = GeneratorForecast()
+    battery: Id | None = None
+    """For a hybrid inverter: the id of the battery that is behind the same inverter."""
+    ac_limit_kw: Positive | None = None
+    """For a hybrid inverter: the most that PV and that battery together can give, or the battery take."""
+
+    @model_validator(mode="after")
+    def _is_hybrid_or_not(self) -> Self:
+        if (self.battery is None) != (self.ac_limit_kw is None):
+            raise ValueError("battery and ac_limit_kw go together, and describe a hybrid inverter")
+        return self
 
 
 class Battery(Connection):

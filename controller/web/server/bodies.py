@@ -8,7 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_v
 
 from controller.inputs.schema import Model
 from controller.series.series import DAY_S, Series
-from controller.site.equipment import Id, NotNegative, Percent
+from controller.site.equipment import Id
+from controller.site.values import NotNegative, Percent
 from controller.web.messages import RefusedError
 
 MOST_INTERVALS = 10_000  # Per request: over three months of quarter-hours.
