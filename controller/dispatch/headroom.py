@@ -133,6 +133,7 @@ class _OwnFlows(NamedTuple):
     slow_low: LineCurrents
     slow_high: LineCurrents
     correction: LineCurrents
+    prompt_correction: LineCurrents
     granted: LineCurrents
     withdrawn: LineCurrents
 
@@ -153,14 +154,21 @@ def _own_flows(
             own.prompt.add(device.path, device.low_kw)
         if id_ not in before.answered:
             own.correction.add(device.path, device.low_kw)
+            own.prompt_correction.add(device.path, 0.0 if device.is_slow else device.low_kw)
     responses = {each.charger.id: each.response for each in chargers}
     for id_, old in before.devices.items():
         if id_ not in answered:
             own.correction.add(old.path, -old.low_kw)
-        elif old.is_slow:
+            own.prompt_correction.add(old.path, 0.0 if old.is_slow else -old.low_kw)
+            continue
+        response = responses.get(id_)
+        if old.is_slow:
             # A late report can show that the car's power left its expected range a while ago.
-            drawn_kw = responses[id_].drawn_kw if id_ in responses else 0.0
-            own.correction.add(old.path, drawn_kw - min(max(drawn_kw, old.low_kw), old.high_kw))
+            drawn_kw, share_kw = (response.drawn_kw, response.share_kw) if response else (0.0, old.low_kw)
+            expected_kw = min(max(drawn_kw, min(old.low_kw, share_kw)), max(old.high_kw, share_kw))
+            own.correction.add(old.path, drawn_kw - expected_kw)
+        if response and response.is_slow != old.is_slow:
+            own.prompt_correction.add(old.path, response.drawn_kw if old.is_slow else -old.low_kw)
     for each in chargers:
         response = each.response
         if response.is_slow:

@@ -35,6 +35,8 @@ class OwnFlow(NamedTuple):
     """The range in which the sum of the devices that report slowly must lie."""
     correction: float = 0.0
     """A change in what we know and not in what flows, as when a device answers again or falls silent."""
+    prompt_correction: float = 0.0
+    """The part of the change in `prompt` that is no change in what flows."""
     granted: float = 0.0
     """Offered to prompt chargers, and not yet reported as drawn."""
     withdrawn: float = 0.0
@@ -95,10 +97,10 @@ def estimate_other_load(
     if before is None:
         return OtherLoadEstimate(metered - now.low, metered - now.high, (now,), _MeterResponse())
 
-    samples = (*_recent(before.samples, tick, own.correction), now)
+    samples = (*_recent(before.samples, tick, own), now)
     response = _judge_steps(before.response, samples)
-    if own.slow_high and not response.shows_slow_steps and _shows_slow_step(samples):
-        response = replace(response, shows_slow_steps=True)
+    if own.slow_high and (response.is_late or not response.shows_slow_steps) and _shows_slow_step(samples):
+        response = replace(response, is_late=False, shows_slow_steps=True)
 
     # The meter's value belongs to one of our recent samples. How far back can that one lie?
     is_lag_unknown = lag_s < SKEW_S
@@ -126,13 +128,13 @@ def estimate_other_load(
     return OtherLoadEstimate(high, min(low, high), samples, response, rising_since)
 
 
-def _recent(samples: tuple[_Sample, ...], tick: float, correction: float) -> list[_Sample]:
+def _recent(samples: tuple[_Sample, ...], tick: float, own: OwnFlow) -> list[_Sample]:
     """The samples that a meter may still show, as they would be with what we know now."""
     kept = [*(each for each in samples[:-2] if each.tick >= tick - LONGEST_LAG_S), *samples[-2:]]
-    if not correction:
+    if not (own.correction or own.prompt_correction):
         return kept
     return [
-        _Sample(at, metered, prompt + correction, low + correction, high + correction)
+        _Sample(at, metered, prompt + own.prompt_correction, low + own.correction, high + own.correction)
         for at, metered, prompt, low, high in kept
     ]
 
