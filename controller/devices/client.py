@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 from controller.clock import Clock
 from controller.devices.commands import Commands, Writes
@@ -22,6 +22,22 @@ _MOST_LOSS = 0.06
 """The largest conversion loss, as a share of the rating. More than this means readings of different times."""
 _LOSS_STEP = 0.002
 """Losses are rounded to this share of the rating, so that noise does not cause a write in every cycle."""
+
+
+class CommandState(Protocol):
+    """What `Delivery` needs to know of one device's setpoint. `Commands` describes each part."""
+
+    confirmed_kw: float | None
+    unconfirmed_kw: tuple[float, ...]
+
+    def allow(self, wanted_kw: float, *, hurry: bool) -> float: ...
+
+    def is_confirmed(self, power_kw: float) -> bool: ...
+
+    def is_due(self, power_kw: float) -> bool: ...
+
+
+C = TypeVar("C", bound=CommandState)
 
 
 class DeviceClient:
@@ -56,6 +72,11 @@ class DeviceClient:
         # A reduction may have to wait for the gap after the last write.
         command_s = max((each.write_gap_s for each in controls), default=0.0)
         return Pace(self.pace_s, command_s, FAILSAFE_TIMEOUT_S if has_timer else math.inf)
+
+    @property
+    def command_state(self) -> CommandState | None:
+        """None while the device cannot be commanded."""
+        return self.commands
 
     def use(self, control: ProfileControl | None) -> None:
         if control is None:
@@ -133,11 +154,11 @@ class DeviceClient:
 
 
 @dataclass(slots=True)
-class SetpointWrite:
+class SetpointWrite(Generic[C]):
     """A setpoint that is queued for one device."""
 
     client: DeviceClient
-    commands: Commands
+    commands: C
     power_kw: float
     expires_at: float
     """In the event loop's time. A newer setpoint for the device makes it expire at once."""
@@ -148,7 +169,7 @@ class SetpointWrite:
     def is_current(self) -> bool:
         return asyncio.get_running_loop().time() < self.expires_at and self.commands.is_due(self.power_kw)
 
-    def take(self) -> Writes | None:
+    def take(self: "SetpointWrite[Commands]") -> Writes | None:
         """Mark it as being sent. Return the values to write, or None if it is out of date."""
         self.is_taken = True
         return self.commands.begin(self.power_kw) if self.is_current else None
@@ -169,10 +190,10 @@ class Link(Protocol):
     def collect(self) -> None:
         """Pass the values that have arrived to the device clients."""
 
-    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
+    def batches(self, orders: list[SetpointWrite[Any]]) -> list[list[SetpointWrite[Any]]]:
         """Group the setpoints. Each group is sent by one call of `write`."""
 
-    async def write(self, orders: list[SetpointWrite]) -> None:
+    async def write(self, orders: list[SetpointWrite[Any]]) -> None:
         """Send the setpoints that have not expired, and report each result to its `Commands`."""
 
     async def close(self) -> None: ...

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from controller.clock import Clock
-from controller.devices.client import DeviceClient, Link, SetpointWrite
+from controller.devices.client import CommandState, DeviceClient, Link, SetpointWrite
 
 ORDER_LIFE_S = 2
 """A setpoint that could not be sent within this time is dropped."""
@@ -13,6 +13,8 @@ ACKNOWLEDGE_S = 0.8
 """How long a cycle's increases wait for its reductions."""
 HOLD_BACK_S = 10
 """How long a device that does not acknowledge may delay the others' increases. By then it has an alarm."""
+
+_Order = SetpointWrite[CommandState]
 
 
 class Delivery:
@@ -23,7 +25,7 @@ class Delivery:
         self._clients = {client.device.id: client for link in links for client in link.clients}
         self._clock = clock
         self._lockstep = lockstep
-        self._latest: dict[str, tuple[SetpointWrite, asyncio.Task[None]]] = {}
+        self._latest: dict[str, tuple[_Order, asyncio.Task[None]]] = {}
         self._unacknowledged_since: dict[str, float] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         """The writes under way."""
@@ -64,15 +66,15 @@ class Delivery:
 
     def _sort(
         self, wanted_kw: Mapping[str, float], expires_at: float, *, hurry: bool
-    ) -> tuple[list[SetpointWrite], list[SetpointWrite], list[SetpointWrite]]:
-        reductions: list[SetpointWrite] = []
-        steady: list[SetpointWrite] = []
-        increases: list[SetpointWrite] = []
+    ) -> tuple[list[_Order], list[_Order], list[_Order]]:
+        reductions: list[_Order] = []
+        steady: list[_Order] = []
+        increases: list[_Order] = []
         for id_, power_kw in wanted_kw.items():
             client = self._clients[id_]
             if id_ in self._latest:
                 self._latest[id_][0].expires_at = -math.inf
-            if (commands := client.commands) is None:
+            if (commands := client.command_state) is None:
                 continue
             power_kw = commands.allow(power_kw, hurry=hurry)
             if not commands.is_due(power_kw):
@@ -88,9 +90,9 @@ class Delivery:
                 (steady if power_kw == present_kw else increases).append(order)
         return reductions, steady, increases
 
-    def _post(self, orders: list[SetpointWrite]) -> set[asyncio.Task[None]]:
+    def _post(self, orders: list[_Order]) -> set[asyncio.Task[None]]:
         """Start the writes. A device has at most one under way, so an older one never overtakes a newer."""
-        queues: dict[tuple[Link, asyncio.Task[None] | None], list[SetpointWrite]] = {}
+        queues: dict[tuple[Link, asyncio.Task[None] | None], list[_Order]] = {}
         tasks = set()
         for order in orders:
             earlier, before = self._latest.get(_id(order), (None, None))
@@ -112,13 +114,13 @@ class Delivery:
         return tasks
 
 
-async def _send(link: Link, orders: list[SetpointWrite], before: asyncio.Task[None] | None) -> None:
+async def _send(link: Link, orders: list[_Order], before: asyncio.Task[None] | None) -> None:
     if before:
         await asyncio.wait([before])
     await link.write(orders)
 
 
-def _id(order: SetpointWrite) -> str:
+def _id(order: _Order) -> str:
     return order.client.device.id
 
 
@@ -126,18 +128,18 @@ def _load_sign(client: DeviceClient) -> int:
     return -1 if client.device.kind == "generator" else 1
 
 
-def _present_kw(order: SetpointWrite) -> float | None:
+def _present_kw(order: _Order) -> float | None:
     """The acknowledged setpoint, or the measured power if the device has acknowledged none yet."""
     if order.commands.confirmed_kw is not None:
         return order.commands.confirmed_kw
     return order.client.controlled_kw
 
 
-def _is_acknowledged(order: SetpointWrite) -> bool:
+def _is_acknowledged(order: _Order) -> bool:
     return order.commands.is_confirmed(order.power_kw)
 
 
-def _held_back(order: SetpointWrite, importing: bool) -> SetpointWrite | None:
+def _held_back(order: _Order, importing: bool) -> _Order | None:
     """Return what may be sent instead of an increase while a reduction is unacknowledged."""
     present_kw = order.commands.confirmed_kw
     sign = _load_sign(order.client)

@@ -14,7 +14,15 @@ STALE_AFTER_S = 4
 class Trouble:
     """A device's present fault. It becomes an alarm of the same kind."""
 
-    kind: Literal["unreachable", "bad-reading", "write-failed", "write-ignored", "flash-budget", "overloaded"]
+    kind: Literal[
+        "unreachable",
+        "bad-reading",
+        "write-failed",
+        "write-ignored",
+        "flash-budget",
+        "overloaded",
+        "unknown-station",
+    ]
     detail: str
 
 

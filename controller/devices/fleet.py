@@ -6,7 +6,7 @@ import statistics
 from collections import deque
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import structlog
 
@@ -30,6 +30,10 @@ from controller.devices.readings import (
 from controller.devices.timeouts import end
 from controller.site.model import GRID, Site
 
+if TYPE_CHECKING:
+    from controller.devices.ocpp.link import OcppLink
+    from controller.devices.ocpp.transactions import Transactions
+
 # The longest waits of a cycle, in real seconds. What takes longer continues in the background.
 READ_WAIT_S = 0.05
 METER_WAIT_S = 0.18
@@ -40,6 +44,8 @@ FLUSH_WAIT_S = 3
 PACED_FLUSH_WAIT_S = 11
 """Enough for two writes that must be 5 s apart, and well within the 20 s that systemd allows for stopping."""
 _FLUSH_EVERY_S = 0.25
+CENTRAL_SYSTEM = "ocpp"
+"""The subject of a trouble that belongs to no one charger."""
 
 log = structlog.get_logger()
 
@@ -59,13 +65,17 @@ class Fleet:
         *,
         dry_run: bool = False,
         lockstep: bool = False,
+        transactions: "Transactions | None" = None,
     ) -> None:
         self._clock = clock
         self._dry_run = dry_run
         self._lockstep = lockstep
         self._links: list[Link] = []
         self.clients: dict[str, DeviceClient] = {}
-        for devices in by_endpoint(devices_of(site, profiles)):
+        self.central_system: OcppLink | None = None
+        """None on a site without OCPP chargers."""
+        every = devices_of(site, profiles)
+        for devices in by_endpoint([each for each in every if not each.profile.ocpp]):
             clients = [DeviceClient(device, clock, state_dir) for device in devices]
             self.clients |= {client.device.id: client for client in clients}
             if devices[0].address.protocol == "modbus":
@@ -75,6 +85,20 @@ class Fleet:
                 from controller.devices.opcua.link import OpcUaLink
 
                 self._links.append(OpcUaLink(clients, clock, state_dir, lockstep=lockstep))
+        if dialling := [each for each in every if each.profile.ocpp]:
+            from controller.devices.ocpp import link
+
+            self.central_system = link.OcppLink(
+                site,
+                dialling,
+                clock,
+                state_dir,
+                dry_run=dry_run,
+                lockstep=lockstep,
+                transactions=transactions,
+            )
+            self.clients |= {client.device.id: client for client in self.central_system.clients}
+            self._links.append(self.central_system)
         self._delivery = Delivery(self._links, clock, lockstep=lockstep)
         self._first_tries: list[asyncio.Future[None]] = []
         self._delivering: asyncio.Task[None] | None = None
@@ -134,8 +158,9 @@ class Fleet:
             if reading and (age_s := polled_s + client.delay_s):
                 ages_s[id_] = age_s
             if (pace := client.pace) != PROMPT:
-                # On a stepped clock every device answers and obeys within the cycle.
-                paces[id_] = Pace(failsafe_s=pace.failsafe_s) if self._lockstep else pace
+                # On a stepped clock a polled device answers and obeys within the cycle.
+                is_instant = self._lockstep and not client.device.profile.ocpp
+                paces[id_] = Pace(failsafe_s=pace.failsafe_s) if is_instant else pace
         return Readings(meters, generators, batteries, chargers, ages_s, paces)
 
     async def write(self, setpoints: Setpoints) -> None:
@@ -153,7 +178,10 @@ class Fleet:
         await _wait([self._deliver(wanted_kw)], None if self._lockstep else WRITE_WAIT_S)
 
     def troubles(self) -> Mapping[str, Trouble]:
-        return {id_: trouble for id_, client in self.clients.items() if (trouble := client.trouble)}
+        troubles = {id_: trouble for id_, client in self.clients.items() if (trouble := client.trouble)}
+        if self.central_system and (trouble := self.central_system.trouble):
+            troubles.setdefault(CENTRAL_SYSTEM, trouble)
+        return troubles
 
     def _setpoint_kw(self, client: DeviceClient, wanted_kw: Mapping[str, float]) -> float:
         battery_id = client.device.battery_id

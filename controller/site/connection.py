@@ -2,14 +2,14 @@
 
 import re
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from controller.inputs.schema import Model
 
-Protocol = Literal["modbus", "opcua"]
+Protocol = Literal["modbus", "opcua", "ocpp"]
 
 EXAMPLE_URLS: dict[Protocol, str] = {"modbus": "modbus://10.0.0.5:502/1", "opcua": "opc.tcp://10.0.0.5:4840"}
 _SCHEMES: dict[str, tuple[Protocol, int]] = {"modbus": ("modbus", 502), "opc.tcp": ("opcua", 4840)}
@@ -18,7 +18,10 @@ _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+
 
 @dataclass(frozen=True, slots=True)
 class Address:
-    """A device's `url`, split into its parts. The Modbus and OPC UA clients connect to it."""
+    """A device's `url`, split into its parts. The Modbus and OPC UA clients connect to it.
+
+    An OCPP station dials us, so its `host` is its station id, and `unit` is the connector.
+    """
 
     protocol: Protocol
     host: str
@@ -52,16 +55,22 @@ class Address:
     @property
     def endpoint(self) -> str:
         """Host and port. Devices at one endpoint share one connection."""
+        if self.protocol == "ocpp":
+            return f"station {self.host}"
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
     def url(self) -> str:
+        if self.protocol == "ocpp":
+            return f"ocpp:{self.host}/{self.unit}"
         if self.protocol == "opcua":
             return f"opc.tcp://{self.endpoint}{self.path}"
         return f"modbus://{self.endpoint}" + ("" if self.unit is None else f"/{self.unit}")
 
 
 def _urls(given: object) -> object:
+    if given is None:
+        return None
     urls = given if isinstance(given, list | tuple) else [given]
     if not urls or not all(isinstance(url, str) for url in urls):
         raise ValueError("should be a url in quotes, or for chargers a list with one for each id")
@@ -76,9 +85,12 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 class Connection(Model):
     """The keys that meters, generators, batteries and chargers share. The device clients read them."""
 
+    may_dial_in: ClassVar[bool] = False
+    """Whether it can be an OCPP station, which has no `url`."""
+
     profile: Name
     """A built-in profile's name, or a file beside the site file."""
-    url: Annotated[str | tuple[str, ...], BeforeValidator(_urls)]
+    url: Annotated[str | tuple[str, ...] | None, BeforeValidator(_urls), Field(validate_default=True)] = None
     """A group of chargers has one url for all, or a list in the order of its ids."""
     timeout_s: Annotated[float, Field(ge=0.1, le=30, strict=True)] | None = None
     """How long to wait for an answer, in place of the profile's time."""
@@ -90,7 +102,7 @@ class Connection(Model):
     """OPC UA is signed and encrypted unless this says "none"."""
     user: Name | None = None
     password_secret: Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_.-]*$")] | None = None
-    """The name of the systemd credential or environment variable that holds the user's password."""
+    """The name of the systemd credential or environment variable that holds the password."""
     tags: tuple[Name, ...] | None = None
     """What stands for `{tag}` in an OPC UA profile's node ids, in place of each device's id."""
     sampling_interval_s: Annotated[float, Field(ge=0.05, le=30, strict=True)] | None = None
@@ -98,8 +110,17 @@ class Connection(Model):
     instance: Annotated[int, Field(ge=1, le=16, strict=True)] = 1
     """Which meter this is, where a SunSpec device has several on one unit id."""
 
+    @field_validator("url")
+    @classmethod
+    def _is_given(cls, url: object) -> object:
+        if url is None and not cls.may_dial_in:
+            raise ValueError("is required")
+        return url
+
     @model_validator(mode="after")
     def _suits_its_protocol(self) -> Self:
+        if self.url is None:
+            return self
         if any(address.protocol == "modbus" for address in self.addresses):
             if self.security == "sign-and-encrypt" or self.user or self.password_secret:
                 raise ValueError("Modbus has no security and no users; keep it on a network of its own")
@@ -115,4 +136,4 @@ class Connection(Model):
 
     @property
     def addresses(self) -> list[Address]:
-        return [Address.parse(url) for url in ([self.url] if isinstance(self.url, str) else self.url)]
+        return [Address.parse(url) for url in ([self.url] if isinstance(self.url, str) else self.url or ())]

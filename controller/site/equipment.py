@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.inputs.schema import Model
-from controller.site.connection import Connection
+from controller.site.connection import Address, Connection
 from controller.site.forecast_tables import GeneratorForecast
+from controller.site.ocpp import DEFAULT_LEASE_S, StationName, station_and_connector
 from controller.site.values import Efficiency, NotNegative, Percent, Positive
 from controller.wiring import Wiring
 
@@ -127,7 +128,13 @@ class Charger:
 class ChargerGroup(Connection):
     """A `[[chargers]]` table: chargers of one model. AC ones are rated in amperes, DC ones in kW."""
 
+    may_dial_in: ClassVar[bool] = True
+
     ids: Annotated[tuple[Id, ...], Field(min_length=1)]
+    stations: tuple[StationName, ...] | None = None
+    """For OCPP: each charger's station id and connector, as "CP7/2". By default its own id, connector 1."""
+    lease_s: Annotated[int, Field(ge=20, le=3600, strict=True)] = DEFAULT_LEASE_S
+    """For OCPP: how long a limit outlives the controller."""
     circuit: Id | None = None
     wiring: Annotated[str | tuple[str, ...], BeforeValidator(_wirings)] = "L1-L2-L3"
     """One wiring for all, or a list in the order of the ids."""
@@ -177,6 +184,23 @@ class ChargerGroup(Connection):
                 f"wiring lists {len(self.wiring)}, but needs one for each of {len(self.ids)} ids"
             )
         return self
+
+    @model_validator(mode="after")
+    def _has_a_station_for_each_id(self) -> Self:
+        if self.url is not None and self.stations is not None:
+            raise ValueError("give either url, or stations for chargers that dial in over OCPP")
+        if self.stations is not None and len(self.stations) != len(self.ids):
+            raise ValueError(
+                f"stations lists {len(self.stations)}, but needs one for each of {len(self.ids)} ids"
+            )
+        return self
+
+    @property
+    def addresses(self) -> list[Address]:
+        if self.url is not None:
+            return super().addresses
+        named = map(station_and_connector, self.stations) if self.stations else ((id_, 1) for id_ in self.ids)
+        return [Address("ocpp", station, 0, unit=connector) for station, connector in named]
 
     @property
     def _min_a(self) -> float:

@@ -11,6 +11,7 @@ from controller.inputs.schema import Model, suggestion
 from controller.site.drivers import Drivers
 from controller.site.equipment import Battery, Charger, ChargerGroup, Circuit, Generator, Meter
 from controller.site.forecast_tables import SiteForecast
+from controller.site.ocpp import Ocpp
 from controller.site.strategy_settings import STRATEGIES, Settings
 from controller.site.tariff import Tariff
 from controller.site.values import NotNegative, Positive
@@ -100,6 +101,7 @@ class Site(Model):
     batteries: tuple[Battery, ...] = ()
     circuits: tuple[Circuit, ...] = ()
     charger_groups: Annotated[tuple[ChargerGroup, ...], Field(alias="chargers", min_length=1)]
+    ocpp: Ocpp = Ocpp()
     web: Web = Web()
 
     @cached_property
@@ -119,7 +121,7 @@ class Site(Model):
             addresses = group.addresses
             for n, id_ in enumerate(group.ids):
                 address = addresses[n if len(addresses) > 1 else 0]
-                tag = "" if address.protocol == "modbus" else " " + (group.tags or group.ids)[n]
+                tag = "" if address.protocol != "opcua" else " " + (group.tags or group.ids)[n]
                 found[id_] = address.url + tag
         return found
 

@@ -206,7 +206,7 @@ async def test_a_hybrid_inverter_and_its_battery_share_a_unit_id(tmp_path):
 
 
 def test_the_manual_lists_every_profile_and_its_examples_load(tmp_path):
-    manual = (ROOT / "docs" / "devices.md").read_text()
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("devices.md", "ocpp.md"))
     assert [name for name in BUILT_IN if f"`{name}`" not in manual] == []
     examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "profiles.md").read_text(), re.S)
     for example, protocol in zip(examples, ("modbus", "modbus", "opcua"), strict=True):

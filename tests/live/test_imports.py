@@ -8,6 +8,7 @@ from tests.live.rig import on_loopback, simulated
 from tests.sites import battery, car, scenario, site_table
 
 HEAVY = "pvlib pandas scipy sklearn pyomo highspy asyncua httpx holidays plotly fastapi jinja2 cryptography"
+HEAVY += " websockets"
 RUN_AND_LIST_MODULES = """
 import atexit, sys
 from controller.cli.app import main

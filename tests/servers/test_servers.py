@@ -17,7 +17,7 @@ from simulators.scenarios.faults import Fault
 from simulators.servers import DeviceServers, on_free_ports
 from tests.devices.rig import METER, START, FakeEquipment, make_site, opcua, rig, until
 
-KINDS = {name: load_profile(path).kind for name, path in BUILT_IN.items()}
+KINDS = {name: load_profile(path).kind for name, path in BUILT_IN.items() if not name.startswith("ocpp")}
 CAR = ChargerReading(
     ChargerState.DISCHARGING,
     -7.25,

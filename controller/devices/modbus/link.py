@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from controller.clock import Clock
 from controller.devices.client import DeviceClient, SetpointWrite
-from controller.devices.commands import WriteResult, Writes
+from controller.devices.commands import Commands, WriteResult, Writes
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.connection import LinkError, ModbusConnection, ModbusRefusedError, SilenceError
 from controller.devices.modbus.layout import Candidates, RegisterLayout, models_of
@@ -68,10 +68,10 @@ class ModbusLink:
     def collect(self) -> None:
         """Do nothing: each poll has already updated the client."""
 
-    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
+    def batches(self, orders: list[SetpointWrite[Commands]]) -> list[list[SetpointWrite[Commands]]]:
         return [orders]
 
-    async def write(self, orders: list[SetpointWrite]) -> None:
+    async def write(self, orders: list[SetpointWrite[Commands]]) -> None:
         (order,) = orders
         if self._failures >= QUICK_TRIES:
             order.commands.fail("the device cannot be reached")

@@ -1,6 +1,5 @@
 """OPC UA certificates: the controller's own, and the one that it trusts for each server."""
 
-import os
 import socket
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -14,6 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from controller.devices.key_files import save_key_file
 from controller.inputs.errors import InputError
 from controller.site.connection import Address
 
@@ -98,8 +98,8 @@ class Keyring:
         key = identity.key.private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
-        self._save(self._key_path, key, 0o600)
-        self._save(self.certificate_path, der(identity.certificate), 0o644)
+        save_key_file(self._folder.parent, self._key_path, key, 0o600)
+        save_key_file(self._folder.parent, self.certificate_path, der(identity.certificate), 0o644)
         return identity
 
     def trusted(self, address: Address) -> x509.Certificate | None:
@@ -112,28 +112,10 @@ class Keyring:
             raise InputError(path, f"cannot be read: {error.strerror}") from None
 
     def trust(self, address: Address, certificate: x509.Certificate) -> None:
-        self._save(self._trusted_path(address), der(certificate), 0o644)
+        save_key_file(self._folder.parent, self._trusted_path(address), der(certificate), 0o644)
 
     def _trusted_path(self, address: Address) -> Path:
         return self._folder / "trusted" / f"{quote(address.host, safe='')}_{address.port}.der"
-
-    def _save(self, path: Path, data: bytes, mode: int) -> None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            owner = self._folder.parent.stat()
-            fresh = path.with_name(f"{path.name}.new")
-            fresh.unlink(missing_ok=True)
-            with os.fdopen(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            if os.geteuid() == 0:
-                # Made with sudo, they must still be readable by the service's own user.
-                for made in {self._folder, path.parent, fresh}:
-                    os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
-            fresh.replace(path)
-        except OSError as error:
-            raise InputError(path, f"cannot be written: {error.strerror}") from None
 
 
 # Checking a key takes tens of milliseconds, and every link needs it at every try.

@@ -12,7 +12,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 
 from controller.clock import Clock
 from controller.devices.client import DeviceClient, SetpointWrite
-from controller.devices.commands import WriteResult, Writes
+from controller.devices.commands import Commands, WriteResult, Writes
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.opcua.certificates import Keyring
 from controller.devices.opcua.nodes import is_good, raw_of, variant_of
@@ -95,14 +95,14 @@ class OpcUaLink:
         for client in self.clients if cause else ():
             client.lose(cause or "")
 
-    def batches(self, orders: list[SetpointWrite]) -> list[list[SetpointWrite]]:
-        groups: dict[tuple[int, bool], list[SetpointWrite]] = {}
+    def batches(self, orders: list[SetpointWrite[Commands]]) -> list[list[SetpointWrite[Commands]]]:
+        groups: dict[tuple[int, bool], list[SetpointWrite[Commands]]] = {}
         for order in orders:
             size = _BATCH_SIZES[min(self._hangs[order.client.device.id], len(_BATCH_SIZES) - 1)]
             groups.setdefault((size, order.client.reading is None), []).append(order)
         return [list(chunk) for (size, _), group in groups.items() for chunk in chunks(group, size)]
 
-    async def write(self, orders: list[SetpointWrite]) -> None:
+    async def write(self, orders: list[SetpointWrite[Commands]]) -> None:
         live = self._live
         sending = []
         for order in orders:
@@ -229,7 +229,9 @@ class OpcUaLink:
 
 
 async def _send(
-    channel: UnsupervisedClient, subscription: Subscription, sending: list[tuple[SetpointWrite, Writes]]
+    channel: UnsupervisedClient,
+    subscription: Subscription,
+    sending: list[tuple[SetpointWrite[Commands], Writes]],
 ) -> list[WriteResult]:
     """A server may carry out a request's items in any order, so each device's steps go one request apart.
 

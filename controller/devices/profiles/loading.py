@@ -11,6 +11,7 @@ import device_profiles
 from controller.devices.device import Device, Entry, Profiles, devices_of, entries
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.registers import size_of
+from controller.devices.ocpp import checks as ocpp_checks
 from controller.devices.profiles.schema import (
     FAILSAFES,
     FLAGS,
@@ -42,13 +43,15 @@ def load_profiles(site: Site, site_path: Path) -> Profiles:
         if name not in profiles and (path := find_profile(name, site_path)):
             profiles[name] = load_profile(path)
         if name in profiles:
-            problems += (f"{entry.place}.{problem}" for problem in _misfits(entry, profiles[name]))
+            problems += (f"{entry.place}.{problem}" for problem in _misfits(site, entry, profiles[name]))
         else:
             hint = _profile_suggestion(name, entry.kind)
             problems.append(f'{entry.place}.profile: unknown profile "{name}"{hint}')
     if not problems:
         devices = devices_of(site, profiles)
-        problems = [*_clashes(devices), *dict.fromkeys(text for each in devices for text in _too_large(each))]
+        problems += _clashes([each for each in devices if not each.profile.ocpp])
+        problems += ocpp_checks.clashes([each for each in devices if each.profile.ocpp])
+        problems += dict.fromkeys(text for each in devices for text in _too_large(each))
     if problems:
         raise InputError(site_path, *problems[:MAX_PROBLEMS_SHOWN])
     return profiles
@@ -97,8 +100,12 @@ def _as_written(problem: str, document: object) -> str:
 
 
 def _checked(profile: Profile, path: Path) -> Profile:
-    if (profile.modbus is None) == (profile.opcua is None):
-        raise InputError(path, "needs either a [modbus] or an [opcua] table")
+    if [profile.modbus, profile.opcua, profile.ocpp].count(None) != 2:
+        raise InputError(path, "needs either a [modbus] or an [opcua] table, or else an [ocpp] table")
+    if profile.ocpp:
+        if problems := list(ocpp_checks.profile_problems(profile)):
+            raise InputError(path, *problems)
+        return profile
     problems = [*_readings(profile), *_controls(profile), *_variants(profile), *_modbus_only(profile)]
     for place, point in profile.points():
         if (point.node is None) != (profile.opcua is None):
@@ -222,12 +229,20 @@ def _overlaps(profile: Profile) -> Iterator[str]:
             yield f"{place}: overlaps {first_place}, which takes registers {spans[0][0]} to {spans[0][-1]}"
 
 
-def _misfits(entry: Entry, profile: Profile) -> Iterator[str]:
+def _misfits(site: Site, entry: Entry, profile: Profile) -> Iterator[str]:
     connection = entry.connection
     name = f'"{connection.profile}"'
     if profile.kind != entry.kind:
         yield f"profile: {name} is for a {profile.kind}, not a {entry.kind}"
         return
+    if profile.ocpp:
+        yield from ocpp_checks.group_problems(connection, site.ocpp)
+        return
+    if connection.url is None:
+        yield f"url: is required; the profile {name} needs one like {EXAMPLE_URLS[profile.protocol]}"
+        return
+    if "lease_s" in connection.model_fields_set:
+        yield "lease_s: is only for OCPP chargers"
     if any(address.protocol != profile.protocol for address in connection.addresses):
         yield f"url: the profile {name} needs a url like {EXAMPLE_URLS[profile.protocol]}"
     for key, given in (("url", connection.url), ("tags", connection.tags)):

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from controller.devices.ocpp.profile import StationProfile
 from controller.devices.readings import FAILSAFE_TIMEOUT_S
 from controller.inputs.schema import Model, suggestion
 from controller.site.connection import Protocol
@@ -367,9 +368,10 @@ class Profile(Model):
     timeout_s: Annotated[float, Field(ge=0.1, le=30)] = 2
     modbus: Modbus | None = None
     opcua: OpcUa | None = None
+    ocpp: StationProfile | None = None
     variants: Annotated[dict[str, _OneOrMore[Condition]], Field(max_length=20)] = Field(default_factory=dict)
     """By name, the conditions that must all hold. They are read from the device on connecting."""
-    read: dict[str, _OneOrMore[PointSource]]
+    read: dict[str, _OneOrMore[PointSource]] = Field(default_factory=dict)
     """By quantity, best first."""
     control: Annotated[tuple[ProfileControl, ...], BeforeValidator(_listed), Field(max_length=9)] = ()
     """The ways to command it, best first."""
@@ -378,7 +380,7 @@ class Profile(Model):
 
     @property
     def protocol(self) -> Protocol:
-        return "modbus" if self.modbus else "opcua"
+        return "modbus" if self.modbus else "opcua" if self.opcua else "ocpp"
 
     def points(self) -> Iterator[tuple[str, Point]]:
         """Every point, with its place in the file."""
