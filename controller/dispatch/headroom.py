@@ -85,7 +85,8 @@ def measure_headroom(
     grid = before.grid
     if meter := readings.meters.get(GRID):
         flow = OwnFlow(*(each.total_kw for each in own))
-        grid = estimate_other_load(grid, snapshot.tick, meter.power_kw, flow, _lag_s(network, snapshot, GRID))
+        lag_s, margin_kw = _lag_s(network, snapshot, GRID), sum(snapshot.import_margins_kw.get(GRID, ()))
+        grid = estimate_other_load(grid, snapshot.tick, meter.power_kw, flow, lag_s, margin_kw)
         high_kw, low_kw = grid.high, grid.low
         # A battery that reports late would otherwise react to its own effect on the meter.
         other_kw = before.other_kw if is_battery_settling and before.other_kw is not None else grid.middle
@@ -93,9 +94,7 @@ def measure_headroom(
         # A missing reading never raises a setpoint: the last estimate stands where it is the worse one.
         high_kw = other_kw = max(site.reserve_kw, grid.high if grid else 0.0)
         low_kw = min(0.0, grid.low if grid else 0.0)
-    import_kw = (
-        snapshot.import_limit_kw * (1 - MARGIN) - high_kw - sum(snapshot.import_margins_kw.get(GRID, ()))
-    )
+    import_kw = snapshot.import_limit_kw * (1 - MARGIN) - high_kw
     export_kw = snapshot.export_limit_kw * (1 - MARGIN) + low_kw
 
     amperes_per_kw = 1000 / 3 / network.voltage_v
@@ -213,14 +212,20 @@ def _other_currents(
                 out_of_phase_a = (own.prompt.currents_a[index] + own.slow_low.currents_a[index]).imag
                 active_a, reactive_a = _split_current(meter, line, out_of_phase_a, network.voltage_v)
                 flow = OwnFlow(*(each.currents_a[index].real for each in own))
+                margin_a = (
+                    1000 * snapshot.import_margins_kw.get(circuit_id, (0, 0, 0))[line] / network.voltage_v
+                )
                 estimate = lines.estimates[index] = estimate_other_load(
-                    before.get(index), snapshot.tick, active_a, flow, _lag_s(network, snapshot, circuit_id)
+                    before.get(index),
+                    snapshot.tick,
+                    active_a,
+                    flow,
+                    _lag_s(network, snapshot, circuit_id),
+                    margin_a,
                 )
                 lines.metered.add(index)
                 lines.limits_a[index] = max(0.0, lines.limits_a[index] * (1 - MARGIN) - reactive_a)
                 lines.import_a[index], lines.export_a[index] = estimate.high, max(0.0, -estimate.low)
-            if margins_kw := snapshot.import_margins_kw.get(circuit_id):
-                lines.import_a[index] += 1000 * margins_kw[line] / network.voltage_v
             if feeder is not None:
                 lines.import_a[feeder + line] += max(0.0, lines.import_a[index])
     return lines

@@ -90,12 +90,18 @@ class OtherLoadEstimate:
 
 
 def estimate_other_load(
-    before: OtherLoadEstimate | None, tick: float, metered: float, own: OwnFlow, lag_s: float
+    before: OtherLoadEstimate | None,
+    tick: float,
+    metered: float,
+    own: OwnFlow,
+    lag_s: float,
+    margin: float = 0.0,
 ) -> OtherLoadEstimate:
-    """`lag_s` is how old the meter's value is known to be."""
-    now = _Sample(tick, metered, own.prompt, own.prompt + own.slow_low, own.prompt + own.slow_high)
+    """`lag_s` is how old the meter's value is known to be, and `margin` how much too low it may be."""
+    highest = metered + margin
+    now = _Sample(tick, highest, own.prompt, own.prompt + own.slow_low, own.prompt + own.slow_high)
     if before is None:
-        return OtherLoadEstimate(metered - now.low, metered - now.high, (now,), _MeterResponse())
+        return OtherLoadEstimate(highest - now.low, metered - now.high, (now,), _MeterResponse())
 
     samples = (*_recent(before.samples, tick, own), now)
     response = _judge_steps(before.response, samples)
@@ -113,18 +119,18 @@ def estimate_other_load(
 
     # An estimate that makes room moves only as far as no possible lag can explain.
     # The meter may also see a cut before the charger reports it.
-    high = min(before.high - own.correction, metered - min(possible_low, now.low - own.withdrawn))
+    high = min(before.high - own.correction, highest - min(possible_low, now.low - own.withdrawn))
     low = max(before.low - own.correction, metered - possible_high)
     # An estimate that takes room away moves as soon as no likely lag explains the reading.
     low = min(low, metered - likely_low)
     rising_since = None
-    if (at_least := metered - likely_high) > high:
+    if (at_least := highest - likely_high) > high:
         rising_since = tick if before.rising_since is None else before.rising_since
         # For a moment, the rise may be a car that has started and whose charger has not yet said so.
         has_lasted = tick - rising_since >= SKEW_S - _JITTER_S
         sure = at_least if has_lasted else max(high, at_least - own.granted)
         # Behind a prompt meter the whole rise counts, up to twice what is sure, so that one cut answers it.
-        high = max(sure, min(metered - now.high, 2 * sure - high)) if likely_s < 2 * SKEW_S else sure
+        high = max(sure, min(highest - now.high, 2 * sure - high)) if likely_s < 2 * SKEW_S else sure
     return OtherLoadEstimate(high, min(low, high), samples, response, rising_since)
 
 

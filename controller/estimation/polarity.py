@@ -45,7 +45,9 @@ class Polarity(NamedTuple):
     sign: int = 1
     """-1 where it is reversed."""
     before_step: Sample | None = None
-    """The last sample before the step of ours that is under way. None while an earlier one is."""
+    """The last sample before the step of ours that is under way."""
+    was_settled: bool = False
+    """Whether the slow chargers had followed their setpoints at that sample."""
     last: Sample | None = None
     settled_at: float = -math.inf
     """When the slow chargers will have followed their setpoints."""
@@ -72,11 +74,13 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
     )
 
     response = before.sign * _response(before.before_step, now)
-    looks_right = abs(response - 1) <= _TOLERANCE
+    looks_right = abs(response - 1) <= _TOLERANCE and before.was_settled
     looks_reversed = abs(response + 1) <= _TOLERANCE and now.tick - last.tick <= _LONGEST_CYCLE_S
     is_unexplained = -before.sign * now.metered_kw > most_export_kw
     is_against_physics = is_unexplained and not before.has_other_generation
-    is_judged = looks_right or (looks_reversed and (before.looked_reversed or is_against_physics))
+    # To take unexplained export for import is the safe choice, so any step is evidence enough for that.
+    is_sure = is_against_physics or (before.looked_reversed and before.was_settled)
+    is_judged = looks_right or (looks_reversed and is_sure)
 
     sign, votes, has_other_generation = before.sign, before.votes, before.has_other_generation
     if looks_right:
@@ -89,12 +93,13 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
         # A correction must never turn import into export that nothing explains. That would hide an overload.
         sign = 1
 
-    start = before.before_step
+    start, was_settled = before.before_step, before.was_settled
     if start is None or is_judged or not _is_under_way(start, now):
-        start = now if now.tick >= settled_at else None
+        start, was_settled = now, now.tick >= settled_at
     return Polarity(
         sign,
         start,
+        was_settled,
         now,
         settled_at,
         looks_reversed and not is_judged,
