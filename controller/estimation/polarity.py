@@ -21,6 +21,8 @@ _SLOW_STEP_S = 12.0
 """For this long after a slow charger's setpoint has changed, the meter may still move because of it."""
 _VOTES_TO_REVERSE = 2
 """Other load can hide one step by chance, but hardly two in a row."""
+_CLOSE_MATCH = 0.05
+"""Nor does it mirror a step this closely by chance. A battery at its limit may never make a second step."""
 
 
 class Sample(NamedTuple):
@@ -86,7 +88,7 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
     if looks_right:
         votes, has_other_generation = 0, has_other_generation or (is_unexplained and sign > 0)
     elif is_judged:
-        votes += 1
+        votes += _VOTES_TO_REVERSE if abs(response + 1) <= _CLOSE_MATCH else 1
         if is_against_physics or votes >= _VOTES_TO_REVERSE:
             sign, votes, has_other_generation = -sign, 0, False
     if sign < 0 and now.metered_kw > most_export_kw:
