@@ -35,15 +35,18 @@ async def run_demo(
     async with contextlib.AsyncExitStack() as exits:
         folder = Path(exits.enter_context(tempfile.TemporaryDirectory(prefix="wattyard-demo-")))
         servers = await exits.enter_async_context(
-            DeviceServers(site, profiles, plant, plant, faults=scenario.faults)
+            DeviceServers(
+                site, profiles, plant, plant, faults=scenario.faults, ocpp_versions=scenario.ocpp_versions
+            )
         )
         servers.introduce(folder)
-        service = await exits.enter_async_context(
-            service_for(site, profiles, plant.pc_clock, folder, simulated_past=known_past(scenario))
-        )
+        with servers.dialling():
+            service = await exits.enter_async_context(
+                service_for(site, profiles, plant.pc_clock, folder, simulated_past=known_past(scenario))
+            )
         on_start(await exits.enter_async_context(serving(service, folder, "simulated")), servers)
         due, before = loop.time(), plant.now()
-        async for now in lockstep(plant, service, end, step_s, servers.publish):
+        async for now in lockstep(plant, service, end, step_s, servers.publish_and_wait):
             after_cycle(service)
             if speed is not None:
                 # After a slow solve, catch up by half a second at most.

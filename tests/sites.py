@@ -18,6 +18,12 @@ def chargers(*ids, **settings):
     return {"ids": list(ids), **link, **rating, **settings}
 
 
+def stations(*ids, **settings):
+    """Chargers that speak OCPP."""
+    group = chargers(*ids, **{"profile": "ocpp", **settings})
+    return {key: value for key, value in group.items() if key not in ("url", "security")}
+
+
 def meter(port=15020, **settings):
     return {"profile": "eastron-sdm630", "url": f"modbus://127.0.0.1:{port}/1", **settings}
 

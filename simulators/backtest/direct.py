@@ -8,6 +8,7 @@ from typing import Any
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.readings import FAILSAFE_TIMEOUT_S, Readings, Setpoints
 from controller.site.model import GRID
+from simulators.backtest.station_pace import StationPace
 from simulators.plant.plant import Plant
 from simulators.scenarios.faults import Fault, FaultKind
 
@@ -20,21 +21,27 @@ class DirectField:
     def __init__(self, plant: Plant, step_s: float) -> None:
         self._plant = plant
         # The failsafe timers must outlast the cycles that a long step skips.
-        self._timeout_s = max(FAILSAFE_TIMEOUT_S, 3 * step_s)
-        self._keep_alive_s = (
-            self._timeout_s - 2 * step_s if step_s > FAILSAFE_TIMEOUT_S / 3 else FAILSAFE_TIMEOUT_S / 3
-        )
+        timeout_s = max(FAILSAFE_TIMEOUT_S, 3 * step_s)
+        keep_alive_s = timeout_s - 2 * step_s if step_s > FAILSAFE_TIMEOUT_S / 3 else FAILSAFE_TIMEOUT_S / 3
         site = plant.site
+        self._stations = StationPace(site, 3 * step_s)
         self._fallbacks_kw = {id_: each.failsafe_kw for id_, each in site.chargers.items()}
         self._fallbacks_kw |= {each.id: 0.0 for each in site.batteries}
         self._fallbacks_kw |= {each.id: site.generator_failsafe_kw(each) for each in site.generators}
+        self._timeouts_s = dict.fromkeys(self._fallbacks_kw, timeout_s)
+        self._keep_alives_s = dict.fromkeys(self._fallbacks_kw, keep_alive_s)
+        for id_, pace in self._stations.paces.items():
+            # A lease is renewed when half of it has passed.
+            self._timeouts_s[id_] = pace.failsafe_s
+            self._keep_alives_s[id_] = min(pace.failsafe_s / 2, pace.failsafe_s - 2 * step_s)
         self._written: dict[str, tuple[float, float]] = {}
         faults = [each for each in plant.scenario.faults if each.is_of_link]
         self._coming = deque(sorted(faults, key=lambda fault: fault.after_s))
         self._active: dict[str, tuple[Fault, deque[tuple[float, Any]]]] = {}
 
     async def read(self) -> Readings:
-        tick, readings = self._plant.monotonic(), self._plant.readings()
+        tick = self._plant.monotonic()
+        readings = self._stations.reported(self._plant.readings(), tick)
         self._follow_faults(tick)
         if self._active:
             groups = [dict(each) for each in _groups(readings)]
@@ -45,7 +52,7 @@ class DirectField:
                 if (shown := _shown(fault, seen, tick)) is not None:
                     group[id_] = shown
             ages_s = {id_: age_s for id_, age_s in readings.ages_s.items() if any(id_ in g for g in groups)}
-            readings = replace(Readings(*groups), ages_s=ages_s)
+            readings = replace(Readings(*groups), ages_s=ages_s, paces=readings.paces)
         return readings
 
     async def write(self, setpoints: Setpoints) -> None:
@@ -56,14 +63,14 @@ class DirectField:
                 if (
                     written
                     and written[0] == power_kw
-                    and (power_kw == self._fallbacks_kw[id_] or tick - written[1] < self._keep_alive_s)
+                    and (power_kw == self._fallbacks_kw[id_] or tick - written[1] < self._keep_alives_s[id_])
                 ):
                     continue
                 if plant.is_dead or (id_ in self._active and _drops_writes(self._active[id_][0])):
                     self._written.pop(id_, None)
                     continue
                 if written is None:
-                    plant.arm(id_, self._fallbacks_kw[id_], self._timeout_s)
+                    plant.arm(id_, self._fallbacks_kw[id_], self._timeouts_s[id_])
                 plant.command(id_, power_kw)
                 self._written[id_] = power_kw, tick
 

@@ -66,11 +66,16 @@ def simulate(
 
     async def serve() -> None:
         stop = stop_on_signals()
-        faults = plant.scenario.faults
-        async with DeviceServers(
-            site, profiles, plant, plant, faults=faults, bind=bind, state_dir=folder
-        ) as servers:
-            urls = sorted({each.address.url for each in devices_of(site, profiles)})
+        faults, versions = plant.scenario.faults, plant.scenario.ocpp_versions
+        servers = DeviceServers(
+            site, profiles, plant, plant, faults=faults, bind=bind, state_dir=folder, ocpp_versions=versions
+        )
+        if stations := servers.stations:
+            stations.credentials.check()
+            spoken = {id_: link.station.version for id_, link in stations.links.items()}
+            log.info("dialling", url=stations.credentials.url, stations=spoken)
+        async with servers:
+            urls = sorted({each.address.url for each in devices_of(site, profiles) if not each.profile.ocpp})
             log.info("serving", site=site.name, chargers=len(site.chargers), urls=urls)
             await follow_the_clock(plant, servers, stop)
 

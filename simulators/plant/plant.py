@@ -98,7 +98,7 @@ class Plant:
         self._imported_kwh = self._exported_kwh = self._load_kwh = 0.0
         self._next_event = self._time
 
-        faults = [each for each in scenario.faults if not each.is_of_link]
+        faults = [each for each in scenario.faults if each.is_of_plant]
         if problems := [f"{each.kind}: {why}" for each in faults if (why := misplaced(each, site))]:
             raise InputError("faults", *problems)
         self.pc_clock = PcClock(self, faults)

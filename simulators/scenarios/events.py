@@ -14,6 +14,7 @@ from controller.series.series import Series
 from controller.site.model import Site
 from controller.wiring import Wiring
 from simulators.scenarios.faults import Fault, FaultKind, misplaced
+from simulators.scenarios.quirks import OcppVersion, ocpp_chargers
 from simulators.scenarios.scenario import OtherLoad, Scenario
 
 
@@ -49,6 +50,7 @@ class Events(Model):
     faults: tuple[Fault, ...] = ()
     loads: tuple[ExtraLoad, ...] = ()
     deratings: tuple[Derating, ...] = ()
+    ocpp_versions: dict[str, OcppVersion] = Field(default_factory=dict)
 
 
 def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
@@ -59,6 +61,8 @@ def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
     named += [
         (f"loads[{n}].circuit", each.circuit, circuits) for n, each in enumerate(events.loads) if each.circuit
     ]
+    stations = [station for station, _ in ocpp_chargers(site).values()]
+    named += [("ocpp_versions", id_, stations) for id_ in events.ocpp_versions]
     problems = [
         f"faults[{n}].device: {why}" for n, each in enumerate(events.faults) if (why := misplaced(each, site))
     ]
@@ -84,5 +88,9 @@ def with_events(site: Site, scenario: Scenario, path: Path) -> Scenario:
         for each in events.loads
     ]
     return replace(
-        scenario, loads=(*scenario.loads, *loads), bms_share=bms_share, faults=scenario.faults + events.faults
+        scenario,
+        loads=(*scenario.loads, *loads),
+        bms_share=bms_share,
+        faults=scenario.faults + events.faults,
+        ocpp_versions={**scenario.ocpp_versions, **events.ocpp_versions},
     )

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from controller.inputs.schema import Model, suggestion
 from controller.site.model import GRID, Site
 from controller.wiring import Wiring
+from simulators.scenarios.quirks import Quirk, ocpp_chargers
 
 PC = "controller"
 """The `device` of a clock fault: the PC that runs the controller."""
@@ -116,8 +117,9 @@ _RULES: dict[PlantFaultKind, tuple[tuple[str, ...], Size | None]] = {
     _Kind.CLOCK_STEP: (("PC",), Size("s", 3600, -1e9, 1e9)),
     _Kind.CLOCK_1970: (("PC",), None),
 }
-_ONE_OFF = (_Kind.COUNTER_RESET, _Kind.CAR_SWAP)
-_KINDS = {each.value: each for each in (*FaultKind, *PlantFaultKind)}
+_CLOCK_OFF = Size("s", 7200, -1e8, 1e8)
+_ONE_OFF = (_Kind.COUNTER_RESET, _Kind.CAR_SWAP, Quirk.FOREIGN_PROFILE)
+_KINDS = {each.value: each for each in (*FaultKind, *PlantFaultKind, *Quirk)}
 
 
 def _known_kind(name: object) -> object:
@@ -129,7 +131,7 @@ def _known_kind(name: object) -> object:
 class Fault(Model):
     """One fault of one device, for a time."""
 
-    kind: Annotated[FaultKind | PlantFaultKind, BeforeValidator(_known_kind)]
+    kind: Annotated[FaultKind | PlantFaultKind | Quirk, BeforeValidator(_known_kind)]
     device: str
     """A device's id. The grid meter's is `grid`, and a clock fault's is `controller`."""
     after_s: Annotated[float, Field(ge=0)] = 0
@@ -171,6 +173,10 @@ class Fault(Model):
     def is_of_link(self) -> bool:
         return isinstance(self.kind, FaultKind)
 
+    @property
+    def is_of_plant(self) -> bool:
+        return isinstance(self.kind, PlantFaultKind)
+
     def is_active(self, elapsed_s: float) -> bool:
         return self.after_s <= elapsed_s < self.until_s
 
@@ -179,6 +185,8 @@ class Fault(Model):
         return max(0.0, min(elapsed_s, self.until_s) - self.after_s)
 
     def _size(self) -> Size | None:
+        if self.kind is Quirk.CLOCK_OFF:
+            return _CLOCK_OFF
         return _RULES[self.kind][1] if isinstance(self.kind, PlantFaultKind) else None
 
 
@@ -186,8 +194,10 @@ ActiveFaults = dict[PlantFaultKind, Fault]
 """The faults that one device has now."""
 
 
-def devices_for(kind: FaultKind | PlantFaultKind, site: Site) -> list[str]:
+def devices_for(kind: FaultKind | PlantFaultKind | Quirk, site: Site) -> list[str]:
     """The ids of the site's devices that can have this kind of fault."""
+    if isinstance(kind, Quirk):
+        return list(ocpp_chargers(site))
     ids = {
         "meter": list(site.meters),
         "grid meter": [GRID],
@@ -209,4 +219,5 @@ def misplaced(fault: Fault, site: Site) -> str | None:
     if fault.kind in (_Kind.CLOCK_STEP, _Kind.CLOCK_1970):
         return f'the device of "{fault.kind}" is "{PC}"'
     sorts = " or ".join(_RULES[fault.kind][0]) + " " if isinstance(fault.kind, PlantFaultKind) else ""
+    sorts = "OCPP charger " if isinstance(fault.kind, Quirk) else sorts
     return f'the site has no {sorts}"{fault.device}"{suggestion(fault.device, ids)}'

@@ -7,6 +7,7 @@ from controller.series.series import Series
 from controller.series.sessions import RecordedSession
 from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import Fault
+from simulators.scenarios.quirks import OcppVersion
 
 CAR_DELAY_S = 2.0  # A car's time to follow a new setpoint. IEC 61851 allows up to 5 s.
 
@@ -83,3 +84,5 @@ class Scenario:
     """The part of its rating that each battery's BMS allows; zero is a trip, and a gap is all of it."""
     limits: tuple[OutsideLimit, ...] = ()
     faults: tuple[Fault, ...] = ()
+    ocpp_versions: Mapping[str, OcppVersion] = field(default_factory=dict)
+    """By station id, for the stations whose version is not left to the simulator."""

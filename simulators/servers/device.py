@@ -41,7 +41,7 @@ class SimulatedDevice:
 
     def __init__(self, device: Device, equipment: Equipment, clock: Clock) -> None:
         self.device = device
-        self.faults: dict[FaultKind, Fault] = {}
+        self.faults: dict[str, Fault] = {}
         """Those that are active."""
         self.reboots = 0
         self.values: Values = {}

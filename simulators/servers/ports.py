@@ -8,6 +8,7 @@ from typing import TypeVar
 from controller.inputs.schema import Model
 from controller.site.connection import Connection
 from controller.site.model import Site
+from controller.site.ocpp import Ocpp
 
 LOOPBACK = "127.0.0.1"
 
@@ -16,19 +17,28 @@ M = TypeVar("M", bound=Model)
 
 
 def on_free_ports(site: Site) -> Site:
-    """A copy of the site on loopback. Devices that shared an endpoint still do."""
+    """A copy of the site on loopback. Devices that shared an endpoint still do.
+
+    The central system keeps its security profile, but makes its own certificates.
+    """
     ports: dict[str, int] = {}
     # Each port is held until all are chosen, so that none is chosen twice.
     with ExitStack() as held:
 
+        def port_for(endpoint: str) -> int:
+            if endpoint not in ports:
+                probe = held.enter_context(socket.socket())
+                probe.bind((LOOPBACK, 0))
+                ports[endpoint] = probe.getsockname()[1]
+            return ports[endpoint]
+
         def moved(connection: C) -> C:
-            urls = []
-            for address in connection.addresses:
-                if address.endpoint not in ports:
-                    probe = held.enter_context(socket.socket())
-                    probe.bind((LOOPBACK, 0))
-                    ports[address.endpoint] = probe.getsockname()[1]
-                urls.append(replace(address, host=LOOPBACK, port=ports[address.endpoint]).url)
+            if connection.url is None:
+                return connection
+            urls = [
+                replace(each, host=LOOPBACK, port=port_for(each.endpoint)).url
+                for each in connection.addresses
+            ]
             return _changed(connection, url=urls[0] if isinstance(connection.url, str) else tuple(urls))
 
         return _changed(
@@ -38,6 +48,7 @@ def on_free_ports(site: Site) -> Site:
             generators=tuple(map(moved, site.generators)),
             batteries=tuple(map(moved, site.batteries)),
             charger_groups=tuple(map(moved, site.charger_groups)),
+            ocpp=Ocpp(listen=f"{LOOPBACK}:{port_for('ocpp')}", security=site.ocpp.security),
         )
 
 

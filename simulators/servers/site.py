@@ -1,10 +1,11 @@
-"""Start a server for every device of a site, at the address in its url."""
+"""Start a server for every device of a site, at the address in its url, and its OCPP stations."""
 
+import asyncio
 import ipaddress
-from collections.abc import Iterable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AsyncExitStack, contextmanager
 from pathlib import Path
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 from controller.clock import Clock
 from controller.devices.device import Device, Profiles, by_endpoint, devices_of
@@ -14,10 +15,15 @@ from controller.inputs.errors import InputError
 from controller.inputs.schema import suggestion
 from controller.site.model import Site
 from simulators.scenarios.faults import Fault, FaultKind
+from simulators.scenarios.quirks import OcppVersion, Quirk, ocpp_chargers
 from simulators.servers.device import SimulatedDevice
 from simulators.servers.equipment import Equipment
 from simulators.servers.listener import Listener
 from simulators.servers.modbus import ModbusServer
+
+if TYPE_CHECKING:
+    from simulators.servers.ocpp.connector import Connector
+    from simulators.servers.ocpp.stations import Stations
 
 
 class _Server(Protocol):
@@ -40,7 +46,8 @@ class DeviceServers:
 
     Urls must be on loopback, unless `bind` names an interface to listen on in their place. Encrypted
     servers keep their certificate in `state_dir`, so that they stay trusted; without one it is thrown away.
-    The servers simulate the link faults in `faults`. The plant takes the other faults from its scenario.
+    The servers simulate the link faults and quirks in `faults`. The plant takes the others from its scenario.
+    OCPP stations look in `state_dir` for the controller's root certificate.
     """
 
     def __init__(
@@ -53,16 +60,27 @@ class DeviceServers:
         faults: Iterable[Fault] = (),
         bind: str | None = None,
         state_dir: Path | None = None,
+        ocpp_versions: Mapping[str, OcppVersion] | None = None,
     ) -> None:
-        devices = devices_of(site, profiles)
+        dialling, faults = ocpp_chargers(site), tuple(faults)
+        devices = [each for each in devices_of(site, profiles) if each.id not in dialling]
         self._equipment = equipment
         self._clock = clock
         self._began = clock.monotonic()
         self._devices = {device.id: SimulatedDevice(device, equipment, clock) for device in devices}
+        self._faultable: dict[str, SimulatedDevice | Connector] = dict(self._devices)
+        self.stations: Stations | None = None
+        """None on a site without OCPP chargers."""
+        if dialling:
+            from simulators.servers.ocpp import stations
+
+            versions = _with_implied_versions(ocpp_versions or {}, faults, dialling)
+            self.stations = stations.Stations(site, equipment, clock, versions, state_dir, bind is not None)
+            self._faultable |= self.stations.connectors
         self._coming: list[Fault] = []
         self._active: list[Fault] = []
         for fault in faults:
-            if fault.is_of_link:
+            if not fault.is_of_plant:
                 self.inject(fault)
         self._identity: Identity | None = None
         if any(device.is_encrypted for device in devices):
@@ -79,14 +97,16 @@ class DeviceServers:
                 await server.start()
                 exits.push_async_callback(server.stop)
                 exits.callback(server.listener.close)
-            await self.publish()
+            if self.stations:
+                exits.push_async_callback(self.stations.close)
+            await self.publish(may_dial=False)
             self._exits = exits.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._exits.aclose()
 
-    async def publish(self) -> None:
+    async def publish(self, *, may_dial: bool = True) -> None:
         """Show the equipment's present readings. Faults begin and end here."""
         self._update_faults()
         now = self._equipment.readings()
@@ -99,14 +119,34 @@ class DeviceServers:
                 server.listener.close()
             else:
                 await server.listener.open()
+        if self.stations:
+            self.stations.tick(now.chargers, may_dial=may_dial)
+
+    async def publish_and_wait(self) -> None:
+        """For a stepped clock: publish, and wait until the controller has all that the stations report."""
+        await self.publish()
+        if self.stations:
+            await self.stations.settle()
+
+    @contextmanager
+    def dialling(self) -> Iterator[None]:
+        """For a stepped clock: the stations keep dialling meanwhile, although no time passes for them."""
+        task = asyncio.create_task(self.stations.keep_dialling()) if self.stations else None
+        try:
+            yield
+        finally:
+            if task and not task.cancel():
+                task.result()
 
     def inject(self, fault: Fault) -> None:
-        """Add a fault of a link. Its `after_s` counts from now."""
-        if not fault.is_of_link:
+        """Add a fault of a link, or a station's quirk. Its `after_s` counts from now."""
+        if fault.is_of_plant:
             raise InputError("faults", f'"{fault.kind}" is a fault of the plant: give it to the scenario')
-        if fault.device not in self._devices:
+        if isinstance(fault.kind, Quirk) and fault.device in self._devices:
+            raise InputError("faults", f'"{fault.kind}" needs an OCPP charger, and "{fault.device}" is none')
+        if fault.device not in self._faultable:
             raise InputError(
-                "faults", f'unknown device "{fault.device}"{suggestion(fault.device, self._devices)}'
+                "faults", f'unknown device "{fault.device}"{suggestion(fault.device, self._faultable)}'
             )
         after_s = fault.after_s + self._clock.monotonic() - self._began
         self._coming.append(fault.model_copy(update={"after_s": after_s}))
@@ -115,11 +155,16 @@ class DeviceServers:
     def mend(self) -> None:
         """End every fault that has begun."""
         for fault in self._active:
-            self._devices[fault.device].faults.clear()
+            self._faultable[fault.device].faults.clear()
         self._active.clear()
 
     def introduce(self, controller_state_dir: Path) -> None:
-        """Make the encrypted servers and that controller trust each other. Other clients are then refused."""
+        """Make the encrypted servers and that controller trust each other. Other clients are then refused.
+
+        Stations get the passwords and certificates that the controller will ask for.
+        """
+        if self.stations:
+            self.stations.credentials.introduce(controller_state_dir)
         if self._identity:
             keyring = Keyring(controller_state_dir)
             self._clients.add(der(keyring.identity().certificate))
@@ -143,10 +188,19 @@ class DeviceServers:
         while self._coming and self._coming[-1].after_s <= elapsed_s:
             begun.append(fault := self._coming.pop())
             if fault.kind == FaultKind.REBOOT:
-                self._devices[fault.device].reboot()
+                self._faultable[fault.device].reboot()
         self._active = [fault for fault in begun if fault.is_active(elapsed_s)]
         for fault in self._active:
-            self._devices[fault.device].faults[FaultKind(fault.kind)] = fault
+            self._faultable[fault.device].faults[fault.kind] = fault
+
+
+def _with_implied_versions(
+    named: Mapping[str, OcppVersion], faults: Iterable[Fault], chargers: Mapping[str, tuple[str, int]]
+) -> dict[str, OcppVersion]:
+    """A station that offers no subprotocol speaks 1.6, since a central system can only assume that."""
+    unnamed = [each.device for each in faults if each.kind is Quirk.NO_SUBPROTOCOL]
+    implied: dict[str, OcppVersion] = {chargers[id_][0]: "1.6" for id_ in unnamed if id_ in chargers}
+    return {**implied, **named}
 
 
 def _loopback(device: Device) -> str:

@@ -45,7 +45,9 @@ async def simulated(path, scenario, plant_class=Plant):
     site, stop = load_site(path), asyncio.Event()
     plant = plant_class(site, scenario)
     profiles = load_profiles(site, path)
-    async with DeviceServers(site, profiles, plant, plant, faults=scenario.faults) as servers:
+    async with DeviceServers(
+        site, profiles, plant, plant, faults=scenario.faults, ocpp_versions=scenario.ocpp_versions
+    ) as servers:
         servers.introduce(path.parent / "state")
         running = asyncio.create_task(follow_the_clock(plant, servers, stop))
         try:
