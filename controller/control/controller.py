@@ -57,7 +57,13 @@ class Controller:
         with self.boundary.guard(Part.RESTORING):
             self.forecaster.learn(past.load_kw, past.generation_kw)
             self.cars = Cars(site, past)
-        self.demand = Demand(site.zone, self.forecaster.prices, clock.now(), past.quarters)
+        self.demand = Demand(
+            site.zone,
+            self.forecaster.prices,
+            clock.now(),
+            past.quarters,
+            months_remembered=site.tariff.months_remembered,
+        )
         self.alarms = Alarms(past.open_alarms)
         self.scheduler = Scheduler(
             self.forecaster, self.demand, self.cars.demand_forecast, is_stored=is_stored

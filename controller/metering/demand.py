@@ -1,4 +1,4 @@
-"""The grid meter's quarter-hours, and the month's peak among them."""
+"""The grid meter's quarter-hours, from which the peaks of all demand charges are found."""
 
 import math
 from collections.abc import Iterable
@@ -12,18 +12,20 @@ from controller.site.model import Grid
 from controller.store.batch import Batch
 from controller.store.records import Quarter
 from controller.tariff.bill import energy_cost
+from controller.tariff.grid_energy import QUARTER_S as QUARTER_S
+from controller.tariff.grid_energy import GridEnergy
 from controller.tariff.price_book import PriceBook
 
 log = structlog.get_logger()
 
-QUARTER_S = 900
 _LONG_CYCLE_S = 10.0
 _SHORTEST_REST_S = 60.0
 """The quarter's last seconds are not made to carry its whole error."""
 _JITTER_S = 2.0
 """If a quarter-hour holds this much more time than has passed in it, the clock has stepped back."""
 _QUARTERS_KEPT = 100 * 96
-"""In memory, so that a clock that comes back finds them."""
+"""In memory, so that a clock that comes back finds them. A tariff that looks further back adds to it."""
+QUARTERS_IN_A_MONTH = 31 * 96
 
 
 def month_of(time: float, zone: tzinfo) -> tuple[float, float]:
@@ -51,7 +53,16 @@ class Demand:
     peak, and to replace the first could erase one, so the pass with more imported energy is kept.
     """
 
-    def __init__(self, zone: tzinfo, prices: PriceBook, time: float, stored: Iterable[Quarter] = ()) -> None:
+    def __init__(
+        self,
+        zone: tzinfo,
+        prices: PriceBook,
+        time: float,
+        stored: Iterable[Quarter] = (),
+        *,
+        months_remembered: int = 0,
+    ) -> None:
+        self._most_kept = _QUARTERS_KEPT + QUARTERS_IN_A_MONTH * months_remembered
         self._zone, self._prices = zone, prices
         self._month = month_of(time, zone)
         self._kept: dict[float, Quarter] = {}
@@ -77,6 +88,7 @@ class Demand:
             elif own is None or _is_higher(quarter, own):
                 self._kept[quarter.start] = quarter
             self._taken_in.add(quarter.start)
+        self._kept = dict(sorted(self._kept.items()))  # The first is the next to be forgotten.
         self.quarter = self._kept.get(self.quarter.start, self.quarter)
         self._find_peak()
 
@@ -90,23 +102,34 @@ class Demand:
                 self._month = month_of(start, self._zone)
                 self._find_peak()
             self.quarter, self._buy_sell = self._kept.get(start, Quarter(start)), None
-            if len(self._kept) > _QUARTERS_KEPT:
+            if len(self._kept) > self._most_kept:
                 del self._kept[next(iter(self._kept))]
         seconds = min(seconds, time - start)
         if self.quarter.known_s > (before_s := time - start - seconds) + _JITTER_S:
             self.quarter = _first_part(self.quarter, before_s)
         self._add(seconds, grid_kw)
 
-    def imported_kwh(self, time: float, unseen_kw: float) -> float:
-        """In the running quarter-hour, taking any part that we did not see at `unseen_kw`."""
-        unseen_s = max(0.0, time - self.quarter.start - self.quarter.known_s)
-        return self.quarter.imported_kwh + unseen_kw * unseen_s / 3600
+    def history(self) -> GridEnergy:
+        """Every quarter-hour that is remembered, the running one included. Another thread may call it."""
+        return GridEnergy.from_quarters(self._kept.copy().values())
 
-    def cap_kw(self, time: float, peak_kw: float) -> float:
-        """The power, from now on, that brings this quarter-hour to `peak_kw`."""
-        elapsed_s = time - self.quarter.start
-        ahead_kws = 3600 * self.imported_kwh(time, peak_kw) - peak_kw * elapsed_s
-        return max(0.0, peak_kw - ahead_kws / max(QUARTER_S - elapsed_s, _SHORTEST_REST_S))
+    def imported_kwh(self, time: float, unseen_kw: float, since: float | None = None) -> float:
+        """In the running window, taking any part that we did not see at `unseen_kw`.
+
+        The window began at `since`. By default it is the running quarter-hour.
+        """
+        running = self.quarter
+        since = running.start if since is None else since
+        starts = range(round(since), round(running.start), QUARTER_S)
+        quarters = [running, *(each for start in starts if (each := self._kept.get(start)))]
+        unseen_s = max(0.0, time - since - sum(each.known_s for each in quarters))
+        return sum(each.imported_kwh for each in quarters) + unseen_kw * unseen_s / 3600
+
+    def cap_kw(self, time: float, peak_kw: float, window: tuple[float, float] | None = None) -> float:
+        """The power, from now on, that brings the mean of the running window to `peak_kw`."""
+        start, end = window or (self.quarter.start, self.quarter.start + QUARTER_S)
+        ahead_kws = 3600 * self.imported_kwh(time, peak_kw, start) - peak_kw * (time - start)
+        return max(0.0, peak_kw - ahead_kws / max(end - time, _SHORTEST_REST_S))
 
     def drain(self, batch: Batch) -> None:
         batch.quarters |= self._changed

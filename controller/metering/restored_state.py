@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from controller.forecast.ev.stays import DAYS_KEPT, MOST_KEPT, PastStay, StatedRequest
-from controller.metering.demand import month_of
+from controller.metering.demand import QUARTERS_IN_A_MONTH, month_of
 from controller.metering.trend_log import AVAILABLE_KW, LOAD_KW
 from controller.series.series import DAY_S, Series
 from controller.site.model import Site
@@ -15,7 +15,7 @@ from controller.store.store import Database
 _REMEMBERED_DAYS = 60
 """Forecasts of load and generation learn from this many days."""
 _RECENT_QUARTERS = 70 * 96
-"""Two months, and room for those that a wrong clock has put in the future."""
+"""Two months, and room for those that a wrong clock has put in the future. Some tariffs need more."""
 _SHORTEST_STAY_S = 60
 """A shorter record is a test of the plug, and teaches nothing."""
 _SMALLEST_REQUEST_KWH = 0.01
@@ -50,7 +50,7 @@ def restore_state(store: Database, site: Site, now: float) -> RestoredState:
         store.series(LOAD_KW, since, now),
         {each.id: store.series(AVAILABLE_KW.format(each.id), since, now) for each in site.generators},
         [stay for each in sessions if (stay := stay_of(site, each))],
-        store.newest_quarters(_RECENT_QUARTERS),
+        store.newest_quarters(_RECENT_QUARTERS + QUARTERS_IN_A_MONTH * site.tariff.months_remembered),
     )
 
 

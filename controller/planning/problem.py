@@ -2,8 +2,9 @@
 
 from collections import Counter
 from datetime import datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     AwareDatetime,
@@ -16,6 +17,8 @@ from pydantic import (
 )
 
 from controller.inputs.schema import Model, suggestion
+from controller.planning.arrays import Floats, Mask
+from controller.site.peak_price import Tiers, mean_of_highest
 from controller.site.strategy_settings import Settings
 from controller.wiring import Wiring
 
@@ -25,6 +28,8 @@ MAX_VEHICLES = 10_000
 MAX_BATTERIES = 100
 MAX_MILESTONES = 20
 MAX_OFFERS = 20
+MAX_DEMAND_CHARGES = 200
+MAX_SPANS = 1_000
 MAX_CIRCUITS = 1_000
 MAX_CIRCUIT_DEPTH = 10
 MAX_STAY_SLOTS = 1_000_000
@@ -158,6 +163,61 @@ class Vehicle(Store):
         return self
 
 
+class Span(Model):
+    """The time from `start` until `end`."""
+
+    start: Time
+    end: Time
+
+    @model_validator(mode="after")
+    def _has_a_length(self) -> Self:
+        if self.end.timestamp() <= self.start.timestamp():
+            raise ValueError(f"end ({self.end.isoformat()}) is not after start ({self.start.isoformat()})")
+        return self
+
+
+class PeakCharge(Model):
+    """One demand charge for one billing period. Its windows and days follow the offset of `Problem.start`."""
+
+    name: Id = "demand"
+    tiers: Tiers
+    window_minutes: Literal[15, 30, 60] = 15
+    spans: Annotated[tuple[Span, ...], Field(max_length=MAX_SPANS)] | None = None
+    """Only the windows that begin in one of them count. By default all do."""
+    highest_days: Annotated[int, Field(ge=1, le=28, strict=True)] = 1
+    """The demand is the mean of this many highest daily peaks."""
+    peak_so_far_kw: Amount = 0
+    """A demand that is billed in any case, such as a ratchet."""
+    earlier_days_kw: Annotated[tuple[Amount, ...], Field(max_length=366)] = ()
+    today_kw: Amount = 0
+    """The peaks of the period's earlier days, and of the running day so far."""
+    window_imported_kwh: Amount = 0
+    """Bought so far in the running window."""
+    expected_peak_kw: Amount = 0
+    """Later days are expected to reach this anyway, so staying under it saves nothing."""
+
+    @property
+    def paid_kw(self) -> float:
+        """The demand that is billed even if nothing more is bought."""
+        return max(
+            self.peak_so_far_kw, mean_of_highest([*self.earlier_days_kw, self.today_kw], self.highest_days)
+        )
+
+    @property
+    def other_days_kw(self) -> list[float]:
+        """The highest daily peaks outside the horizon, earlier or expected."""
+        return sorted([*self.earlier_days_kw, *[self.expected_peak_kw] * self.highest_days])[
+            -self.highest_days :
+        ]
+
+    def counts(self, times: Floats) -> Mask:
+        """Which of the windows that begin at these times count."""
+        found = np.full(len(times), self.spans is None)
+        for span in self.spans or ():
+            found |= (times >= span.start.timestamp()) & (times < span.end.timestamp())
+        return found
+
+
 class Problem(Model):
     """All that one plan needs: slots, prices, forecasts, limits, batteries and cars."""
 
@@ -187,6 +247,8 @@ class Problem(Model):
     expected_peak_kw: Amount = 0
     """The month's peak is expected to reach this anyway, so staying under it saves nothing."""
     next_expected_peak_kw: Amount = 0
+    demand_charges: Annotated[tuple[PeakCharge, ...], Field(max_length=MAX_DEMAND_CHARGES)] = ()
+    """They add to each other, and to `demand_charge_per_kw`."""
 
     shortfall_per_kwh: Amount | None = None
     """What a kWh missing from a car's target costs. Without it, targets come before any cost."""
@@ -206,6 +268,20 @@ class Problem(Model):
     @property
     def stores(self) -> tuple[Battery | Vehicle, ...]:
         return (*self.batteries, *self.vehicles)
+
+    @property
+    def dearest_per_kw(self) -> float:
+        """The most that one more kW can add to all demand charges together."""
+        return self.demand_charge_per_kw + sum(
+            max(tier.per_kw + tier.step * bool(tier.from_kw) for tier in each.tiers)
+            for each in self.demand_charges
+        )
+
+    def window_start(self, time: float, window_s: int) -> float:
+        """When the window or day that holds `time` began, on a clock with the offset of `start`."""
+        offset = self.start.utcoffset()
+        offset_s = offset.total_seconds() if offset else 0.0
+        return (time + offset_s) // window_s * window_s - offset_s
 
     @model_validator(mode="after")
     def _series_agree(self) -> Self:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from controller.planning.demand_charges import added_cost
 from controller.planning.plan import Costs, Plan, Status
 from controller.planning.problem import Battery, Problem, Vehicle
 
@@ -109,7 +110,8 @@ class Replay:
                 for each in self.visits
                 if isinstance(each.store, Vehicle)
             ),
-            demand_charge=problem.demand_charge_per_kw * (sum(self.peaks_kw()) - problem.peak_so_far_kw),
+            demand_charge=problem.demand_charge_per_kw * (sum(self.peaks_kw()) - problem.peak_so_far_kw)
+            + sum(added_cost(problem, each, self.grid_kw) for each in problem.demand_charges),
         )
 
     def shortfall_kwh(self, stay: ReplayedStay) -> float:

@@ -1,19 +1,25 @@
 """The demand forecast: the cars that are likely to come, and the peak that the month is likely to reach."""
 
 import math
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from controller.forecast.ev.arrivals import Pool, expected_arrivals
 from controller.forecast.ev.peak import peak_to_aim_at_kw
+from controller.forecast.ev.stacked_peaks import OpenCharge, peaks_to_aim_at_kw
 from controller.forecast.ev.stays import StayHistory
 from controller.forecast.power.history import BIN_S, DAYS_KEPT, PowerHistory
 from controller.metering.demand import month_of
 from controller.metering.restored_state import RestoredState
 from controller.series.series import DAY_S, Floats, Series
+from controller.site.hours import Hours
 from controller.site.model import Site
 from controller.site.tariff import Tariff
+from controller.tariff.demand import typical_per_kw
+from controller.tariff.months import month_at, start_of
+from controller.tariff.planned import ChargePeriod
 from controller.tariff.price_book import PriceBook
 
 _TIMES_THE_PRICE = 5
@@ -25,7 +31,11 @@ _HOURS_OF_PEAK = 10
 def shortfall_per_kwh(tariff: Tariff, buy_per_kwh: Floats) -> float:
     """What it is worth to spare a driver one missing kWh that was not promised."""
     dearest = max(tariff.driver_per_kwh, float(np.abs(buy_per_kwh).max()))
-    return min(max(_TIMES_THE_PRICE * dearest, tariff.demand_charge_per_kw / _HOURS_OF_PEAK), 1e7) or 1.0
+    # Charges on the same hours rise together. Those on different hours seldom peak at the same time.
+    per_kw: dict[tuple[Hours, ...], float] = defaultdict(float)
+    for charge in tariff.all_demand_charges:
+        per_kw[charge.hours] += typical_per_kw(charge)
+    return min(max(_TIMES_THE_PRICE * dearest, max(per_kw.values(), default=0) / _HOURS_OF_PEAK), 1e7) or 1.0
 
 
 class DemandForecast:
@@ -37,6 +47,9 @@ class DemandForecast:
         """Other load less generation."""
         self._aims_kw: dict[float, float] = {}
         self._aimed_on = math.nan
+        self._stacked_kw: dict[int, dict[str, float]] = {}
+        """By billing month, and by the name of the charge."""
+        self._stacked_for: tuple[float, Tariff] | None = None
         self._controls_since = min((each.start for each in past.quarters), default=math.inf)
         if known := [each for each in (past.load_kw, *past.generation_kw.values()) if each]:
             end = max(each.starts[-1] for each in known) // BIN_S * BIN_S + BIN_S
@@ -70,3 +83,49 @@ class DemandForecast:
                 missed_days,
             )
         return self._aims_kw[month_end]
+
+    def stacked_peaks_kw(
+        self,
+        site: Site,
+        now: float,
+        periods: Sequence[ChargePeriod],
+        prices: PriceBook,
+        per_missing_kwh: float,
+        metered_since: float,
+    ) -> list[float]:
+        """For each of `periods`, from now or from its start. They are worked out once a day."""
+        if self._stacked_for != (now // DAY_S, site.tariff):
+            self._stacked_for, self._stacked_kw = (now // DAY_S, site.tariff), {}
+
+        def missed_days(month: int) -> float:
+            return max(0.0, (metered_since - start_of(site, month)) // DAY_S)
+
+        running = month_at(site, now)
+        months = [max(running, each.months.start) for each in periods]
+        for month in set(months) - self._stacked_kw.keys():
+            start = max(now, start_of(site, month))
+            charges = [
+                OpenCharge(
+                    each.charge,
+                    each.planned.tiers,
+                    (start_of(site, each.months.stop) - start) / DAY_S + missed_days(each.months.start),
+                )
+                for each in periods
+                if month in each.months
+            ]
+            rest = start, start_of(site, month + 1)
+            found_kw = peaks_to_aim_at_kw(
+                site,
+                self.stays,
+                self.net_load,
+                prices,
+                now,
+                rest,
+                per_missing_kwh,
+                missed_days(month),
+                charges,
+            )
+            self._stacked_kw[month] = dict(zip((each.charge.name for each in charges), found_kw, strict=True))
+        return [
+            self._stacked_kw[month][each.charge.name] for month, each in zip(months, periods, strict=True)
+        ]

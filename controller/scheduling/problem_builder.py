@@ -12,11 +12,12 @@ from controller.dispatch.decide import Decision
 from controller.dispatch.headroom import MARGIN
 from controller.dispatch.snapshot import Car, Snapshot
 from controller.forecast.outlook import Forecaster
-from controller.metering.demand import Demand, month_of
+from controller.metering.demand import Demand
 from controller.planning.problem import Battery, Circuit, Problem, Vehicle
 from controller.planning.strategies import TRAITS
 from controller.scheduling.after_horizon import LaterHours, later_edges, offers
 from controller.scheduling.cars import may_leave_at_once
+from controller.scheduling.demand_charges import DemandTerms
 from controller.scheduling.demand_forecast import DemandForecast, shortfall_per_kwh
 from controller.scheduling.problem_limits import (
     LARGEST,
@@ -71,7 +72,7 @@ def build_problem(
     edges = start + slot_s * np.arange(math.ceil(site.control.horizon_hours * 3600 / slot_s) + 1.0)
     cars = {id_: clamped_car(car, time) for id_, car in cars_to_plan(snapshot, decision).items()}
     cars, edges = within_size(site, cars, edges)
-    end, month_end = float(edges[-1]), month_of(time, site.zone)[1]
+    end = float(edges[-1])
 
     outlook = clamped_outlook(forecaster.outlook(time, edges))
     meter = snapshot.readings.meters.get(GRID)
@@ -83,15 +84,7 @@ def build_problem(
     import_kw, export_kw = _grid_limits_kw(site, limits, np.maximum(edges, time))
     worth = shortfall_per_kwh(site.tariff, outlook.buy_per_kwh)
     sizes_per_kwh = np.abs(outlook.buy_per_kwh)
-    peak_kw, (aim_kw, next_aim_kw) = (
-        clamp(demand.peak_kw),
-        (
-            clamp(demand_forecast.peak_kw(site, time, each, forecaster.prices, worth))
-            if traits.aims_at_month_peak and each < end
-            else 0.0
-            for each in (time, month_end)
-        ),
-    )
+    terms = DemandTerms(site, time, demand, demand_forecast, forecaster.prices, worth)
 
     voltage_v = decision.headroom.voltage_v
     batteries = batteries_of(site, snapshot, outlook, edges, worth)
@@ -106,14 +99,16 @@ def build_problem(
         voltage_v,
     )
     unknown = {car.session_id for car in cars.values() if may_leave_at_once(car) and car.wants_more}
-    if unknown and site.tariff.demand_charge_per_kw:
+    least_import_kw = 0.0
+    if unknown and site.tariff.all_demand_charges:
         # Later slots may hold less than a charger's minimum, so waiting would seem to keep the peak lower.
         least_kw = max(each.min_charge_kw for each in vehicles if each.id in unknown)
-        aim_kw = max(aim_kw, clamp(max(load_kw[0], 0) - generation_kw[0] + least_kw))
+        least_import_kw = clamp(max(load_kw[0], 0) - generation_kw[0] + least_kw)
     staying = [each for each in vehicles if each.departure.timestamp() > end]
     if staying and traits.uses_learned_needs:
         hours = later_edges(end, max(each.departure.timestamp() for each in staying))
-        later = _later_hours(site, time, hours, forecaster, limits, demand_forecast, max(peak_kw, aim_kw))
+        free_kw, extra_per_kwh = terms.free_import_kw(hours, least_import_kw), terms.extra_per_kwh(hours)
+        later = _later_hours(site, time, hours, forecaster, limits, demand_forecast, free_kw, extra_per_kwh)
         found = offers(staying, circuits, voltage_v, later, time, _LAST_RESORT * worth)
         updated = {
             car.id: car.model_copy(update={"after_horizon": its})
@@ -127,7 +122,9 @@ def build_problem(
         start=datetime.fromisoformat(as_datetime(start, site.zone).isoformat()),
         slot_minutes=site.control.slot_minutes,
         elapsed_s=time - start,
-        buy_per_kwh=tuple(outlook.buy_per_kwh.tolist()),
+        buy_per_kwh=tuple(
+            (outlook.buy_per_kwh + terms.extra_per_kwh(edges)).clip(-LARGEST, LARGEST).tolist()
+        ),
         sell_per_kwh=tuple(outlook.sell_per_kwh.tolist()),
         generation_kw=tuple(generation_kw.round(4).tolist()),
         load_kw=tuple(np.maximum(0.0, load_kw).round(4).tolist()),
@@ -135,12 +132,7 @@ def build_problem(
         export_limit_kw=_series(export_kw.tolist()),
         grid_ramp_kw_per_minute=site.grid.ramp_kw_per_minute,
         grid_now_kw=clamp(meter.power_kw, -LARGEST) if meter else None,
-        demand_charge_per_kw=site.tariff.demand_charge_per_kw,
-        peak_so_far_kw=peak_kw,
-        quarter_imported_kwh=clamp(demand.imported_kwh(time, 0.0)),
-        month_end=as_datetime(month_end) if month_end < end else None,
-        expected_peak_kw=aim_kw,
-        next_expected_peak_kw=next_aim_kw,
+        **terms.problem_fields(end, least_import_kw),
         # No more can be gained by wasting a kWh, so batteries feed each other only to spare a shortage.
         transfer_per_kwh=float(sizes_per_kwh.max()),
         phase_voltage_v=voltage_v,
@@ -165,7 +157,8 @@ def _later_hours(
     forecaster: Forecaster,
     limits: Sequence[OutsideLimit],
     demand_forecast: DemandForecast,
-    peak_kw: float,
+    free_kw: Floats | None,
+    extra_per_kwh: Floats,
 ) -> LaterHours:
     """Generation is not counted on: its forecast is poor so far ahead."""
     outlook = clamped_outlook(forecaster.outlook(time, edges))
@@ -176,8 +169,10 @@ def _later_hours(
     limit_kw = _grid_limits_kw(site, limits, edges)[0]
     if site.grid.limit_a:
         limit_kw = np.minimum(limit_kw, 3 * site.grid.limit_a * site.grid.phase_voltage_v / 1000)
-    peak_room_kw = peak_kw - used_kw if site.tariff.demand_charge_per_kw else None
-    return LaterHours(edges, outlook.buy_per_kwh, outlook.estimated, limit_kw - used_kw, peak_room_kw)
+    peak_room_kw = None if free_kw is None else free_kw - used_kw
+    return LaterHours(
+        edges, outlook.buy_per_kwh + extra_per_kwh, outlook.estimated, limit_kw - used_kw, peak_room_kw
+    )
 
 
 def _expected(

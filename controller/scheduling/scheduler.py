@@ -13,6 +13,7 @@ from controller.planning.plan import Plan, Status
 from controller.planning.problem import Problem
 from controller.planning.strategies import TRAITS
 from controller.scheduling.demand_forecast import DemandForecast
+from controller.scheduling.peak_caps import PeakCaps
 from controller.scheduling.problem_builder import build_problem, cars_to_plan
 from controller.scheduling.targets import real_cars, short_cars, targets_of
 from controller.site.model import GRID, Site
@@ -69,6 +70,7 @@ class Scheduler:
         self._has_failed = False
         self._outdated = 0
         self._targets: tuple[int, Targets] | None = None
+        self._caps: PeakCaps | None = None
         self._reported: set[str] = set()
         self._unsaved = Batch().plans
 
@@ -111,6 +113,7 @@ class Scheduler:
 
     def adopt(self, request: PlanRequest, plan: Plan) -> None:
         self.current, self._targets, self._has_failed = (request, plan), None, False
+        self._caps = PeakCaps(request.problem, plan) if request.problem.demand_charges else None
         self.trouble = (
             "the solver ran out of time; following its best plan"
             if plan.status is Status.TIME_LIMIT
@@ -148,7 +151,9 @@ class Scheduler:
             return None
         if self._targets is None or self._targets[0] != slot:
             self._targets = slot, targets_of(request.problem, plan, slot, time)
-        if not site.tariff.demand_charge_per_kw:
+        if self._caps:
+            return replace(self._targets[1], grid_cap_kw=self._caps.cap_kw(self._demand, time, slot))
+        if not (site.tariff.has_simple_demand and site.tariff.demand_charge_per_kw):
             return self._targets[1]
         month_end = request.problem.month_end
         peak_kw = plan.next_peak_kw if month_end and time >= month_end.timestamp() else plan.peak_kw

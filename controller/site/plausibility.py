@@ -44,6 +44,8 @@ def plausibility_warnings(site: Site) -> Iterator[str]:
     tables: dict[str, Model] = {"drivers": site.drivers, "tariff": tariff}
     tables |= {f"batteries[{n}]": each for n, each in enumerate(site.batteries)}
     tables |= {f"tariff.periods[{n}]": each for n, each in enumerate(tariff.periods)}
+    tables |= {f"tariff.energy_tiers[{n}]": each for n, each in enumerate(tariff.energy_tiers)}
+    yield from _about_demand_charges(site)
     if dynamic := tariff.dynamic:
         yield from _about_market(dynamic, tariff.currency)
         for way, markup in (("buy", dynamic.buy), ("sell", dynamic.sell)):
@@ -58,6 +60,21 @@ def plausibility_warnings(site: Site) -> Iterator[str]:
                 yield f"{place}.{key}: is a percentage, not a fraction; is {100 * value:g} meant?"
             elif key.endswith("_per_kwh") and abs(value or 0) > highest:
                 yield f"{place}.{key}: {value:g} {tariff.currency} for a kWh; is it in cents, or for a MWh?"
+
+
+def _about_demand_charges(site: Site) -> Iterator[str]:
+    tariff = site.tariff
+    for each in tariff.urdb.left_out if tariff.urdb else ():
+        yield f"tariff.urdb: the record has {each}"
+    if tariff.urdb and tariff.currency != "USD":
+        yield f"tariff.currency: is {tariff.currency}, but nearly all URDB records are in USD"
+    for n, charge in enumerate(tariff.demand_charges):
+        if charge.ratchet and (percent := charge.ratchet.percent) <= 1:
+            place = f"tariff.demand_charges[{n}].ratchet.percent"
+            yield f"{place}: is a percentage, not a fraction; is {100 * percent:g} meant?"
+    for n, peak in enumerate(tariff.peaks_so_far):
+        if peak.kw > 2 * site.grid.import_limit_kw:
+            yield f"tariff.peaks_so_far[{n}].kw: is far above the import limit; is it in watts?"
 
 
 def _about_markup(place: str, markup: Markup) -> Iterator[str]:

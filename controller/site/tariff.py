@@ -1,61 +1,35 @@
 """The site file's `[tariff]` table and its parts. `controller.tariff` makes prices and bills from it."""
 
 import re
-from datetime import date, time
-from typing import Annotated, Literal, Self, TypeVar, get_args
+from collections import Counter
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from controller.inputs.schema import Model, suggestion
+from controller.inputs.schema import Model
 from controller.series.currencies import MAX_PER_KWH, highest_price_per_kwh, units_per_eur
 from controller.series.series import Floats
+from controller.site.charges import (
+    Charge,
+    DemandCharge,
+    EnergyTier,
+    FixedCharge,
+    MinimumBill,
+    Money,
+    StatedPeak,
+)
 from controller.site.feeds import PriceFeed
+from controller.site.hours import Hours
+from controller.site.urdb import UrdbSource, read_urdb
 
+MAX_DEMAND_CHARGES = 80
+"""Real tariffs have fewer than ten. A URDB record may have one for each month and time of day."""
+_FROM_URDB = ("buy_per_kwh", "periods", "dynamic", "demand_charge_per_kw", "demand_charges", "energy_tiers")
+"""The keys that a URDB record takes the place of, even where it has no such charge."""
 _TYPICAL_MARKET_EUR_PER_KWH = 0.10
 """A round figure near the mean of European day-ahead prices. It is used only while no price is known."""
-
-Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun", "holidays"]
-DAYS: tuple[Day, ...] = get_args(Day)
-"""A holiday is a day of its own kind: it is no longer a Monday, or a weekday."""
-
-_DAY_NAMES: dict[str, tuple[Day, ...]] = {
-    **{day: (day,) for day in DAYS},
-    **{
-        name: (day,)
-        for name, day in zip(
-            ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"), DAYS, strict=False
-        )
-    },
-    "weekdays": DAYS[:5],
-    "weekends": DAYS[5:],
-    "all": DAYS,
-}
-
-
-def _days(given: object) -> tuple[Day, ...]:
-    names = [str(name).lower() for name in (given if isinstance(given, list | tuple) else [given])]
-    for name in names:
-        if name not in _DAY_NAMES:
-            hint = (
-                suggestion(name, _DAY_NAMES) or '; use "weekdays", "weekends", "holidays" or "mon" to "sun"'
-            )
-            raise ValueError(f"unknown day {name!r}{hint}")
-    return tuple(day for name in names for day in _DAY_NAMES[name])
-
-
-def _minute_of_day(given: object) -> int:
-    match = re.fullmatch(r"(\d\d?):([0-5]\d)(:00)?", str(given)) if isinstance(given, str | time) else None
-    if not match or (minute := int(match[1]) * 60 + int(match[2])) > 24 * 60:
-        raise ValueError(f'should be a time from "00:00" to "24:00", not {str(given)!r}')
-    return minute
-
-
-def _month_and_day(given: object) -> int:
-    try:
-        day = date.fromisoformat(f"2000-{given}")
-    except ValueError:
-        raise ValueError(f'should be a month and day such as "06-15", not {str(given)!r}') from None
-    return day.month * 100 + day.day
 
 
 def _currency(code: str) -> str:
@@ -83,24 +57,11 @@ def _region(region: str) -> str:
 
 
 _Price = TypeVar("_Price", float, Floats)
-Money = Annotated[float, Field(ge=-1e6, le=1e6, strict=True)]
-Charge = Annotated[float, Field(ge=0, le=1e7, strict=True)]
-MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day)]
-MonthAndDay = Annotated[int, BeforeValidator(_month_and_day)]
-"""615 for 15 June."""
 
 
-class Period(Model):
-    """A `[[tariff.periods]]` table: time-of-use prices. Hours after midnight count with the day before."""
+class Period(Hours):
+    """A `[[tariff.periods]]` table: the prices during some hours."""
 
-    days: Annotated[tuple[Day, ...], BeforeValidator(_days), Field(min_length=1)] = DAYS
-    months: Annotated[tuple[Annotated[int, Field(ge=1, le=12, strict=True)], ...], Field(min_length=1)] = (
-        tuple(range(1, 13))
-    )
-    first_day: MonthAndDay = 101
-    last_day: MonthAndDay = 1231
-    from_minute: Annotated[MinuteOfDay, Field(alias="from")] = 0
-    to_minute: Annotated[MinuteOfDay, Field(alias="to")] = 24 * 60
     buy_per_kwh: Money | None = None
     sell_per_kwh: Money | None = None
     buy_fee_per_kwh: Money | None = None
@@ -111,8 +72,6 @@ class Period(Model):
     def _changes_something(self) -> Self:
         if {self.buy_per_kwh, self.sell_per_kwh, self.buy_fee_per_kwh, self.sell_fee_per_kwh} == {None}:
             raise ValueError("sets no price; give buy_per_kwh or sell_per_kwh")
-        if self.from_minute == self.to_minute or self.from_minute == 24 * 60:
-            raise ValueError("from and to leave no time; leave both out for the whole day")
         return self
 
 
@@ -155,14 +114,24 @@ def _or_typical_price(given: object, info: ValidationInfo) -> object:
 
 
 class Tariff(Model):
-    """The `[tariff]` table: energy prices, the demand charge, and what drivers pay and earn."""
+    """The `[tariff]` table: energy prices, other charges, and what drivers pay and earn."""
 
     currency: Annotated[str, AfterValidator(_currency)]
     sell_per_kwh: Money = 0
     driver_per_kwh: Charge = 0
     v2g_reward_per_kwh: Charge = 0
     demand_charge_per_kw: Charge = 0
-    periods: Annotated[tuple[Period, ...], Field(max_length=500)] = ()
+    """Short for one demand charge on each month's highest quarter-hour."""
+    demand_charges: Annotated[tuple[DemandCharge, ...], Field(max_length=MAX_DEMAND_CHARGES)] = ()
+    peaks_so_far: Annotated[tuple[StatedPeak, ...], Field(max_length=1000)] = ()
+    billing_day: Annotated[int, Field(ge=1, le=31, strict=True)] = 1
+    """The day of the month on which a billing month begins."""
+    energy_tiers: Annotated[tuple[EnergyTier, ...], Field(max_length=800)] = ()
+    fixed_charges: Annotated[tuple[FixedCharge, ...], Field(max_length=50)] = ()
+    minimum_bill: MinimumBill | None = None
+    urdb: UrdbSource | None = None
+    """In the site file it is the record's path."""
+    periods: Annotated[tuple[Period, ...], Field(max_length=600)] = ()
     """Later periods override earlier ones."""
     holiday_region: Annotated[str, AfterValidator(_region)] | None = None
     holidays: tuple[Annotated[date, BeforeValidator(str)], ...] = ()
@@ -174,6 +143,22 @@ class Tariff(Model):
     It comes after the keys that its default is worked out from."""
 
     @property
+    def all_demand_charges(self) -> tuple[DemandCharge, ...]:
+        """`demand_charges`, and the one that `demand_charge_per_kw` stands for."""
+        short = (DemandCharge(per_kw=self.demand_charge_per_kw),) if self.demand_charge_per_kw else ()
+        return (*short, *self.demand_charges)
+
+    @property
+    def has_simple_demand(self) -> bool:
+        """Whether demand costs only `demand_charge_per_kw`, on each calendar month's metered peak."""
+        return not (self.demand_charges or self.peaks_so_far) and self.billing_day == 1
+
+    @property
+    def months_remembered(self) -> int:
+        """How many months before the running one can change its bill."""
+        return max((each.months_remembered for each in self.demand_charges), default=0)
+
+    @property
     def market_limit_per_kwh(self) -> float:
         """The largest market price that is accepted, in the market's currency.
 
@@ -183,6 +168,37 @@ class Tariff(Model):
         gains = [each.factor * (1 + each.tax_percent / 100) for each in (dynamic.buy, dynamic.sell) if each]
         gain = (dynamic.exchange_rate or 1) * max(1, *gains)
         return min(highest_price_per_kwh(self.currency) / gain, MAX_PER_KWH)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_urdb_record(cls, given: object, info: ValidationInfo) -> object:
+        if not isinstance(given, dict) or given.get("urdb") is None:
+            return given
+        if not isinstance(given["urdb"], str):
+            raise ValueError('urdb should be the path of a record, such as "rate.json"')
+        record = read_urdb((info.context or {}).get("folder", Path()) / given["urdb"])
+        if twice := sorted(given.keys() & {*_FROM_URDB, *record} - {"urdb"}):
+            raise ValueError(f"the urdb record takes the place of {', '.join(twice)}; give only one of them")
+        return given | record
+
+    @model_validator(mode="after")
+    def _charges_can_apply(self) -> Self:
+        names = Counter(each.name for each in self.all_demand_charges)
+        for name, count in names.items():
+            if count > 1:
+                raise ValueError(f"{count} demand charges are named {name!r}; give each its own name")
+        for n, peak in enumerate(self.peaks_so_far):
+            if not names:
+                raise ValueError(f"peaks_so_far[{n}] needs a demand charge")
+            if peak.charge not in names and (peak.charge or len(names) > 1):
+                raise ValueError(f"peaks_so_far[{n}].charge should be one of {', '.join(map(repr, names))}")
+        hours = {f"demand_charges[{n}]": each.hours for n, each in enumerate(self.demand_charges)}
+        hours |= {f"energy_tiers[{n}]": each.hours for n, each in enumerate(self.energy_tiers)}
+        for place, its in hours.items():
+            is_for_holidays = any(set(each.days) == {"holidays"} for each in its)
+            if is_for_holidays and not (self.holidays or self.holiday_region):
+                raise ValueError(f"{place} is for holidays, but there is no holiday_region or holidays")
+        return self
 
     @model_validator(mode="after")
     def _periods_can_apply(self) -> Self:

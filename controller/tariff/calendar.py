@@ -1,5 +1,6 @@
 """Which kind of day it is, and which of a tariff's periods applies."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from controller.series.series import DAY_S, Floats, Mask
 from controller.series.zones import weekdays
-from controller.site.tariff import DAYS, Period, Tariff, public_holidays
+from controller.site.hours import DAYS, Hours
+from controller.site.tariff import Period, Tariff, public_holidays
 
 HOLIDAY = DAYS.index("holidays")
 SATURDAY = DAYS.index("sat")
@@ -33,13 +35,17 @@ class Days:
     months: NDArray[np.intp]
     months_and_days: NDArray[np.intp]
 
-    def within(self, period: Period) -> Mask:
-        kinds, months = np.zeros(len(DAYS), dtype=bool), np.zeros(13, dtype=bool)
-        kinds[[DAYS.index(day) for day in period.days]] = True
-        months[list(period.months)] = True
-        begun, unfinished = self.months_and_days >= period.first_day, self.months_and_days <= period.last_day
-        in_season = begun & unfinished if period.first_day <= period.last_day else begun | unfinished
-        return kinds[self.kinds] & months[self.months] & in_season
+    def within(self, hours: Hours) -> Mask:
+        kinds = np.zeros(len(DAYS), dtype=bool)
+        kinds[[DAYS.index(day) for day in hours.days]] = True
+        return kinds[self.kinds] & self.in_season(hours)
+
+    def in_season(self, hours: Hours) -> Mask:
+        months = np.zeros(13, dtype=bool)
+        months[list(hours.months)] = True
+        begun, unfinished = self.months_and_days >= hours.first_day, self.months_and_days <= hours.last_day
+        in_dates = begun & unfinished if hours.first_day <= hours.last_day else begun | unfinished
+        return months[self.months] & in_dates
 
 
 class Calendar:
@@ -60,17 +66,26 @@ class Calendar:
         """Each period, with the wall times that it covers."""
         if not self._periods:
             return []
+        return list(zip(self._periods, self._covered(self._periods, wall), strict=True))
+
+    def covers(self, hours: Iterable[Hours], wall: Floats) -> Mask:
+        """The wall times that any of `hours` covers."""
+        return np.asarray(np.any(list(self._covered(hours, wall)), axis=0))
+
+    def in_season(self, hours: Iterable[Hours], wall: Floats) -> Mask:
+        """The wall times in the months and dates of any of `hours`, whatever their weekday and hour."""
+        days = self._days(wall)
+        return np.asarray(np.any([days.in_season(each) for each in hours], axis=0))
+
+    def _covered(self, hours: Iterable[Hours], wall: Floats) -> Iterator[Mask]:
         minutes = wall % DAY_S / 60
         today = self._days(wall)
-        found = []
-        for period in self._periods:
-            begun, unfinished = minutes >= period.from_minute, minutes < period.to_minute
-            if period.from_minute < period.to_minute:
-                covered = today.within(period) & begun & unfinished
+        for each in hours:
+            begun, unfinished = minutes >= each.from_minute, minutes < each.to_minute
+            if each.from_minute < each.to_minute:
+                yield today.within(each) & begun & unfinished
             else:
-                covered = today.within(period) & begun | self._days(wall - DAY_S).within(period) & unfinished
-            found.append((period, covered))
-        return found
+                yield today.within(each) & begun | self._days(wall - DAY_S).within(each) & unfinished
 
     def _days(self, wall: Floats) -> Days:
         days = (wall // DAY_S).astype("datetime64[D]")

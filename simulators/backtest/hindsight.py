@@ -1,12 +1,13 @@
 """The benchmark for strategies: the best result possible with perfect knowledge and ideal chargers.
 
-Each calendar month is one problem for the planner, within the site's limits and circuits. Its plan is
+Each billing month is one problem for the planner, within the site's limits and circuits. Its plan is
 then played on the plant, so that its figures come from the same counters as everyone's.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,17 @@ from pydantic import ValidationError
 
 from controller.clock import as_datetime
 from controller.inputs.errors import InputError
-from controller.metering.demand import QUARTER_S, month_of
 from controller.planning.plan import Plan
-from controller.planning.problem import Battery, Circuit, Problem, Vehicle
+from controller.planning.problem import Battery, Circuit, PeakCharge, Problem, Vehicle
 from controller.planning.solver import solve
 from controller.series.series import DAY_S, Floats, Series
 from controller.site.model import GRID, Site
+from controller.tariff.grid_energy import QUARTER_S
+from controller.tariff.months import billing_month
+from controller.tariff.planned import charge_periods, tier_extra_per_kwh
 from controller.wiring import LINES
 from simulators.plant.plant import Plant
-from simulators.plant.results import true_prices
+from simulators.plant.results import grid_energy, true_prices
 from simulators.scenarios.scenario import Scenario, Visit
 
 _LOOKS_PAST_MONTH_S = 3 * DAY_S  # Covers cars that are still parked when the month ends.
@@ -35,7 +38,7 @@ def hindsight(
     plant = Plant(_ideal_site(site), _ideal_scenario(scenario))
     last_arrival = max((each.arrival for each in scenario.visits), default=scenario.end)
     while (now := plant.now()) < scenario.end:
-        month_end = month_of(now, site.zone)[1]
+        month_end = billing_month(site, now)[1]
         # The hours after the month's end in which its last cars leave count towards that month.
         until = min(month_end, scenario.end) if month_end <= last_arrival else scenario.end
         try:
@@ -89,6 +92,10 @@ def _problem(plant: Plant, end: float, month_end: float) -> Problem:
         available_kw = scenario.generation_kw.get(each.id, Series()).means(edges)
         generation_kw += np.nan_to_num(available_kw).clip(0, each.rated_kw)
     load_kw = np.maximum(0.0, load_kw)
+    if site.tariff.energy_tiers:
+        month_kwh = float((load_kw - generation_kw)[edges[:-1] < month_end].sum()) * QUARTER_S / 3600
+        month_kwh += sum(each.need_kwh for _, each in _visits(plant, month_end))
+        buy = buy + tier_extra_per_kwh(site, edges[:-1], month_kwh)
 
     root = GRID if site.grid.limit_a else None
     circuits = [
@@ -98,7 +105,7 @@ def _problem(plant: Plant, end: float, month_end: float) -> Problem:
         other_a = (load_kw - generation_kw) * 1000 / 3 / site.grid.phase_voltage_v
         circuits.append(Circuit(id=GRID, limit_a=tuple((site.grid.limit_a - other_a).clip(0).tolist())))
     return Problem(
-        start=as_datetime(edges[0]),
+        start=datetime.fromisoformat(as_datetime(edges[0], site.zone).isoformat()),
         slot_minutes=QUARTER_S // 60,
         elapsed_s=now - float(edges[0]),
         buy_per_kwh=tuple(buy.tolist()),
@@ -107,13 +114,23 @@ def _problem(plant: Plant, end: float, month_end: float) -> Problem:
         load_kw=tuple(load_kw.tolist()),
         import_limit_kw=site.grid.import_limit_kw,
         export_limit_kw=site.grid.export_limit_kw,
-        demand_charge_per_kw=site.tariff.demand_charge_per_kw,
+        demand_charge_per_kw=site.tariff.demand_charge_per_kw * site.tariff.has_simple_demand,
+        demand_charges=_demand_charges(plant, end, month_end),
         month_end=as_datetime(month_end) if month_end < end else None,
         phase_voltage_v=site.grid.phase_voltage_v,
         circuits=tuple(circuits),
         batteries=tuple(_batteries(plant, root)),
         vehicles=tuple(_vehicle(plant, n, visit, root) for n, visit in _visits(plant, end)),
     )
+
+
+def _demand_charges(plant: Plant, end: float, month_end: float) -> tuple[PeakCharge, ...]:
+    if plant.site.tariff.has_simple_demand:
+        return ()
+    # What follows the scenario's last month counts in that month, as it does in the bill.
+    last_month_at = plant.now() if month_end >= end else math.inf
+    periods = charge_periods(plant.site, grid_energy(plant), plant.now(), end, last_month_at)
+    return tuple(each.planned for each in periods if each.planned.spans)
 
 
 def _visits(plant: Plant, end: float) -> list[tuple[int, Visit]]:

@@ -135,8 +135,10 @@ def _caveats(sites: list[Site], scenario: Scenario, files: SeriesFiles) -> Itera
     for kind, what, file in (("pv", "sun", files.pv), ("wind", "wind", files.wind)):
         if kind in kinds and not file:
             yield f"The {what} is invented, since no --{kind} file was given."
-    if scenario.end - scenario.start < 28 * DAY_S and any(each.tariff.demand_charge_per_kw for each in sites):
+    if scenario.end - scenario.start < 28 * DAY_S and any(each.tariff.all_demand_charges for each in sites):
         yield "These days bear a whole month's demand charge, so do not scale the figures up to a month."
+    if any(charge.period == "year" for each in sites for charge in each.tariff.demand_charges):
+        yield "These days bear a whole year's demand charge."
 
 
 def _strategies(given: list[str]) -> list[str]:

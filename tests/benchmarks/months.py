@@ -1,4 +1,4 @@
-"""The tables in docs/backtest.md and docs/learning.md: `python -m tests.benchmarks.months [CASE ...]`.
+"""The tables in docs/{backtest,learning,tariffs}.md: `python -m tests.benchmarks.months [CASE ...]`.
 
 It needs the reference data beside the checkout. A case is chosen by the start of its name.
 """
@@ -10,11 +10,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from controller.inputs.schema import validate
 from controller.logs import configure_logs
 from controller.series.prices import load_prices
 from controller.series.series import DAY_S, HOUR_S, Series
 from controller.site.loading import load_site
+from controller.site.tariff import Tariff
 from simulators.backtest.comparison import HINDSIGHT, UNCONTROLLED, Comparison, run
+from simulators.backtest.figures import figures as figures_of
 from simulators.backtest.figures import service
 from simulators.cli.options import Choice
 from simulators.scenarios.replay import DriverMode, SeriesFiles, with_series
@@ -25,6 +28,24 @@ JPL = ("acn_jpl_2019-05-01_2019-08-31.csv.gz", "acn_jpl_2019-09-01_2019-12-31.cs
 CALTECH = ("acn_caltech_2020-02-01_2020-05-31.csv.gz",)
 NORWAY = ("norway_apartments_2018-2020.csv",)
 WEEK_S = 7 * DAY_S
+SUMMER = [6, 7, 8, 9]
+SCE = {"urdb": str(DATA / "urdb/sce-tou-8-option-d.json")}
+B19 = {
+    "demand_charge_per_kw": 0,
+    "demand_charges": [
+        {"name": "any time", "per_kw": 37.37},
+        {"name": "peak", "per_kw": 46.16, "hours": [{"months": SUMMER, "from": "16:00", "to": "21:00"}]},
+        {
+            "name": "part-peak",
+            "per_kw": 10.52,
+            "hours": [
+                {"months": SUMMER, "from": "14:00", "to": "16:00"},
+                {"months": SUMMER, "from": "21:00", "to": "23:00"},
+            ],
+        },
+    ],
+}
+"""PG&E B-19's summer demand charges. Its energy prices are not at hand, so the site keeps its own."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +58,10 @@ class Case:
     site: str = "jpl.toml"
     firmness: float | None = None
     """With it, one driver in ten does just as they said."""
+    tariff: dict | None = None
+    """Keys in place of the site's own."""
+    plans_any_time: bool = False
+    """The controller knows only the tariff's any-time demand charge, but the whole tariff is billed."""
 
 
 def month(year, number, **more):
@@ -48,6 +73,11 @@ PUBLISHED = ("yao", "li", "ma", "zhang", "jiang")
 CASES = {
     "jpl-09": month(2019, 9, strategies=BOTH),
     **{f"published-{each}": month(2019, 9, strategies=(each,)) for each in PUBLISHED},
+    **{
+        f"{name}-{plans}": month(2019, 9, tariff=tariff, plans_any_time=plans == "any-time")
+        for plans in ("stacked", "any-time")
+        for name, tariff in (("sce", SCE), ("b19", B19))
+    },
     "truthful-09": month(2019, 9, drivers=DriverMode.TRUTHFUL),
     **{f"jpl-{n:02}": month(2019, n, strategies=BOTH) for n in (5, 6, 7, 8, 10, 11, 12)},
     **{f"caltech-{n:02}": month(2020, n, sessions=CALTECH, strategies=BOTH) for n in (2, 3, 4, 5)},
@@ -82,8 +112,26 @@ def with_literal_drivers(site, scenario):
     return replace(scenario, visits=tuple(visits)), literal
 
 
+def with_tariff(site, keys):
+    own = site.tariff
+    kept = {"currency": own.currency, "driver_per_kwh": own.driver_per_kwh}
+    if "urdb" not in keys:
+        kept |= {"buy_per_kwh": own.buy_per_kwh, "periods": own.periods}
+    return site.model_copy(update={"tariff": validate(Tariff, kept | keys, "tariff")})
+
+
+def run_on_any_time_charge(strategy, site, scenario):
+    per_kw = next(each.per_kw for each in site.tariff.demand_charges if each.name == "any time")
+    known = site.tariff.model_copy(update={"demand_charges": (), "demand_charge_per_kw": per_kw})
+    ours = run(strategy, strategy, site.model_copy(update={"tariff": known}), scenario)
+    ours.plant.site = site
+    return replace(ours, figures=figures_of(ours.plant))
+
+
 def measure(name, case):
     site, literal = load_site(SHARED / "sites" / case.site), set()
+    if case.tariff:
+        site = with_tariff(site, case.tariff)
     files = [str(DATA / "sessions" / each) for each in case.sessions]
     choice = Choice(files, case.first, case.last, SeriesFiles(), 0, case.drivers, v2g_percent=50)
     scenario = choice.scenario(site, 0, 0)
@@ -100,7 +148,10 @@ def measure(name, case):
         report(name, Comparison(yardsticks), each, literal, None)
     for strategy in case.strategies:
         began = time.process_time()
-        ours = run(strategy, strategy, site, scenario)
+        if case.plans_any_time:
+            ours = run_on_any_time_charge(strategy, site, scenario)
+        else:
+            ours = run(strategy, strategy, site, scenario)
         report(name, Comparison([*yardsticks, ours]), ours, literal, time.process_time() - began)
 
 
@@ -113,6 +164,7 @@ def report(name, comparison, ours, literal, cpu_s):
         ours.name,
         figures.results.sessions,
         f"{figures.value:.0f}",
+        f"{figures.results.energy_cost:.0f} + {figures.results.demand_cost:.0f}",
         f"{figures.results.peak_kw:.1f}",
         f"{figures.energy_percent:.2f}",
         f"{comparison.share_percent(ours) or 0:.1f}",
@@ -129,7 +181,8 @@ def report(name, comparison, ours, literal, cpu_s):
 def main():
     configure_logs(logging.ERROR)
     print(
-        "| Case | Strategy | Cars | Value | Peak, kW | Energy, % | Share of saving, % | Violations "
+        "| Case | Strategy | Cars | Value | Energy + demand | Peak, kW | Energy, % "
+        "| Share of saving, % | Violations "
         "| Drivers: mean %, worst %, short | Those who did as they said | CPU, s |"
     )
     for start in sys.argv[1:] or [""]:

@@ -6,7 +6,8 @@ from pytest import approx
 from controller.clock import as_datetime
 from controller.planning.problem import Problem, Vehicle
 from controller.planning.solver import solve
-from controller.tariff.bill import GridEnergy, make_bill
+from controller.tariff.bill import make_bill
+from controller.tariff.grid_energy import GridEnergy
 from tests.sites import NOON, make_site
 
 SITE = make_site(tariff={"demand_charge_per_kw": 10}, timezone="Europe/Amsterdam")

@@ -51,9 +51,7 @@ def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     problem = arrays.problem
     highest = max(np.abs(data["buy_per_kwh"]).max(), np.abs(data["sell_per_kwh"]).max())
     # Never so far below the other prices that the solver could not tell ties apart.
-    typical = (
-        max(np.abs(data["buy_per_kwh"]).mean(), highest / 100, problem.demand_charge_per_kw / 1000) or 0.1
-    )
+    typical = max(np.abs(data["buy_per_kwh"]).mean(), highest / 100, problem.dearest_per_kw / 1000) or 0.1
     gain_kwh = arrays.per_store(data["most_charge_kw"] * arrays.hours) * data["charge_efficiency"]
     reach_kwh = np.minimum(data["initial_kwh"] + gain_kwh, data["ceiling_kwh"])
     due_kwh = np.minimum(arrays.due_kwh, reach_kwh)
@@ -76,7 +74,7 @@ def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     dearest += shortfall_per_kwh[is_priced].max(initial=0) + data["dearest_milestones_per_kwh"]
     dearest += offer_per_kwh.max(initial=0) + problem.transfer_per_kwh
     worst_efficiency = (data["charge_efficiency"] * data["discharge_efficiency"]).min(initial=1)
-    battery = 4 * (dearest + 4 * problem.demand_charge_per_kw) / worst_efficiency**2
+    battery = 4 * (dearest + 4 * problem.dearest_per_kw) / worst_efficiency**2
     vehicle = 4 * battery / worst_efficiency + 5000 * dearest
 
     # From the top down: what can wait until after the horizon, the need, and what the store came with.

@@ -1,19 +1,21 @@
-"""The month's cost so far, compared with an estimate for charging on arrival.
+"""The billing month's cost so far, compared with an estimate for charging on arrival.
 
 The estimate starts from the grid meter's quarter-hours, takes out what the chargers and batteries did,
 and puts each car's energy back at its charger's full power from its arrival. No limit is applied to it.
 A demand charge is for a whole month, so the saving counts it only for the share that has been measured.
+Fixed charges are the same in both cases, and are left out.
 """
 
 import numpy as np
 
 from controller.metering import trend_log
-from controller.metering.demand import QUARTER_S, month_of
 from controller.series.series import Floats
 from controller.site.model import Site
 from controller.store.reports import first_and_last, stays
 from controller.store.store import Database
-from controller.tariff.bill import Bill, GridEnergy, make_bill
+from controller.tariff.bill import ENERGY, Bill, make_bill
+from controller.tariff.grid_energy import QUARTER_S, GridEnergy
+from controller.tariff.months import billing_month, month_at, start_of
 from controller.tariff.price_book import PriceBook
 from controller.web.server import documents
 from controller.web.server.chargers import local
@@ -21,7 +23,7 @@ from controller.web.server.timeline import Means
 
 
 def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> documents.Month:
-    start, end = month_of(now, site.zone)
+    start, end = billing_month(site, now)
     edges = np.arange(start, (now // QUARTER_S + 1.5) * QUARTER_S, QUARTER_S, dtype=np.float64)
     known_h, imported, exported, cost = np.zeros((4, len(edges) - 1))
     for each in store.quarters(start, edges[-1]):
@@ -43,10 +45,13 @@ def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> 
     net_kwh = imported - exported + np.where(is_known, moved_kwh, 0.0)
     would_import = np.where(is_known, np.maximum(0.0, net_kwh), imported)
     would_export = np.where(is_known, np.maximum(0.0, -net_kwh), exported)
-    measured = make_bill(site, GridEnergy(edges, imported, exported), buy, sell)
-    estimated = make_bill(site, GridEnergy(edges, would_import, would_export), buy, sell)
+    remembered_from = start_of(site, month_at(site, now) - site.tariff.months_remembered)
+    earlier = GridEnergy.from_quarters(store.quarters(remembered_from, start))
+    measured = make_bill(site, GridEnergy(edges, imported, exported), buy, sell, earlier=earlier)
+    estimated = make_bill(site, GridEnergy(edges, would_import, would_export), buy, sell, earlier=earlier)
     # The recorded cost stands, since it has the prices as they were. Only the difference is priced anew.
-    more_cost = estimated.amount("bought", "sold") - measured.amount("bought", "sold")
+    more_cost = estimated.amount(*ENERGY) - measured.amount(*ENERGY)
+    recorded_cost = cost.sum() + measured.amount("tier")
 
     wear = 0.0
     for battery in site.batteries:
@@ -62,8 +67,8 @@ def month_so_far(store: Database, site: Site, prices: PriceBook, now: float) -> 
         sum(each[name] for each in own)
         for name in ("delivered_kwh", "renewable_kwh", "price", "compensation")
     )
-    actual = _bill(measured, cost.sum(), compensation, wear)
-    on_arrival = _bill(estimated, cost.sum() + more_cost, 0.0, 0.0)
+    actual = _bill(measured, recorded_cost, compensation, wear)
+    on_arrival = _bill(estimated, recorded_cost + more_cost, 0.0, 0.0)
     share = min(1.0, 3600 * float(known_h.sum()) / (end - start))
     not_yet_saved = (1 - share) * (on_arrival.demand_cost - actual.demand_cost)
     return documents.Month(

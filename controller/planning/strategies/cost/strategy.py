@@ -1,6 +1,7 @@
 """The `cost` strategy: keep the limits, meet cars' targets, then batteries', and then spend the least."""
 
 from controller.planning.model import constraints, terms
+from controller.planning.model.demand_charges import data_with_demand_charges, demand_charges, demand_windows
 from controller.planning.optimiser import Optimiser
 
 STRATEGY = Optimiser(
@@ -9,6 +10,7 @@ STRATEGY = Optimiser(
         constraints.targets,
         constraints.milestones,
         constraints.metered_peak,
+        demand_windows,
         constraints.price_bands,
         constraints.pauses,
         constraints.transfers,
@@ -18,6 +20,7 @@ STRATEGY = Optimiser(
         terms.energy_cost,
         terms.rising_price,
         terms.demand_charge,
+        demand_charges,
         terms.wear,
         terms.compensation,
         terms.priced_shortfall,
@@ -27,5 +30,6 @@ STRATEGY = Optimiser(
         terms.battery_transfer,
     ),
     ties=(terms.sooner, terms.no_waste, terms.no_transfer),
+    data=data_with_demand_charges,
     time_share=0.5,
 )
