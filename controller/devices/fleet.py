@@ -74,6 +74,10 @@ class Fleet:
         self.clients: dict[str, DeviceClient] = {}
         self.central_system: OcppLink | None = None
         """None on a site without OCPP chargers."""
+        self.unwritten: frozenset[str] = frozenset()
+        """For testing failsafes: devices to which nothing is written, as if the controller had died."""
+        self.unread: frozenset[str] = frozenset()
+        """The same for polling, which restarts the timer of some devices."""
         every = devices_of(site, profiles)
         for devices in by_endpoint([each for each in every if not each.profile.ocpp]):
             clients = [DeviceClient(device, clock, state_dir) for device in devices]
@@ -126,7 +130,8 @@ class Fleet:
 
     async def read(self) -> Readings:
         began = self._clock.monotonic()
-        polls = [(link, poll) for link in self._links if (poll := link.poll())]
+        links = [link for link in self._links if not all(c.device.id in self.unread for c in link.clients)]
+        polls = [(link, poll) for link in links if (poll := link.poll())]
         if self._lockstep:
             await _wait([poll for _, poll in polls], None)
         else:
@@ -174,6 +179,7 @@ class Fleet:
             client = self.clients[id_]
             if client.commands and client.commands.is_abandoned:
                 wanted_kw[id_] = client.device.failsafe_kw
+        wanted_kw = {id_: kw for id_, kw in wanted_kw.items() if id_ not in self.unwritten}
         self._wanted_kw, self._wanted_at = wanted_kw, asyncio.get_running_loop().time()
         await _wait([self._deliver(wanted_kw)], None if self._lockstep else WRITE_WAIT_S)
 

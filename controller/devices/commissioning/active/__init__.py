@@ -1,0 +1,1 @@
+"""The active test of `wattyard check --devices --active`: small steps of power, seen at the meters."""
