@@ -48,6 +48,17 @@ is_new=no
 install -m 644 "$checkout"/deploy/*.service "$root/etc/systemd/system"
 install -m 755 "$checkout/deploy/wattyard.sh" "$root/usr/local/bin/wattyard"
 
+# Only a site that names a serial port gives the service access to serial ports.
+serial=$root/etc/systemd/system/wattyard.service.d/wattyard-serial.conf
+if grep -qi '^[^#]*modbus-serial://' "$etc/site.toml"; then
+    [ -e "$serial" ] || echo "The service may now use serial ports. If it is running, restart it."
+    install -D -m 644 "$checkout/deploy/serial.conf" "$serial"
+    # `wattyard check --devices` runs as this user too.
+    [ -n "$root" ] || usermod --append --groups dialout wattyard
+else
+    rm -f "$serial"
+fi
+
 running=$(readlink "$home/current" || true)
 if [ "$running" != "$version" ]; then
     if [ -n "$running" ]; then

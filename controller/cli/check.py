@@ -143,7 +143,7 @@ def _lines(finding: "DeviceReport", site: Site) -> Iterator[str]:
 def _shown(reading: Reading, site: Site) -> Iterator[str]:
     for name in (field.name for field in fields(reading)):
         value = getattr(reading, name)
-        if value is None or (name, value) == ("fault", False):
+        if value is None or (name, value) in (("fault", False), ("read_only", False)):
             continue
         if name == "state":
             value = _STATE_NAMES[value]

@@ -13,7 +13,8 @@ from controller.devices.device import Device
 from controller.devices.field import STALE_AFTER_S, Trouble
 from controller.devices.flash import FlashBudget
 from controller.devices.paced import PacedCommands
-from controller.devices.profiles.schema import ProfileControl, Value
+from controller.devices.profiles.points import Value
+from controller.devices.profiles.schema import ProfileControl
 from controller.devices.quantities import BadReadingError, Reading, Values, number, reading_of
 from controller.devices.readings import FAILSAFE_TIMEOUT_S, Pace
 
@@ -85,7 +86,7 @@ class DeviceClient:
             device, per_day = self.device, control.flash_writes_per_day
             flash = None
             if per_day:
-                flash = FlashBudget(per_day, device.rated_kw, self._clock, self._state_dir, device.id)
+                flash = FlashBudget(per_day, device.output_kw, self._clock, self._state_dir, device.id)
             self.commands = (
                 PacedCommands(device, control, self._clock)
                 if control.write_gap_s
@@ -97,7 +98,7 @@ class DeviceClient:
         if self.commands:
             if self._trouble and self._trouble.kind == "unreachable":
                 self.commands.forget()
-            rated_kw = self.device.rated_kw
+            rated_kw = self.device.output_kw
             self.commands.base_kw = number(values, "rated_kw", rated_kw / 100, rated_kw * 100) or rated_kw
         self.values, self.echoes, self.read_at = values, echoes, at
         try:
@@ -133,13 +134,15 @@ class DeviceClient:
         by what its `battery` takes, and by the conversion losses.
         """
         device, power_kw = self.device, wanted_kw[self.device.id]
-        if "pv_kw" not in self.values or (device.may_run_free and power_kw >= device.rated_kw):
-            return power_kw
+        if device.battery_id and device.may_run_free and power_kw >= device.rated_kw:
+            return device.output_kw
+        if "pv_kw" not in self.values:
+            return min(power_kw, device.output_kw) if device.battery_id else power_kw
         power_kw -= wanted_kw.get(device.battery_id or "", 0.0)
         if battery and self.reading and (ac_kw := self.controlled_kw) is not None:
             loss = (self.reading.power_kw - battery.power_kw - ac_kw) / device.rated_kw
             power_kw -= round(min(max(loss, 0.0), _MOST_LOSS) / _LOSS_STEP) * _LOSS_STEP * device.rated_kw
-        return min(max(power_kw, 0.0), device.rated_kw)
+        return min(max(power_kw, 0.0), device.output_kw)
 
     @property
     def trouble(self) -> Trouble | None:

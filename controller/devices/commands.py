@@ -9,7 +9,8 @@ from controller.clock import Clock
 from controller.devices.device import Device
 from controller.devices.field import Trouble
 from controller.devices.flash import FlashBudget
-from controller.devices.profiles.schema import FAILSAFES, SETPOINTS, ProfileControl, Value
+from controller.devices.profiles.points import FAILSAFES, SETPOINTS, Value
+from controller.devices.profiles.schema import ProfileControl
 from controller.devices.readings import FAILSAFE_TIMEOUT_S
 
 ECHO_S = 3
@@ -50,7 +51,7 @@ class Commands:
         """The last setpoint that the device acknowledged."""
         self.unconfirmed_kw: tuple[float, ...] = ()
         """The lowest and highest setpoints sent since then. Any of them may be in force."""
-        self.base_kw = device.rated_kw
+        self.base_kw = device.output_kw
         """The power that 100 % stands for."""
         self.pace_s = 0.0
         """The time for the device to refresh all its values."""
@@ -189,7 +190,7 @@ class Commands:
             return
         margin_kw = 0.5 + 0.1 * self._device.rated_kw
         low_kw, high_kw = sorted((0.0, self.confirmed_kw))
-        if self._device.kind == "generator" and high_kw >= self._device.rated_kw:
+        if self._device.kind == "generator" and high_kw >= self._device.output_kw:
             high_kw = math.inf
         if power_kw is None or low_kw - margin_kw <= power_kw <= high_kw + margin_kw:
             self._disobeys_since = None
@@ -247,7 +248,8 @@ class Commands:
         return None
 
     def _or_pause(self, power_kw: float) -> float:
-        return 0.0 if 0 < power_kw / self._device.kw_per_a < self.control.min_a - 1e-6 else power_kw
+        least_kw = max(self.control.min_a * self._device.kw_per_a, self.control.min_kw)
+        return 0.0 if 0 < power_kw < least_kw - 1e-6 else power_kw
 
     def _writes_for(self, power_kw: float) -> Writes:
         """The value of every step that we write, in the order of writing."""
@@ -257,9 +259,8 @@ class Commands:
         for index, step in enumerate(self._steps):
             if not step.by_hand:
                 value = step.value_in(mode)
-                writes[index] = min(
-                    variables[value] if isinstance(value, str) else value, step.at_most or math.inf
-                )
+                value = variables[value] if isinstance(value, str) else value
+                writes[index] = min(abs(value) if step.magnitude else value, step.at_most or math.inf)
 
         def write_order(index: int) -> tuple[bool, int]:
             return index >= len(self.control.arm), self._steps[index].switch * (-1 if mode == "hold" else 1)
@@ -276,14 +277,14 @@ class Commands:
 
     def _variables(self, power_kw: float) -> dict[str, float]:
         device = self._device
-        # If the timer would remove curtailment that the export limit needs, write_order the timer off.
+        # If the timer would remove curtailment that the export limit needs, switch the timer off.
         holds = (
             self.control.on_silence == "release" and device.kind == "generator" and not device.may_run_free
         )
         variables = {"timeout_s": 0.0 if holds else float(FAILSAFE_TIMEOUT_S)}
         for name, kw in (("setpoint", power_kw), ("failsafe", self._or_pause(device.failsafe_kw))):
             kw = 0.0 - kw if device.connection.reverse_setpoint else kw
-            is_free = device.kind == "generator" and kw >= device.rated_kw - 1e-6
+            is_free = device.kind == "generator" and kw >= device.output_kw - 1e-6
             percent = 100.0 if is_free else max(-100.0, min(100.0, 100 * kw / (self.base_kw or 1)))
             variables |= {f"{name}_kw": kw, f"{name}_a": kw / device.kw_per_a, f"{name}_percent": percent}
         return variables

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from controller.devices.profiles.schema import SETPOINTS, Kind, Profile, ProfileControl
+from controller.devices.profiles.points import SETPOINTS
+from controller.devices.profiles.schema import Kind, Modbus, Profile, ProfileControl
 from controller.site.connection import Address, Connection
+from controller.site.equipment import Generator
 from controller.site.model import GRID, Site
 
 Profiles = Mapping[str, Profile]
@@ -42,6 +44,14 @@ class Device:
     phase_voltage_v: float
     battery_id: str | None = None
     """For a hybrid inverter, the site's battery that is behind the same AC output."""
+    connector: int = 1
+    """Of a station that has several at one url. The addresses in its `profile` are this connector's."""
+
+    @property
+    def output_kw(self) -> float:
+        """The largest setpoint. A hybrid inverter's acts on its AC output, not on its panels."""
+        ac_limit_kw = self.connection.ac_limit_kw if isinstance(self.connection, Generator) else None
+        return ac_limit_kw if ac_limit_kw and self.battery_id else self.rated_kw
 
     @property
     def kind(self) -> Kind:
@@ -66,7 +76,7 @@ class Device:
 
     def overflows(self, control: ProfileControl) -> Iterator[tuple[int, str, float]]:
         """Yield each command step whose type cannot hold the largest setpoint, with that setpoint."""
-        largest = dict(zip(SETPOINTS, (self.rated_kw, self.rated_kw / self.kw_per_a, 100), strict=True))
+        largest = dict(zip(SETPOINTS, (self.output_kw, self.rated_kw / self.kw_per_a, 100), strict=True))
         for index, step in enumerate(control.command):
             for name, value in largest.items():
                 if step.uses(name) and min(value, step.at_most or value) > step.largest * (1 + 1e-9):
@@ -103,6 +113,7 @@ def devices_of(site: Site, profiles: Profiles) -> list[Device]:
     for entry in entries(site):
         profile = profiles[entry.connection.profile]
         addresses = entry.connection.addresses
+        connectors = entry.connection.connectors_of(len(entry.ids))
         for n, id_ in enumerate(entry.ids):
             address = addresses[n if len(addresses) > 1 else 0]
             if profile.modbus and address.unit is None:
@@ -111,7 +122,7 @@ def devices_of(site: Site, profiles: Profiles) -> list[Device]:
             device = Device(
                 id=id_,
                 place=entry.place,
-                profile=profile,
+                profile=_placed(profile, connectors[n], entry.connection.bms_unit),
                 connection=entry.connection,
                 address=address,
                 tag=(entry.connection.tags or entry.ids)[n],
@@ -121,18 +132,34 @@ def devices_of(site: Site, profiles: Profiles) -> list[Device]:
                 kw_per_a=charger.kw_per_a if charger else 1.0,
                 terminals=1 if charger and len(charger.wiring.lines) < 3 else 3,
                 phase_voltage_v=site.grid.phase_voltage_v,
+                connector=connectors[n] if profile.modbus and profile.modbus.connector_offset else 1,
             )
             devices.append(device)
-    batteries = {(each.address.endpoint, each.unit): each.id for each in devices if each.kind == "battery"}
+    batteries = [each for each in devices if each.kind == "battery"]
     return [_with_battery(each, batteries) if "pv_kw" in each.profile.read else each for each in devices]
 
 
-def _with_battery(generator: Device, batteries: Mapping[tuple[str, int], str]) -> Device:
-    """A battery shares the inverter if it is at a unit id where the profile reads the panels' power."""
+def _placed(profile: Profile, connector: int, bms_unit: int | None) -> Profile:
+    if profile.modbus is None or (connector, bms_unit) == (1, None):
+        return profile
+    return profile.model_copy(update={"modbus": profile.modbus.for_device(connector, bms_unit)})
+
+
+def _with_battery(generator: Device, batteries: list[Device]) -> Device:
+    """Find the battery that shares the inverter. It must be at the same host and port.
+
+    If the site file names none, it is the one at a unit id where the profile reads the panels' power.
+    """
+    named = generator.connection.battery if isinstance(generator.connection, Generator) else None
+    modbus = generator.profile.modbus or Modbus()
     points = [point for source in generator.profile.read["pv_kw"] for point in source.points]
-    units = [generator.unit, *(point.unit for point in points if point.unit is not None)]
-    places = [(generator.address.endpoint, unit) for unit in units]
-    return replace(generator, battery_id=next((batteries[at] for at in places if at in batteries), None))
+    units = [generator.unit, *(modbus.unit_of(point, generator.unit) for point in points)]
+    near = [each for each in batteries if each.address.endpoint == generator.address.endpoint]
+    if named:
+        found = [each for each in near if each.id == named]
+    else:
+        found = [each for unit in units for each in near if each.unit == unit]
+    return replace(generator, battery_id=found[0].id if found else None)
 
 
 def by_endpoint(devices: list[Device]) -> list[list[Device]]:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from controller.devices.device import Device
-from controller.devices.profiles.schema import CURRENTS, POWERS, STATES, VOLTAGES, Value
+from controller.devices.profiles.points import Value
+from controller.devices.profiles.schema import CURRENTS, OTHER_STATE, POWERS, STATES, VOLTAGES
 from controller.devices.readings import (
     BatteryReading,
     ChargerReading,
@@ -88,17 +89,12 @@ def _battery(device: Device, values: Values) -> BatteryReading:
         max_charge_kw=limit_kw("charge"),
         max_discharge_kw=limit_kw("discharge"),
         fault=values.get("state") == "fault",
+        read_only=device.profile.read_only,
     )
 
 
 def _charger(device: Device, values: Values) -> ChargerReading:
-    state = CHARGER_STATES.get(str(values.get("state")))
-    if state is None:
-        raise BadReadingError("state has no value, or a code that the profile does not know")
-    if "plugged" in device.profile.read and state != ChargerState.FAULT:
-        if (plugged := _flag(values, "plugged")) is None:
-            raise BadReadingError("plugged has no value, or a code that the profile does not know")
-        state = state if plugged else ChargerState.FREE
+    state = _charger_state(device, values)
     session = values.get("session_id")
     session = f"{session:.0f}" if isinstance(session, float) and session else session
     import_kwh, export_kwh = _counters(values)
@@ -116,7 +112,24 @@ def _charger(device: Device, values: Values) -> ChargerReading:
         requested_kwh=number(values, "requested_kwh", 0, _MAX_CAR_KWH),
         departure=number(values, "departure", _YEAR_2000, _YEAR_2100),
         discharge_allowed=_flag(values, "discharge_allowed"),
+        session_kwh=number(values, "session_kwh", 0, _MAX_CAR_KWH),
     )
+
+
+def _charger_state(device: Device, values: Values) -> ChargerState:
+    """`plugged` overrules the state. If the profile has codes for `other`, it is asked only for those."""
+    is_other = values.get("state") == OTHER_STATE
+    state = ChargerState.PLUGGED_IN if is_other else CHARGER_STATES.get(str(values.get("state")))
+    if state is None:
+        raise BadReadingError("state has no value, or a code that the profile does not know")
+    read = device.profile.read
+    if "plugged" not in read or state == ChargerState.FAULT:
+        return state
+    if not is_other and any(OTHER_STATE in source.codes for source in read["state"]):
+        return state
+    if (plugged := _flag(values, "plugged")) is None:
+        raise BadReadingError("plugged has no value, or a code that the profile does not know")
+    return state if plugged else ChargerState.FREE
 
 
 def _required(values: Values, quantity: str, low: float, high: float) -> float:

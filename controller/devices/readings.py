@@ -58,6 +58,8 @@ class BatteryReading:
     """The BMS's limits now, where the device has them."""
     max_discharge_kw: float | None = None
     fault: bool = False
+    read_only: bool = False
+    """It takes no setpoints, and charges and discharges under its own control."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +80,8 @@ class ChargerReading:
     requested_kwh: float | None = None
     departure: float | None = None
     discharge_allowed: bool | None = None
+    session_kwh: float | None = None
+    """A counter that restarts with each session, from a charger that has no `import_kwh`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,6 +36,8 @@ class Counter:
     """Its last jump that was not credited. It may yet jump back."""
     unproven_kwh: float = 0.0
     """Its last step that was credited although the power did not show it. It may yet step back."""
+    session_start_kwh: float | None = None
+    """If the charger counts only each session: the lifetime value at which that count was last zero."""
 
 
 class Flow(NamedTuple):
@@ -110,9 +112,8 @@ def _step(
         return Count(Counter(reading_kwh, time), step_kwh - credited_kwh) if is_back else None
 
     # Zero is what a charger says before it has asked its meter, so no large step counts from there.
-    possible_kwh = (
-        _POWER_ERROR * expected_kwh + COARSEST_STEP_KWH + (unseen_kwh if counter.reading_kwh else 0)
-    )
+    is_known = counter.reading_kwh or counter.session_start_kwh is not None
+    possible_kwh = _POWER_ERROR * expected_kwh + COARSEST_STEP_KWH + (unseen_kwh if is_known else 0)
     if step_kwh > possible_kwh:
         return None
     if expected_kwh > _POWER_ERROR * COARSEST_STEP_KWH and step_kwh < expected_kwh / 10:

@@ -14,6 +14,7 @@ from controller.estimation.findings import Finding, Trust
 from controller.estimation.generator import Curtailment, check_curtailment
 from controller.estimation.grid import FALSE_ZERO, OUTAGE, GridState, check_grid
 from controller.estimation.meter import NO_MARGIN, MeterCheck, check_meter, own_power
+from controller.estimation.session_counter import check_with_session_counter
 from controller.site.model import GRID, Site
 
 _SAME_READING_S = 0.5
@@ -154,8 +155,7 @@ def _check_chargers(
         if seconds < _SAME_READING_S and raw == old.raw:
             continue
         interval = SinceLastReading(now, time, seconds, suspended_s)
-        chargers[id_] = check_charger(
-            site.chargers[id_], old, raw, interval, site.drivers.efficiency, voltage_ratio
-        )
+        check = check_charger if raw.session_kwh is None else check_with_session_counter
+        chargers[id_] = check(site.chargers[id_], old, raw, interval, site.drivers.efficiency, voltage_ratio)
         read_at[id_] = now
     return chargers, read_at

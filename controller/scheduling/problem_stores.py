@@ -38,13 +38,13 @@ def main_fuse(site: Site) -> str | None:
 def batteries_of(
     site: Site, snapshot: Snapshot, outlook: Outlook, edges: Floats, per_missing_kwh: float
 ) -> tuple[Battery, ...]:
-    """Those that answer and have no fault; of more than a Problem may hold, the largest."""
+    """Those that answer, take setpoints and have no fault; of more than a Problem may hold, the largest."""
     # What is left at the end will at least spare buying in the cheaper hours.
     spared_per_kwh = float(np.quantile(outlook.buy_per_kwh, 0.25))
     batteries = []
     for battery in site.batteries:
         reading = snapshot.readings.batteries.get(battery.id)
-        if reading is None or reading.fault or not math.isfinite(reading.soc_percent):
+        if reading is None or reading.fault or reading.read_only or not math.isfinite(reading.soc_percent):
             continue
         soc_percent, kwh_per_percent = clamp(reading.soc_percent, 0, 100), battery.capacity_kwh / 100
         min_kwh = battery.min_soc_percent * kwh_per_percent

@@ -1,6 +1,7 @@
 """The keys that every device has in the site file: its profile, its address and its security."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import urlsplit
@@ -8,11 +9,17 @@ from urllib.parse import urlsplit
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from controller.inputs.schema import Model
+from controller.site.serial_line import EXAMPLE_SERIAL_URL, SERIAL_SCHEME, SerialLine
 
 Protocol = Literal["modbus", "opcua", "ocpp"]
 
 EXAMPLE_URLS: dict[Protocol, str] = {"modbus": "modbus://10.0.0.5:502/1", "opcua": "opc.tcp://10.0.0.5:4840"}
-_SCHEMES: dict[str, tuple[Protocol, int]] = {"modbus": ("modbus", 502), "opc.tcp": ("opcua", 4840)}
+_RTU_SCHEME = "modbus-rtu"
+_SCHEMES: dict[str, tuple[Protocol, int]] = {
+    "modbus": ("modbus", 502),
+    _RTU_SCHEME: ("modbus", 502),
+    "opc.tcp": ("opcua", 4840),
+}
 _HOST = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?|[0-9a-f:.]*:[0-9a-f:.]*(%\w+)?", re.ASCII)
 
 
@@ -30,6 +37,10 @@ class Address:
     """Of an OPC UA endpoint."""
     unit: int | None = None
     """The Modbus unit id, where the url gives one."""
+    is_rtu: bool = False
+    """Modbus RTU frames: through a gateway that passes bytes on unchanged, or on a serial `line`."""
+    line: SerialLine | None = None
+    """For a serial port, which has no host and port."""
 
     @staticmethod
     def parse(url: str) -> "Address":
@@ -40,8 +51,12 @@ class Address:
             port = parts.port
         except ValueError:
             raise ValueError(f"{url!r} has no valid host and port") from None
+        if parts.scheme == SERIAL_SCHEME:
+            line, unit_id = SerialLine.parse(url, parts)
+            return Address("modbus", "", 0, unit=unit_id, is_rtu=True, line=line)
         if parts.scheme not in _SCHEMES or parts.query or parts.fragment:
-            raise ValueError(f"{url!r} should look like {' or '.join(EXAMPLE_URLS.values())}")
+            rtu = f"{_RTU_SCHEME}://10.0.0.5:502/1 or {EXAMPLE_SERIAL_URL}"
+            raise ValueError(f"{url!r} should look like {' or '.join(EXAMPLE_URLS.values())}; for RTU, {rtu}")
         if not _HOST.fullmatch(host := parts.hostname or "") or port == 0:
             raise ValueError(f"{url!r} has no valid host and port")
         protocol, usual_port = _SCHEMES[parts.scheme]
@@ -50,11 +65,14 @@ class Address:
         unit = parts.path.strip("/")
         if unit and not (re.fullmatch(r"[0-9]{1,3}", unit) and int(unit) <= 255):
             raise ValueError(f"{url!r} should end in a unit id from 0 to 255")
-        return Address(protocol, host, port or usual_port, unit=int(unit) if unit else None)
+        is_rtu = parts.scheme == _RTU_SCHEME
+        return Address(protocol, host, port or usual_port, unit=int(unit) if unit else None, is_rtu=is_rtu)
 
     @property
     def endpoint(self) -> str:
-        """Host and port. Devices at one endpoint share one connection."""
+        """Host and port, or the serial port. Devices at one endpoint share one connection."""
+        if self.line:
+            return self.line.port
         if self.protocol == "ocpp":
             return f"station {self.host}"
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
@@ -65,7 +83,10 @@ class Address:
             return f"ocpp:{self.host}/{self.unit}"
         if self.protocol == "opcua":
             return f"opc.tcp://{self.endpoint}{self.path}"
-        return f"modbus://{self.endpoint}" + ("" if self.unit is None else f"/{self.unit}")
+        if self.line:
+            return self.line.url(self.unit)
+        scheme = _RTU_SCHEME if self.is_rtu else "modbus"
+        return f"{scheme}://{self.endpoint}" + ("" if self.unit is None else f"/{self.unit}")
 
 
 def _urls(given: object) -> object:
@@ -109,6 +130,10 @@ class Connection(Model):
     """How often an OPC UA server is asked to look for new values."""
     instance: Annotated[int, Field(ge=1, le=16, strict=True)] = 1
     """Which meter this is, where a SunSpec device has several on one unit id."""
+    connectors: tuple[Annotated[int, Field(ge=1, le=255, strict=True)], ...] | None = None
+    """For a Modbus station with several connectors at one url: each charger's connector, from 1."""
+    bms_unit: Annotated[int, Field(ge=0, le=255, strict=True)] | None = None
+    """The unit id of a battery's BMS, in place of the profile's."""
 
     @field_validator("url")
     @classmethod
@@ -119,6 +144,10 @@ class Connection(Model):
 
     @model_validator(mode="after")
     def _suits_its_protocol(self) -> Self:
+        if (self.connectors or self.bms_unit is not None) and not any(
+            address.protocol == "modbus" for address in self.addresses
+        ):
+            raise ValueError("connectors and bms_unit are for Modbus")
         if self.url is None:
             return self
         if any(address.protocol == "modbus" for address in self.addresses):
@@ -133,6 +162,19 @@ class Connection(Model):
         if self.user and self.security == "none":
             raise ValueError('with security = "none" the password could be read or stolen on the network')
         return self
+
+    def connectors_of(self, count: int) -> tuple[int, ...]:
+        """The connector of each of this table's devices. By default, those at one url count up from 1."""
+        if self.connectors and len(self.connectors) == count:
+            return self.connectors
+        addresses = self.addresses * count if isinstance(self.url, str) else self.addresses
+        seen: Counter[Address] = Counter()
+        numbers = []
+        for address in addresses:
+            # OPC UA devices at one url differ by their tags.
+            seen[address] += 1
+            numbers.append(seen[address] if address.protocol == "modbus" else 1)
+        return (*numbers, *[1] * (count - len(numbers)))
 
     @property
     def addresses(self) -> list[Address]:

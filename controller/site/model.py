@@ -118,11 +118,11 @@ class Site(Model):
         """By id, where each charger is on the network. This stays the same when a charger is renamed."""
         found = {}
         for group in self.charger_groups:
-            addresses = group.addresses
+            addresses, connectors = group.addresses, group.connectors_of(len(group.ids))
             for n, id_ in enumerate(group.ids):
                 address = addresses[n if len(addresses) > 1 else 0]
                 tag = "" if address.protocol != "opcua" else " " + (group.tags or group.ids)[n]
-                found[id_] = address.url + tag
+                found[id_] = address.url + tag + (f" connector {connectors[n]}" * (connectors[n] > 1))
         return found
 
     @cached_property

@@ -7,19 +7,8 @@ from statistics import fmean
 from controller.clock import Clock
 from controller.devices.commands import mode_of
 from controller.devices.device import Device
-from controller.devices.profiles.schema import (
-    CURRENTS,
-    FAILSAFES,
-    MODES,
-    POWERS,
-    SETPOINTS,
-    STATES,
-    VOLTAGES,
-    Point,
-    ProfileControl,
-    Step,
-    Value,
-)
+from controller.devices.profiles.points import FAILSAFES, MODES, SETPOINTS, Point, Step, Value
+from controller.devices.profiles.schema import CURRENTS, POWERS, STATES, VOLTAGES, ProfileControl
 from controller.devices.quantities import Reading, Values
 from controller.devices.readings import (
     BatteryReading,
@@ -55,6 +44,7 @@ class SimulatedDevice:
         self._armed: tuple[float | None, float] | None = None
         self._decoded: tuple[ProfileControl, list[Value], float | None] | None = None
         self._reads_restart_timer = self._was_garbage = False
+        self._session_start_kwh: float | None = None
 
     @property
     def is_silent(self) -> bool:
@@ -80,10 +70,21 @@ class SimulatedDevice:
         is_garbage = FaultKind.GARBAGE in self.faults
         if reading != self._shown or is_garbage or self._was_garbage:
             values = _values_of(self.device, reading) if reading else {}
+            if isinstance(reading, ChargerReading) and "session_kwh" in self.device.profile.read:
+                values["session_kwh"] = self._session_kwh(reading)
             if is_garbage:
                 values |= dict.fromkeys(("power_kw", "charge_kw"), ABSURD_KW if int(now) % 2 else None)
                 values |= {"state": "running"} if self.device.kind == "generator" else {}
             self.values, self._shown, self._was_garbage = values, reading, is_garbage
+
+    def _session_kwh(self, reading: ChargerReading) -> float | None:
+        """A counter that restarts when a car is plugged in, and keeps its value when the car leaves."""
+        if reading.import_kwh is None:
+            return None
+        was_free = isinstance(self._shown, ChargerReading) and self._shown.state == ChargerState.FREE
+        if self._session_start_kwh is None or (was_free and reading.state != ChargerState.FREE):
+            self._session_start_kwh = reading.import_kwh
+        return reading.import_kwh - self._session_start_kwh
 
     def was_read(self) -> None:
         if self._reads_restart_timer:
@@ -111,7 +112,7 @@ class SimulatedDevice:
             power_kw, rated_kw = self._decoded[2], self.device.rated_kw
             if self.battery and power_kw is not None:
                 battery_kw = self._equipment.setpoint_kw(self.battery.device.id) or 0.0
-                is_free = self.device.may_run_free and power_kw >= rated_kw
+                is_free = self.device.may_run_free and power_kw >= self.device.output_kw
                 power_kw = rated_kw if is_free else min(max(power_kw + battery_kw, 0.0), rated_kw)
             self._equipment.command(self.device.id, power_kw)
 
@@ -135,6 +136,9 @@ class SimulatedDevice:
         """Decode the setpoint. Return None, which releases the device, if the steps match no mode in full."""
         if any(step.switch and value == step.value_in("hold") for step, value in steps):
             return 0.0
+        # A pause may be a number of its own, which would otherwise be taken for a small setpoint.
+        if self._mean_kw(steps, "hold", SETPOINTS) is None and _constants_hold(steps, "hold"):
+            return 0.0
         for mode in MODES:
             if _constants_hold(steps, mode):
                 power_kw = self._mean_kw(steps, mode, SETPOINTS) or 0.0
@@ -145,9 +149,11 @@ class SimulatedDevice:
     def _mean_kw(
         self, steps: list[tuple[Step, Value]], mode: str, variables: tuple[str, ...]
     ) -> float | None:
-        kw_per_unit = dict(zip(variables, (1, self.device.kw_per_a, self.device.rated_kw / 100), strict=True))
+        kw_per_unit = dict(
+            zip(variables, (1, self.device.kw_per_a, self.device.output_kw / 100), strict=True)
+        )
         powers_kw = [
-            value * kw_per_unit[name]
+            value * kw_per_unit[name] * (-1 if step.magnitude and mode == "discharge" else 1)
             for step, value in steps
             if isinstance(name := step.value_in(mode), str) and name in variables and isinstance(value, float)
         ]
@@ -176,7 +182,7 @@ def _constants_hold(steps: list[tuple[Step, Value]], mode: str) -> bool:
 def _values_of(device: Device, reading: Reading) -> dict[str, Value]:
     sign = -1 if device.connection.reverse_power else 1
     power_kw = sign * reading.power_kw
-    values: dict[str, Value] = {"power_kw": power_kw, "rated_kw": device.rated_kw}
+    values: dict[str, Value] = {"power_kw": power_kw, "rated_kw": device.output_kw}
     match reading:
         case MeterReading():
             counters = (reading.import_kwh, reading.export_kwh)[::sign]

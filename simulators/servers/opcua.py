@@ -21,7 +21,7 @@ from controller.clock import Clock
 from controller.devices.opcua import nodes
 from controller.devices.opcua.certificates import Identity
 from controller.devices.opcua.session import Login
-from controller.devices.profiles.schema import INTEGER_RANGES, Point, Step, Value
+from controller.devices.profiles.points import INTEGER_RANGES, Point, Step, Value
 from controller.devices.quantities import Values
 from controller.site.secrets import read_secret
 from simulators.scenarios.faults import FaultKind

@@ -19,7 +19,8 @@ M = TypeVar("M", bound=Model)
 def on_free_ports(site: Site) -> Site:
     """A copy of the site on loopback. Devices that shared an endpoint still do.
 
-    The central system keeps its security profile, but makes its own certificates.
+    The central system keeps its security profile, but makes its own certificates. A serial line becomes a
+    gateway that passes RTU frames.
     """
     ports: dict[str, int] = {}
     # Each port is held until all are chosen, so that none is chosen twice.
@@ -36,7 +37,7 @@ def on_free_ports(site: Site) -> Site:
             if connection.url is None:
                 return connection
             urls = [
-                replace(each, host=LOOPBACK, port=port_for(each.endpoint)).url
+                replace(each, host=LOOPBACK, port=port_for(each.endpoint), line=None).url
                 for each in connection.addresses
             ]
             return _changed(connection, url=urls[0] if isinstance(connection.url, str) else tuple(urls))

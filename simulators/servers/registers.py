@@ -1,14 +1,15 @@
 """The registers of the simulated Modbus devices at one endpoint."""
 
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from math import log10
+from dataclasses import dataclass, replace
 
 from controller.devices.device import Device
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.layout import Candidates, models_of
 from controller.devices.modbus.registers import Cell, Located, Register, blocks_for, locate
-from controller.devices.profiles.schema import INTEGER_RANGES, Modbus, Point, ProfileControl, Value
+from controller.devices.profiles.points import INTEGER_RANGES, Point, Value
+from controller.devices.profiles.schema import Modbus, ProfileControl
 from controller.devices.quantities import Values
 from simulators.servers.device import ABSURD_KW, SimulatedDevice, raw_of
 
@@ -105,7 +106,7 @@ class RegisterBank:
                 for step, register in zip(control.steps, steps, strict=True):
                     is_shown = step.point or (step.verify and not step.read_back)
                     self.write_only.update(() if is_shown else register.cells)
-        every = [register for _, source in quantities for register in source.registers]
+        every = [register for _, source in quantities for register in source.needed]
         every += [register for way in controls for register in (*way.steps, *way.echoes.values())]
         # Between the registers that a profile names lie others, which read as zero here.
         for block in blocks_for(every, modbus.model_copy(update={"max_registers": 125})):
@@ -212,13 +213,17 @@ class RegisterBank:
                 while abs(value / register.point.scale) > largest * (
                     factor := register.factor(self.image) or 1e10
                 ):
-                    self._set_factor(register, round(log10(factor)) + 1)
+                    self._set_factor(register, round(math.log10(factor)) + 1)
         for register, value in shown:
             self._put(register, value)
 
     def _put(self, register: Register, value: Value) -> None:
         raw = raw_of(register.point, value, register.factor(self.image) or 1)
         raw = round(raw) if isinstance(raw, float) and register.type in INTEGER_RANGES else raw
+        if (mask := register.point.mask) and isinstance(raw, int):
+            # Other points may have the other bits.
+            held = register.decode([self.image.get(cell, 0) for cell in register.cells])
+            raw = raw & mask | int(held or 0) & ~mask
         self.image.update(zip(register.cells, register.encode(raw), strict=True))
 
     def _set_factor(self, register: Register, exponent: int) -> None:
@@ -228,6 +233,9 @@ class RegisterBank:
 def _parts(source: Located, value: Value) -> list[tuple[Register, Value]]:
     """Spread a value evenly over those terms of a sum whose type and scale can hold its sign."""
     registers = source.registers
+    if source.sign and isinstance(value, float | int):
+        size = _parts(replace(source, sign=None), math.copysign(value, registers[0].point.scale))
+        return [*size, (source.sign, "negative" if value < 0 else "positive")]
     if not source.source.sum or not isinstance(value, float | int) or value == ABSURD_KW:
         return [(register, value) for register in registers]
     able = [each for each in registers if not each.type.startswith("u") or value * each.point.scale >= 0]

@@ -204,6 +204,8 @@ def _with_implied_versions(
 
 
 def _loopback(device: Device) -> str:
+    if device.address.line:
+        return ""  # A serial line has no host.
     host = device.address.host
     try:
         is_loopback = host == "localhost" or ipaddress.ip_address(host).is_loopback

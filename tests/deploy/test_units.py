@@ -46,3 +46,11 @@ def test_a_secret_is_a_credential_or_else_a_variable(tmp_path, monkeypatch):
     assert read_secret("ONE") == "from the folder"
     with pytest.raises(InputError, match="secret OTHER"):
         read_secret("OTHER")
+
+
+def test_only_the_drop_in_opens_serial_ports_and_systemd_accepts_it(unit):
+    assert "PrivateDevices=yes" in unit.read_text()
+    unit.write_text(unit.read_text() + (ROOT / "deploy" / "serial.conf").read_text())
+    assert analyze("verify", "--recursive-errors=no", unit) == (0, "")
+    code, report = analyze("security", "--offline=true", "--threshold=25", unit)
+    assert code == 0, report

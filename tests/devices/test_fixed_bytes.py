@@ -154,7 +154,7 @@ async def test_sunspec_batteries_are_read_and_commanded(tmp_path, storage, expec
         unit1=sunspec((701, 153, {10: "0190", 116: "0001"}), (704, 65, {55: "0001"}), storage)
     )
     async with bench(tmp_path, device, "battery", "sunspec-battery") as b:
-        assert astuple(await b.read()) == approx(expected)
+        assert astuple(await b.read())[:5] == approx(expected)
         await b.write(12.349)
     assert device.writes == [
         (1, 16, 40157 + 26, "0000 0000"),

@@ -191,7 +191,7 @@ def victron(*, is_old):
 async def test_a_large_victron_systems_power_does_not_wrap_around(tmp_path):
     device = victron(is_old=False)
     async with bench(tmp_path, device, "battery", "victron-ess", max_discharge_kw=135) as b:
-        assert astuple(await b.read()) == approx((40, 55.5, 10, 15, False))
+        assert astuple(await b.read())[:5] == approx((40, 55.5, 10, 15, False))
         await b.write(-120)
         phases = [(227, 16, address, "FFFF 63C0") for address in (96, 98, 100)]
         assert device.writes == [
@@ -243,11 +243,11 @@ async def test_setpoint_registers_that_are_too_narrow_are_not_used(tmp_path):
 async def test_a_sunny_boy_storage_without_a_state_of_charge_may_only_charge(tmp_path):
     device = FixedDevice(unit3={30775: "8000 0000", 30845: "FFFF FFFF"})
     async with bench(tmp_path, device, "battery", "sma-sunny-boy-storage") as b:
-        assert (astuple(await b.read(2)), b.trouble) == ((0, 0, None, 0, False), None)
+        assert (astuple(await b.read(2))[:5], b.trouble) == ((0, 0, None, 0, False), None)
         device.put(3, 30845, "0000 0037")
         assert await b.read(2) is None, "a battery that is awake must tell its power"
         device.put(3, 30775, "FFFF F448")
-        assert astuple(await b.read(2)) == (3, 55, None, None, False)
+        assert astuple(await b.read(2))[:5] == (3, 55, None, None, False)
 
 
 AC = (701, 153, {10: "0000", 116: "0000"})

@@ -1,17 +1,25 @@
-"""pysunspec2 and mbpoll read our simulators, and our client reads modbus-serial."""
+"""pysunspec2 and mbpoll read our simulators, and our client reads modbus-serial and pymodbus."""
 
 import asyncio
 import json
+import os
 import re
 import shutil
+import socket
+from contextlib import AsyncExitStack
 
 import pytest
+from pymodbus import FramerType
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from controller.clock import SteppedClock
 from controller.devices.fleet import Fleet
+from simulators.servers import DeviceServers
 from tests.conftest import free_port
-from tests.devices.rig import START, make_site, rig, setpoints
+from tests.devices.rig import START, FakeEquipment, make_site, rig, setpoints
+from tests.devices.test_format import RELAY_BOX
 from tests.peers.node import NodePeer
 
 
@@ -27,7 +35,9 @@ async def mbpoll(connection, *arguments, write=()):
     if not shutil.which("mbpoll"):
         pytest.skip("needs mbpoll: apt install mbpoll")
     (address,) = connection.addresses
-    command = ["mbpoll", "-1", "-0", "-o", "10", "-p", address.port, *arguments, address.host, *write]
+    way = ["-m", "rtu", "-P", "none"] if address.line else ["-p", address.port]
+    target = address.line.port if address.line else address.host
+    command = ["mbpoll", "-1", "-0", "-o", "10", *way, *arguments, target, *write]
     process = await asyncio.create_subprocess_exec(*map(str, command), stdout=-1, stderr=-2)
     output = (await process.communicate())[0].decode()
     return [float(value) for value in re.findall(r"^\[\d+\]:\s+(\S+)", output, re.M)], output
@@ -96,3 +106,61 @@ async def test_the_driver_reads_and_commands_modbus_serial(tmp_path):
             assert (await fleet.read()).generators["pv"].power_kw == 70
             await fleet.write(setpoints(pv=66))
         assert [peer.answer() for _ in range(5)] == [[2, 0], [3, 10_000], [4, 45], [0, 0x0001], [1, 0x01D0]]
+
+
+async def test_mbpoll_reads_and_writes_two_units_on_the_simulators_serial_line(tmp_path):
+    (tmp_path / "box.toml").write_text(RELAY_BOX)
+    url = f"modbus-serial://{tmp_path}/rs485?unit="
+    site, profiles = make_site(
+        tmp_path, meter={"url": f"{url}1"}, chargers={"profile": "box", "url": f"{url}2"}
+    )
+    equipment = FakeEquipment(site, clock := SteppedClock(START))
+    async with DeviceServers(site, profiles, equipment, clock):
+        meter = site.grid.meter
+        assert (await mbpoll(meter, "-B", "-t", "3:float", "-r", 52))[0] == [12_500]
+        assert (await mbpoll(meter, "-a", 2, "-t", 1, "-r", 1, "-c", 2))[0] == [1, 0]
+        await mbpoll(meter, "-a", 2, "-t", 4, "-r", 2, write=[10])
+        await mbpoll(meter, "-a", 2, "-t", 0, "-r", 2, write=[1])
+        assert equipment.setpoint_kw("A1") == pytest.approx(6.9)
+
+
+@pytest.mark.parametrize("is_serial", [True, False])
+async def test_the_client_reads_and_commands_pymodbus_over_rtu(tmp_path, is_serial):
+    """pymodbus's server speaks RTU over TCP. For the serial port, a pseudo-terminal is wired to it."""
+
+    def bits(*values):
+        return [SimData(0, values=[*values, *[False] * (16 - len(values))], datatype=DataType.BITS)]
+
+    def words(*values):
+        return [SimData(0, values=list(values), datatype=DataType.REGISTERS)]
+
+    (tmp_path / "box.toml").write_text(RELAY_BOX)
+    units = [
+        SimDevice(2, (bits(), bits(False, True), words(6900, 0x3D2F, 0), words(0))),
+        SimDevice(3, (bits(), bits(), words(0, 0x0010, 0), words(0))),
+    ]
+    port, loop = free_port(), asyncio.get_running_loop()
+    server = ModbusTcpServer(units, framer=FramerType.RTU, address=("127.0.0.1", port))
+    await server.serve_forever(background=True)
+    async with AsyncExitStack() as exits:
+        exits.push_async_callback(server.shutdown)
+        url = f"modbus-rtu://127.0.0.1:{port}/"
+        if is_serial:
+            wire = exits.enter_context(socket.create_connection(("127.0.0.1", port)))
+            far, near = os.openpty()
+            for source, sink in ((far, wire.fileno()), (wire.fileno(), far)):
+                loop.add_reader(source, lambda a, b: os.write(b, os.read(a, 300)), source, sink)
+            exits.callback(os.close, far)
+            exits.callback(os.close, near)
+            exits.callback(loop.remove_reader, far)
+            exits.callback(loop.remove_reader, wire.fileno())
+            url = f"modbus-serial://{os.ttyname(near)}?unit="
+        chargers = {"profile": "box", "ids": ["A1", "A2"], "url": [f"{url}2", f"{url}3"]}
+        site, profiles = make_site(tmp_path, chargers=chargers)
+        async with Fleet(site, profiles, SteppedClock(START), tmp_path, lockstep=True) as fleet:
+            first, second = (await fleet.read()).chargers.values()
+            assert (first.state.name, first.power_kw, first.soc_percent) == ("CHARGING", 6.9, 61)
+            assert second.state.name == "FREE"
+            await fleet.write(setpoints(A1=6.9, A2=0))
+        assert await server.async_getValues(2, 3, 2, 1) == [10]
+        assert [await server.async_getValues(unit, 1, 2, 1) for unit in (2, 3)] == [[True], [False]]

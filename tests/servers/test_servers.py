@@ -36,16 +36,18 @@ CAR = ChargerReading(
 
 
 def named(kind):
-    return [name for name in KINDS if KINDS[name] == kind]
+    return [name for name in KINDS if KINDS[name] == kind and not load_profile(BUILT_IN[name]).read_only]
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("profile", named("meter"))
 async def test_every_meter_profile_reads_its_simulator(tmp_path, profile, reverse):
     async with rig(tmp_path, meter={"profile": profile, "reverse_power": reverse}) as r:
-        for power_kw in (12.5, -250.0):
+        for power_kw in (12.5, -25.0 if "deye" in profile else -250.0):
             r.equipment.set("grid", power_kw=power_kw)
             expected = asdict(replace(METER, power_kw=power_kw))
+            for name, quantity in (("powers_kw", "power_l1_kw"), ("voltages_v", "voltage_l1_v")):
+                expected[name] = expected[name] if quantity in r.profiles[profile].read else None
             assert asdict((await r.cycle()).meters["grid"]) == {
                 name: approx(each) for name, each in expected.items()
             }
@@ -57,7 +59,7 @@ async def test_every_generator_profile_reads_and_limits_its_simulator(tmp_path, 
         for power_kw in (20, 13, 0):
             assert (await r.cycle(pv=power_kw)).generators["pv"].power_kw == 7.5
             assert r.equipment.setpoint_kw("pv") == approx(power_kw)
-        assert r.equipment.timers == ({} if "huawei" in profile else {"pv": (10, 45)})
+        assert r.equipment.timers == ({} if profile.startswith(("huawei", "sungrow")) else {"pv": (10, 45)})
 
 
 @pytest.mark.parametrize("models", [[101, 123], [112, 120, 123], [701, 704]])
@@ -113,6 +115,16 @@ async def test_other_variants_of_batteries_are_served(tmp_path, profile, variant
             assert r.equipment.setpoint_kw("battery") == approx(power_kw)
 
 
+async def test_a_read_only_hybrid_is_served(tmp_path):
+    url = "modbus://127.0.0.1:2/1"
+    generator, battery = ({"profile": name, "url": url} for name in ("deye-hybrid", "deye-hybrid-battery"))
+    async with rig(tmp_path, generator=generator, battery=battery) as r:
+        r.equipment.set("battery", power_kw=-4.0)
+        seen = await r.cycle(pv=0, battery=5)
+    assert (seen.generators["pv"].power_kw, seen.batteries["battery"].power_kw) == approx((7.5, -4))
+    assert r.equipment.commands == []
+
+
 async def test_a_second_meter_on_an_inverters_unit_id(tmp_path):
     url = "modbus://127.0.0.1:2/1"
     meter = {"profile": "solaredge-meter", "url": url, "instance": 2}
@@ -125,12 +137,14 @@ async def test_a_second_meter_on_an_inverters_unit_id(tmp_path):
 async def test_every_charger_profile_reads_and_commands_its_simulator(tmp_path, profile):
     keys = opcua(1) if "opcua" in profile else {"profile": profile}
     async with rig(tmp_path, chargers=keys | {"failsafe_kw": 4.14}) as r:
-        for state in (ChargerState.FREE, ChargerState.PLUGGED_IN, ChargerState.FAULT, ChargerState.CHARGING):
+        is_abb = profile == "abb-terra-ac"  # It has no state for a fault, and counts only the session.
+        faults = [] if is_abb else [ChargerState.FAULT]
+        for state in (ChargerState.FREE, ChargerState.PLUGGED_IN, *faults, ChargerState.CHARGING):
             r.equipment.set("A1", state=state, power_kw=6.9, currents_a=(10.0, 9.0, 8.0))
             seen = (await r.cycle(5, A1=6.9)).chargers["A1"]
-            assert (seen.state, seen.power_kw, seen.import_kwh, *seen.currents_a) == approx(
-                (state, 6.9, 321.5, 10, 9, 8)
-            )
+            assert (seen.state, seen.power_kw) == (state, approx(6.9))
+            assert (seen.import_kwh, seen.session_kwh) == ((None, 0) if is_abb else (approx(321.5), None))
+            assert seen.currents_a == (None if "alpitronic" in profile else approx((10, 9, 8)))
         assert r.equipment.setpoint_kw("A1") == approx(6.9)
         r.clock.advance(60)
         assert r.equipment.setpoint_kw("A1") == approx(4.14)

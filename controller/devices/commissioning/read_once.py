@@ -8,12 +8,14 @@ from pathlib import Path
 
 from controller.clock import Clock, SteppedClock
 from controller.devices.client import DeviceClient
+from controller.devices.commissioning.failsafe_warnings import failsafe_as_written
 from controller.devices.device import Device, Profiles
 from controller.devices.fleet import Fleet
 from controller.devices.modbus.connection import LinkError, ModbusConnection, NoConnectionError
 from controller.devices.modbus.link import ModbusLink
 from controller.devices.modbus.registers import Located
-from controller.devices.profiles.schema import Modbus, ProfileControl, Value
+from controller.devices.profiles.points import Value
+from controller.devices.profiles.schema import Modbus, ProfileControl
 from controller.devices.quantities import Reading, number
 from controller.devices.readings import ChargerReading, ChargerState, MeterReading, Readings
 from controller.site.model import GRID, Site
@@ -95,7 +97,8 @@ async def _other_unit(
 ) -> str | None:
     brief = device.connection.model_copy(update={"timeout_s": min(device.timeout_s, _PROBE_TIMEOUT_S)})
     for unit in dict.fromkeys([(device.profile.modbus or Modbus()).unit, *USUAL_UNITS]):
-        if unit not in taken:
+        # In Modbus RTU, unit id 0 is a broadcast.
+        if unit not in taken and (unit or not device.address.is_rtu):
             other = replace(device, address=replace(device.address, unit=unit), connection=brief)
             try:
                 await ModbusLink(
@@ -106,6 +109,8 @@ async def _other_unit(
             except LinkError:
                 continue
             return f'wrong unit id? Unit id {unit} answers like this device: try url = "{other.address.url}"'
+    if device.address.is_rtu:
+        return "no usual unit id answers like this device: check the baud rate, the parity, and wires A and B"
     return (
         "wrong unit id or profile? The port is open, but none of the usual unit ids answers like this device"
     )
@@ -220,13 +225,16 @@ def _setting_hints(client: DeviceClient) -> Iterator[str]:
         shown = ", ".join(f"{name} = {values[name]:.4g}" for name in odd[:3])
         yield f"unlikely values ({shown}): check the profile, and grid.phase_voltage_v"
     rated_kw = number(values, "rated_kw", 0.001, 1e9)
-    if rated_kw and device.kind == "generator" and abs(rated_kw - device.rated_kw) > 0.05 * device.rated_kw:
-        yield f"it is rated {rated_kw:g} kW, but the site file says {device.rated_kw:g} kW"
+    if rated_kw and device.kind == "generator" and abs(rated_kw - device.output_kw) > 0.05 * device.output_kw:
+        key = " in ac_limit_kw" * (device.output_kw != device.rated_kw)
+        yield f"it is rated {rated_kw:g} kW, but the site file says {device.output_kw:g} kW{key}"
     preset_a, failsafe_a = number(values, "preset_a", 0, 1e4), device.failsafe_kw / device.kw_per_a
     if preset_a is not None and preset_a > failsafe_a + 0.1:
+        key = failsafe_as_written(device).split()[0]
+        enough = f"{preset_a:g}" if key == "failsafe_a" else f"{preset_a * device.kw_per_a:.2f}"
         yield (
-            f"left alone it offers {preset_a:g} A, but failsafe_kw allows {failsafe_a:.1f} A: "
-            f"lower its safe current, or set failsafe_kw = {preset_a * device.kw_per_a:.2f}"
+            f"left alone it offers {preset_a:g} A, but {key} allows {failsafe_a:.1f} A: "
+            f"lower its safe current, or set {key} = {enough}"
         )
     asked_s = device.connection.sampling_interval_s or 0
     if client.delay_s > 2 * max(asked_s, _FRESH_S) and not client.warning:

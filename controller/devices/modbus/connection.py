@@ -1,19 +1,27 @@
-"""The Modbus TCP connection that all devices at one host and port share."""
+"""The Modbus connection that all devices at one host and port, or on one serial line, share."""
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
-from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
-from pymodbus.pdu import ModbusPDU
+from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from controller.devices.device import Device
-from controller.devices.modbus.registers import Block
-from controller.devices.sockets import cause_of, reset
+from controller.devices.modbus.channels import Channel, DamagedFrameError, open_channel
+from controller.devices.modbus.registers import Block, Register
+from controller.devices.modbus.serial_port import SerialPortError
+from controller.devices.profiles.points import BIT_TABLES, Table
+from controller.devices.readings import FAILSAFE_TIMEOUT_S
+from controller.devices.sockets import cause_of
 from controller.devices.timeouts import device_timeout
 
+_READS: dict[Table, type[ModbusPDU]] = {
+    "coil": bit_message.ReadCoilsRequest,
+    "discrete": bit_message.ReadDiscreteInputsRequest,
+    "holding": register_message.ReadHoldingRegistersRequest,
+    "input": register_message.ReadInputRegistersRequest,
+}
 _EXCEPTIONS = {
     1: "illegal function",
     2: "illegal address",
@@ -30,7 +38,7 @@ class LinkError(Exception):
 
 
 class NoConnectionError(LinkError):
-    """Nothing listens at the endpoint."""
+    """Nothing listens at the endpoint, or the serial port cannot be opened."""
 
 
 class SilenceError(LinkError):
@@ -57,97 +65,100 @@ class ModbusConnection:
         self._address = devices[0].address
         self._request_gap_s = max((each.request_gap_s for each in settings), default=0)
         self._connect_delay_s = max((each.connect_delay_s for each in settings), default=0)
-        self._client: AsyncModbusTcpClient | None = None
+        self._keeps_connection = any(each.keep_connection for each in settings)
+        self._channel: Channel | None = None
         self._quiet_until = 0.0
-        self._was_silent = False
+        self._silent_since: float | None = None
+        """When the first request timed out, if none has been answered since."""
+        self._unanswered_at: dict[int, float] = {}
+        """For RTU, by unit id. It outlasts a connection, since a gateway passes a late answer to the next."""
         self._booked_at = -math.inf
 
     async def read(self, block: Block, timeout_s: float) -> list[int]:
-        client = await self._connected(timeout_s)
-        read = client.read_input_registers if block.table == "input" else client.read_holding_registers
-        answer = await self._ask(
-            partial(read, block.address, count=block.count, device_id=block.unit), timeout_s
-        )
-        if len(answer.registers) != block.count:
-            raise LinkError(f"answered with {len(answer.registers)} registers in place of {block.count}")
-        return list(answer.registers)
+        """Return a word for each register, or 0 or 1 for each coil or discrete input."""
+        request = _READS[block.table](address=block.address, count=block.count, dev_id=block.unit)
+        answer = await self._ask(request, timeout_s, is_write=False)
+        # Bits come in whole bytes, so there may be more of them than were asked for.
+        words = list(map(int, answer.bits[: block.count] if block.table in BIT_TABLES else answer.registers))
+        if len(words) != block.count:
+            raise LinkError(f"answered with {len(words)} registers in place of {block.count}")
+        return words
 
-    async def write(self, unit: int, address: int, words: list[int], function: int, timeout_s: float) -> None:
-        client = await self._connected(timeout_s)
-        # If this one goes unanswered, drop the connection at once so that it cannot arrive late.
-        self._was_silent = True
-        if function == 6:
-            await self._ask(partial(client.write_register, address, words[0], device_id=unit), timeout_s)
+    async def write(self, first: Register, words: list[int], function: int, timeout_s: float) -> None:
+        """Write from the `first` register on. A coil is written with function 5, whatever `function` is."""
+        request: ModbusPDU
+        if first.table == "coil":
+            request = bit_message.WriteSingleCoilRequest(bits=[bool(words[0])])
+        elif function == 6:
+            request = register_message.WriteSingleRegisterRequest(registers=words)
         else:
-            await self._ask(partial(client.write_registers, address, words, device_id=unit), timeout_s)
+            request = register_message.WriteMultipleRegistersRequest(registers=words)
+        request.dev_id, request.address = first.unit, first.address
+        await self._ask(request, timeout_s, is_write=True)
 
     def book_retry(self, now: float, timeout_s: float) -> float:
         """Return when to retry a silent device. Retries take at most a fifth of the connection's time."""
         self._booked_at = max(now, self._booked_at) + 5 * timeout_s
         return self._booked_at
 
-    def close(self) -> None:
-        if self._client:
-            self._client.close()
-            self._client = None
+    def close(self, *, discard: bool = False) -> None:
+        if self._channel:
+            self._channel.close(discard=discard)
+            self._channel = None
 
-    async def _connected(self, timeout_s: float) -> AsyncModbusTcpClient:
-        loop = asyncio.get_running_loop()
-        if not (self._client and self._client.connected):
+    async def _connected(self, timeout_s: float) -> Channel:
+        if not (self._channel and self._channel.is_open):
             self.close()
-            # We handle timeouts, retries and reconnecting, because pymodbus would stall a cycle or give up.
-            client = AsyncModbusTcpClient(
-                self._address.host,
-                port=self._address.port,
-                timeout=3600,
-                retries=0,
-                reconnect_delay=0,
-                trace_connect=lambda is_up: None if is_up else self._fail_request(client),
-            )
+            endpoint = self._address.endpoint
             try:
                 async with device_timeout(timeout_s):
-                    await loop.create_connection(lambda: client.ctx, self._address.host, self._address.port)
+                    self._channel = await open_channel(self._address, self._unanswered_at)
+            except SerialPortError as error:
+                raise NoConnectionError(f"cannot open {endpoint}: {error}") from None
             except OSError as error:
-                raise NoConnectionError(
-                    f"cannot connect to {self._address.endpoint}: {cause_of(error)}"
-                ) from None
-            self._client, self._was_silent = client, False
+                raise NoConnectionError(f"cannot connect to {endpoint}: {cause_of(error)}") from None
+            self._silent_since = None
             self.generation += 1
-            self._quiet_until = loop.time() + self._connect_delay_s
-        client = self._client
-        if (wait_s := self._quiet_until - loop.time()) > 0:
+            self._quiet_until = asyncio.get_running_loop().time() + self._connect_delay_s
+        return self._channel
+
+    async def _ask(self, request: ModbusPDU, timeout_s: float, *, is_write: bool) -> ModbusPDU:
+        loop = asyncio.get_running_loop()
+        channel = await self._connected(timeout_s)
+        if (wait_s := max(self._quiet_until - loop.time(), channel.wait_s(request.dev_id, timeout_s))) > 0:
             await asyncio.sleep(wait_s)
-        return client
-
-    @staticmethod
-    def _fail_request(client: AsyncModbusTcpClient) -> None:
-        """Fail the open request at once. pymodbus would wait for its timeout on a closed connection."""
-        answer = client.ctx.response_future
-        if not answer.done():
-            answer.set_exception(ConnectionError())
-            answer.exception()
-
-    async def _ask(self, request: Callable[[], Awaitable[ModbusPDU]], timeout_s: float) -> ModbusPDU:
         try:
-            async with device_timeout(timeout_s):
-                answer = await request()
+            async with device_timeout(timeout_s + channel.transfer_s(request)):
+                answer = await channel.exchange(request)
         except TimeoutError:
-            # One silent unit behind a gateway is no reason to drop the others' connection.
-            if self._was_silent or not self.is_shared:
-                self._reset()
-            self._was_silent = True
+            if self._must_drop(loop.time(), is_write=is_write):
+                self.close(discard=True)
+            self._silent_since = self._silent_since or loop.time()
             raise SilenceError(f"no answer within {timeout_s:g} s") from None
+        except DamagedFrameError:
+            raise LinkError(
+                "the answer had a wrong checksum; check the line's wiring, termination and settings, "
+                "and that no two devices have this unit id"
+            ) from None
         except (ModbusException, OSError):
-            self._reset()
+            self.close(discard=True)
             raise LinkError("the connection was lost, or the answer was not Modbus") from None
         finally:
-            self._quiet_until = asyncio.get_running_loop().time() + self._request_gap_s
-        self._was_silent = False
+            self._quiet_until = loop.time() + self._request_gap_s
+        self._silent_since = None
         if answer.isError():
             raise ModbusRefusedError(answer.exception_code)
         return answer
 
-    def _reset(self) -> None:
-        if self._client:
-            reset(self._client.ctx.transport)
-        self.close()
+    def _must_drop(self, now: float, *, is_write: bool) -> bool:
+        """Whether to drop the connection after a request that got no answer."""
+        if self._address.line:
+            return False
+        if is_write:
+            # Otherwise the write could still arrive, long after it was wanted.
+            return True
+        if self._keeps_connection:
+            # The device takes no new connection until its failsafe timer has run out.
+            return now - (self._silent_since or now) >= FAILSAFE_TIMEOUT_S
+        # One silent unit behind a gateway is no reason to drop the others' connection.
+        return self._silent_since is not None or not self.is_shared

@@ -81,7 +81,7 @@ class Candidates:
 
     def registers(self) -> Iterator[Register]:
         for sources in self.quantities.values():
-            yield from (register for source in sources for register in source.registers)
+            yield from (register for source in sources for register in source.needed)
         for _, steps in self.controls:
             yield from steps
 
@@ -108,11 +108,11 @@ class Candidates:
             raise LinkError(f"has SunSpec models {found}, none of which gives a {kind}'s power")
         control, steps = self._best_control(image)
         echoes = self.echoes(control, steps) if control else {}
-        wanted = [*echoes.values(), *(each for source in quantities.values() for each in source.registers)]
+        wanted = [*echoes.values(), *(each for source in quantities.values() for each in source.needed)]
         blocks = blocks_for(wanted, self._modbus)
 
         def holding(*names: str) -> set[Block]:
-            registers = [each for name in names if name in quantities for each in quantities[name].registers]
+            registers = [each for name in names if name in quantities for each in quantities[name].needed]
             return {block for block in blocks if any(map(block.holds, registers))}
 
         vital, measured, power = holding(*REQUIRED[kind], *_VITAL), holding(*quantities), holding("power_kw")

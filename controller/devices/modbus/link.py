@@ -11,7 +11,8 @@ from controller.devices.modbus import sunspec
 from controller.devices.modbus.connection import LinkError, ModbusConnection, ModbusRefusedError, SilenceError
 from controller.devices.modbus.layout import Candidates, RegisterLayout, models_of
 from controller.devices.modbus.registers import Block, Cell, Image, blocks_for, locate
-from controller.devices.profiles.schema import Condition, Modbus
+from controller.devices.profiles.points import Condition
+from controller.devices.profiles.schema import Modbus
 from controller.devices.timeouts import end
 
 QUICK_TRIES = 3  # Failed polls in a row, after which a device is polled only every `RETRY_S`.
@@ -257,9 +258,7 @@ class ModbusLink:
             first = layout.steps[indexes[0]]
             words = [word for index in indexes for word in encoded[index]]
             try:
-                await self._connection.write(
-                    first.unit, first.address, words, self._modbus.write_function, self._timeout_s
-                )
+                await self._connection.write(first, words, self._modbus.write_function, self._timeout_s)
             except ModbusRefusedError as error:
                 refused |= dict.fromkeys(indexes, f"writing register {first.address}: {error}")
             else:
@@ -275,6 +274,7 @@ class ModbusLink:
             if request:
                 last, this = layout.steps[request[-1]], layout.steps[index]
                 follows = (this.unit, this.address) == (last.unit, last.address + last.size)
+                follows &= this.table == last.table == "holding"
                 if not (joins and follows and (index < first_command) == (request[0] < first_command)):
                     yield request
                     request = []

@@ -7,19 +7,8 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from controller.devices.modbus import sunspec
-from controller.devices.profiles.schema import (
-    INTEGER_RANGES,
-    Modbus,
-    Point,
-    PointSource,
-    Profile,
-    ProfileControl,
-    Step,
-    Table,
-    Term,
-    Value,
-    whole,
-)
+from controller.devices.profiles.points import INTEGER_RANGES, Point, PointSource, Table, Term, Value, whole
+from controller.devices.profiles.schema import Modbus, Profile, ProfileControl
 
 Cell = tuple[int, Table, int]
 """Unit id, table and address."""
@@ -28,7 +17,7 @@ _Choice = TypeVar("_Choice", PointSource, ProfileControl)
 
 _FORMATS = {
     "uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q",
-    "float32": "f", "float64": "d",
+    "float32": "f", "float64": "d", "bool": "H",
 }  # fmt: skip
 _LARGEST_FLOAT32 = 3.4e38
 
@@ -96,6 +85,8 @@ class Register:
 
     def encode(self, raw: Value) -> list[int]:
         """None is encoded as "not available". Too large a number is clamped just short of that code."""
+        if self.type == "bool":
+            return [int(bool(raw))]
         if self.type == "string":
             data = str(raw or "").encode().ljust(2 * self.size, b"\0")[: 2 * self.size]
         else:
@@ -118,13 +109,13 @@ def locate(point: Point, modbus: Modbus, unit: int, models: Mapping[int, sunspec
     if point.address is not None:
         register = Register(
             point,
-            unit if point.unit is None else point.unit,
-            "holding" if isinstance(point, Step) else point.table or modbus.table,
-            point.address,
+            modbus.unit_of(point, unit),
+            modbus.table_of(point),
+            modbus.address_of(point),
             size_of(point),
             point.type or "",
             swap_words=(point.word_order or modbus.word_order) == "low-first",
-            swap_bytes=(point.byte_order or modbus.byte_order) == "low-first",
+            swap_bytes=(point.byte_order or modbus.byte_order) == "low-first" and point.type != "bool",
         )
         return [register]
     registers = []
@@ -159,8 +150,20 @@ class Located:
 
     source: PointSource
     registers: tuple[Register, ...]
+    sign: Register | None = None
+
+    @property
+    def needed(self) -> tuple[Register, ...]:
+        """All the registers that must be read for it."""
+        return (*self.registers, self.sign) if self.sign else self.registers
 
     def read(self, image: Image) -> Value:
+        value = self._value(image)
+        if self.sign is None or not isinstance(value, float) or value == 0:
+            return value
+        return {"positive": abs(value), "negative": -abs(value)}.get(str(self.sign.read(image)))
+
+    def _value(self, image: Image) -> Value:
         if not self.source.sum:
             return self.registers[0].read(image)
         total = 0.0
@@ -182,10 +185,12 @@ def locate_quantities(
         found[quantity] = []
         for source in _applying(sources, variants):
             terms = [(term, locate(term, modbus, unit, models)) for term in source.sum]
+            sign = locate(source.sign, modbus, unit, models)[0] if source.sign else None
             if not terms:
-                found[quantity] += (Located(source, (each,)) for each in locate(source, modbus, unit, models))
+                registers = locate(source, modbus, unit, models)
+                found[quantity] += (Located(source, (each,), sign) for each in registers)
             elif all(at or term.optional for term, at in terms) and any(at for _, at in terms):
-                found[quantity].append(Located(source, tuple(at[0] for _, at in terms if at)))
+                found[quantity].append(Located(source, tuple(at[0] for _, at in terms if at), sign))
     return found
 
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from asyncua import ua
 from asyncua.ua.status_codes import StatusCodes
 
-from controller.devices.profiles.schema import INTEGER_RANGES, Point, Value, whole
+from controller.devices.profiles.points import INTEGER_RANGES, Point, Value, whole
 
 SIMULATOR_NAMESPACE = "urn:wattyard:simulator"
 PUBLISHED = "Published"

@@ -23,7 +23,8 @@ from controller.devices.opcua.nodes import (
     raw_of,
 )
 from controller.devices.opcua.session import SessionError, UnsupervisedClient
-from controller.devices.profiles.schema import REQUIRED, Point, Value
+from controller.devices.profiles.points import Point, Value
+from controller.devices.profiles.schema import REQUIRED
 from controller.devices.timeouts import device_timeout
 
 PUBLISH_MS = 200  # Sampling and publishing at this interval fit well within a control cycle.

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,15 @@ from controller.devices.device import Device, Entry, Profiles, devices_of, entri
 from controller.devices.modbus import sunspec
 from controller.devices.modbus.registers import size_of
 from controller.devices.ocpp import checks as ocpp_checks
+from controller.devices.profiles.points import FAILSAFES, Point, Step
 from controller.devices.profiles.schema import (
-    FAILSAFES,
     FLAGS,
+    OTHER_STATE,
     QUANTITIES,
     REQUIRED,
     STATES,
     Modbus,
-    Point,
     Profile,
-    Step,
 )
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
@@ -112,7 +112,12 @@ def _checked(profile: Profile, path: Path) -> Profile:
             problems.append(f"{place}: node goes with [opcua]; address and point go with [modbus]")
         elif profile.modbus:
             problems += (f"{place}: {problem}" for problem in _register(point, profile.modbus))
-    problems += _overlaps(profile) if profile.modbus else ()
+    if modbus := profile.modbus:
+        problems += _overlaps(profile)
+        if bool(modbus.connector_offset) != (modbus.connectors > 1):
+            problems.append("modbus: connector_offset goes with a number of connectors above 1")
+        if modbus.connector_offset and profile.kind != "charger":
+            problems.append("modbus.connector_offset: is only for chargers")
     for model in profile.modbus.simulated_models if profile.modbus else ():
         if not sunspec.is_known(model):
             problems.append(f"modbus.simulated_models: unknown SunSpec model {model}")
@@ -129,11 +134,15 @@ def _readings(profile: Profile) -> Iterator[str]:
     yield from (f"read.{each}: is required" for each in REQUIRED[profile.kind] if each not in given)
     if given & {"max_charge_a", "max_discharge_a"} and "voltage_v" not in given:
         yield "read.voltage_v: is required to turn a limit in amperes into power"
+    if {"session_kwh", "import_kwh"} <= given:
+        yield "read.session_kwh: is for a charger that has no lifetime counter; give only import_kwh"
     if profile.charge_without_soc and profile.kind != "battery":
         yield "charge_without_soc: is only for batteries"
     states = [point.codes for point in profile.read.get("state", ()) if point.codes]
     if profile.kind == "charger" and "plugged" not in given and any("free" not in each for each in states):
         yield "read.state.codes: needs free, or read.plugged is needed, to tell when a car has left"
+    if "plugged" not in given and profile.kind == "charger" and any(OTHER_STATE in each for each in states):
+        yield f"read.state.codes.{OTHER_STATE}: needs read.plugged, to tell whether a car is there"
     for quantity, points in profile.read.items():
         place = f"read.{quantity}"
         if quantity not in known:
@@ -145,7 +154,10 @@ def _readings(profile: Profile) -> Iterator[str]:
             yield f"{place}: only SunSpec points, and points with `when`, can have alternatives"
         if any(each.sum for each in points) and not quantity.endswith(("_kw", "_kwh", "_a")):
             yield f"{place}: only powers, energies and currents can be a sum"
+        if any(each.sign for each in points) and not quantity.endswith(("_kw", "_a")):
+            yield f"{place}: only powers and currents can have a sign"
         names = STATES[profile.kind] if quantity == "state" else ("yes", "no") if quantity in FLAGS else ()
+        names += (OTHER_STATE,) if (profile.kind, quantity) == ("charger", "state") else ()
         for point in points:
             if quantity == "state" and not point.codes:
                 yield f"{place}: needs codes, for some of {', '.join(names)}"
@@ -158,13 +170,18 @@ def _readings(profile: Profile) -> Iterator[str]:
 
 
 def _controls(profile: Profile) -> Iterator[str]:
-    if (profile.kind == "meter") == bool(profile.control):
+    if profile.read_only:
+        if profile.control or profile.kind not in ("generator", "battery"):
+            yield "read_only: is for a generator or a battery, and goes without [control]"
+    elif (profile.kind == "meter") == bool(profile.control):
         yield "control: a meter takes no commands" if profile.control else "control: is required"
     for n, control in enumerate(profile.control):
         if n < len(profile.control) - 1 and not (control.when or any(step.point for step in control.command)):
             yield f"control[{n}]: only SunSpec controls, and controls with `when`, can have alternatives"
         if profile.kind != "charger" and (control.min_a or control.uses("setpoint_a", "failsafe_a")):
             yield f"control[{n}]: only a charger is set in amperes"
+        if profile.kind != "charger" and control.min_kw:
+            yield f"control[{n}].min_kw: is only for chargers"
         if profile.kind != "battery" and control.on_silence == "failsafe" and not control.uses(*FAILSAFES):
             yield f'control[{n}]: on_silence = "failsafe" needs a step that writes {" or ".join(FAILSAFES)}'
 
@@ -201,8 +218,12 @@ def _register(point: Point, modbus: Modbus) -> Iterator[str]:
     size = max(sizes or [size_of(point)])
     if size > modbus.max_registers:
         yield f"takes {size} registers, more than modbus.max_registers"
-    if (point.address or 0) + size > 65536:
+    if modbus.for_device(modbus.connectors, None).address_of(point) + size > 65536:
         yield "ends beyond the last register, 65535"
+    if point.unit == "bms" and modbus.bms_unit is None:
+        yield 'unit = "bms" needs modbus.bms_unit'
+    if point.point and modbus.connector_offset:
+        yield "a SunSpec point does not go with modbus.connector_offset"
     if isinstance(point, Step) and modbus.write_function == 6 and size > 1:
         yield "write_function 6 writes only one register"
 
@@ -213,18 +234,15 @@ def _overlaps(profile: Profile) -> Iterator[str]:
     placed = [(place, each) for place, each in profile.points() if each.address is not None]
     for (first_place, first), (place, second) in combinations(placed, 2):
         spans = [range(each.address or 0, (each.address or 0) + size_of(each)) for each in (first, second)]
-        if first.unit != second.unit or not set(spans[0]).intersection(spans[1]):
+        maps = {(each.unit, each.per_connector, profile.modbus.table_of(each)) for each in (first, second)}
+        if len(maps) > 1 or not set(spans[0]).intersection(spans[1]):
             continue
         if isinstance(first, Step) and isinstance(second, Step):
             is_one_control = first_place.partition(".")[0] == place.partition(".")[0]
             are_shown = all(step.verify and not step.read_back for step in (first, second))
             is_clash = is_one_control and are_shown and first.value != second.value
         else:
-            tables = {
-                "holding" if isinstance(each, Step) else each.table or profile.modbus.table
-                for each in (first, second)
-            }
-            is_clash = len(tables) == 1 and spans[0] != spans[1]
+            is_clash = spans[0] != spans[1]
         if is_clash:
             yield f"{place}: overlaps {first_place}, which takes registers {spans[0][0]} to {spans[0][-1]}"
 
@@ -245,7 +263,11 @@ def _misfits(site: Site, entry: Entry, profile: Profile) -> Iterator[str]:
         yield "lease_s: is only for OCPP chargers"
     if any(address.protocol != profile.protocol for address in connection.addresses):
         yield f"url: the profile {name} needs a url like {EXAMPLE_URLS[profile.protocol]}"
-    for key, given in (("url", connection.url), ("tags", connection.tags)):
+    for key, given in (
+        ("url", connection.url),
+        ("tags", connection.tags),
+        ("connectors", connection.connectors),
+    ):
         if isinstance(given, tuple) and len(given) != len(entry.ids):
             yield f"{key}: lists {len(given)}, but needs one for each of {len(entry.ids)} ids"
     nodes = [point.node for _, point in profile.points() if point.node and "{tag}" in point.node]
@@ -254,6 +276,8 @@ def _misfits(site: Site, entry: Entry, profile: Profile) -> Iterator[str]:
     tags = connection.tags or entry.ids
     if any(node.startswith("i=") for node in nodes) and not all(t.isascii() and t.isdigit() for t in tags):
         yield f"tags: {name} has numeric node ids, so each tag must be a number"
+    if profile.modbus:
+        yield from _modbus_misfits(entry, profile.modbus)
     if connection.instance > 1 and not (entry.kind == "meter" and profile.read["power_kw"][0].models):
         yield "instance: is only for SunSpec meters"
     if connection.reverse_setpoint and entry.kind != "battery":
@@ -263,6 +287,22 @@ def _misfits(site: Site, entry: Entry, profile: Profile) -> Iterator[str]:
             yield f"max_kw: {name} is set in amperes, so give max_a"
         if connection.max_discharge_kw:
             yield f"max_discharge_kw: {name} is set in amperes and cannot discharge"
+
+
+def _modbus_misfits(entry: Entry, modbus: Modbus) -> Iterator[str]:
+    connection = entry.connection
+    name = f'"{connection.profile}"'
+    if connection.connectors and not modbus.connector_offset:
+        yield f"connectors: {name} has one connector at each url"
+    elif modbus.connector_offset and max(connection.connectors_of(len(entry.ids))) > modbus.connectors:
+        yield f"connectors: {name} has at most {modbus.connectors} connectors at one url"
+    if connection.bms_unit is not None and modbus.bms_unit is None:
+        yield f"bms_unit: {name} reads no BMS at a unit id of its own"
+    if any(
+        each.is_rtu and (modbus.unit if each.unit is None else each.unit) == 0
+        for each in connection.addresses
+    ):
+        yield "url: in Modbus RTU, unit id 0 addresses every device on the line; give this device's own"
 
 
 def _too_large(device: Device) -> Iterator[str]:
@@ -287,12 +327,14 @@ def _clashes(devices: list[Device]) -> Iterator[str]:
         if _session(first) != _session(device):
             yield (
                 f"{device.place}.url: shares {device.address.endpoint} with {first.place}, "
-                "so needs the same protocol, path, security and user"
+                "so needs the same protocol, path, serial settings, security and user"
             )
             continue
         for point in _exclusive_points(device):
             if (owner := owners.setdefault((device.address.endpoint, point), device)) is not device:
                 remedy = "its own tag" if device.profile.opcua else "its own url or unit id"
+                if device.profile.modbus and device.profile.modbus.connector_offset:
+                    remedy = "its own number in connectors"
                 if (owner.kind, device.kind) == ("meter", "generator") and not device.profile.opcua:
                     remedy += ', or use the profile "solaredge-meter" for a meter in a SolarEdge inverter'
                 yield (
@@ -304,7 +346,7 @@ def _clashes(devices: list[Device]) -> Iterator[str]:
 
 def _session(device: Device) -> object:
     connection, address = device.connection, device.address
-    return address.protocol, address.path, device.is_encrypted, connection.user, connection.password_secret
+    return replace(address, unit=None), device.is_encrypted, connection.user, connection.password_secret
 
 
 def _exclusive_points(device: Device) -> Iterator[object]:
@@ -314,10 +356,10 @@ def _exclusive_points(device: Device) -> Iterator[object]:
         if place == "read.power_kw" or isinstance(point, Step):
             if profile.opcua:
                 yield profile.opcua.namespace, (point.node or "").replace("{tag}", device.tag)
-            else:
-                unit = device.unit if point.unit is None else point.unit
+            elif modbus := profile.modbus:
+                unit = modbus.unit_of(point, device.unit)
                 yield from ((unit, instance, model, point.point) for model in point.models)
-                if point.address is not None:
-                    yield unit, point.address
+                if point.address is not None and (point.per_connector or not modbus.connector_offset):
+                    yield unit, modbus.table_of(point), modbus.address_of(point)
     if profile.modbus:
-        yield device.unit, instance, device.kind
+        yield device.unit, instance, device.connector, device.kind
