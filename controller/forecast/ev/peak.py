@@ -111,7 +111,8 @@ def _days_known(stays: StayHistory, quarters_kw: Floats, end: float) -> int:
 def coming_hours(start: float, hours: int, rest_of_month: tuple[float, float]) -> Floats:
     """For each past hour, when that hour of the week begins in a week of the month."""
     week_start = min(rest_of_month[0], rest_of_month[1] - _WEEK_H * HOUR_S) // HOUR_S * HOUR_S
-    return week_start + HOUR_S * ((np.arange(float(hours)) + (start - week_start) // HOUR_S) % _WEEK_H)
+    hour_of_week = (np.arange(hours) + int((start - week_start) // HOUR_S)) % _WEEK_H
+    return np.asarray(week_start + HOUR_S * hour_of_week, dtype=np.float64)
 
 
 def coming_prices(prices: PriceBook, start: float, hours: int, rest_of_month: tuple[float, float]) -> Floats:
