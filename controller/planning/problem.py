@@ -30,6 +30,8 @@ MAX_MILESTONES = 20
 MAX_OFFERS = 20
 MAX_DEMAND_CHARGES = 200
 MAX_SPANS = 1_000
+MAX_WINDOWS = 500_000
+"""Of the horizon, summed over `demand_charges`. Each can be a row of the model."""
 MAX_CIRCUITS = 1_000
 MAX_CIRCUIT_DEPTH = 10
 MAX_STAY_SLOTS = 1_000_000
@@ -293,6 +295,16 @@ class Problem(Model):
                 raise ValueError(f"{place}: has {len(values)} values, but buy_per_kwh has {self.slots}")
         if self.elapsed_s >= self.slot_minutes * 60:
             raise ValueError(f"elapsed_s: {self.elapsed_s:g} is not within the first slot")
+        return self
+
+    @model_validator(mode="after")
+    def _has_few_enough_windows(self) -> Self:
+        windows = sum(self.slots * self.slot_minutes / each.window_minutes for each in self.demand_charges)
+        if windows > MAX_WINDOWS:
+            raise ValueError(
+                f"demand_charges: they have {windows:,.0f} windows, and the limit is {MAX_WINDOWS:,}; "
+                "use a shorter horizon"
+            )
         return self
 
     @model_validator(mode="after")

@@ -10,6 +10,9 @@ from controller.inputs.schema import Model
 from controller.site.hours import ALL_MONTHS, Hours, Month, Months
 from controller.site.peak_price import MAX_TIERS
 
+_MOST_BOOKED = 1e9
+"""In the tariff's currency. It keeps a year of a daily price within what the planner accepts."""
+
 Money = Annotated[float, Field(ge=-1e6, le=1e6, strict=True)]
 Charge = Annotated[float, Field(ge=0, le=1e7, strict=True)]
 Power = Annotated[float, Field(ge=0, le=1e7, strict=True)]
@@ -83,6 +86,8 @@ class DemandCharge(Model):
             raise ValueError("give either per_kw or steps")
         if (self.booked_kw is None) != (self.excess_per_kw is None):
             raise ValueError("booked_kw and excess_per_kw go together; give both or neither")
+        if (self.booked_kw or 0) * (self.per_kw or 0) > _MOST_BOOKED:
+            raise ValueError(f"booked_kw × per_kw is more than the limit of {_MOST_BOOKED:,.0f}")
         if sum(map(bool, (self.tiers, self.steps, self.booked_kw))) > 1:
             raise ValueError("give only one of tiers, steps and booked_kw")
         for key, rows in (("tiers", self.tiers), ("steps", self.steps)):

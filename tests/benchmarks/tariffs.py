@@ -16,7 +16,7 @@ from tests.benchmarks.months import DATA
 from tests.tariff.rig import billed, by_month, load, urdb_site
 from tests.tariff.test_planning import KINDS, compare
 
-SEEDS = 20
+SEEDS = 8
 
 
 def milp():

@@ -14,6 +14,7 @@ from controller.tariff.bill import make_bill
 from controller.tariff.grid_energy import GridEnergy
 from controller.tariff.planned import charge_periods
 from tests.benchmarks.textbook import run, textbook_model
+from tests.planning import scenarios
 from tests.sites import HOUR, make_site
 
 START = datetime.fromisoformat("2026-06-09T21:00+05:30")
@@ -155,3 +156,14 @@ def test_every_strategy_plans_on_stacked_charges_and_is_costed_by_them(strategy)
     plan = solve(problem, strategy)
     added = june_cost(site, problem, np.array(plan.grid_kw)) - june_cost(site, problem, np.zeros(SLOTS))
     assert plan.costs.bought - plan.costs.sold + plan.costs.demand_charge == pytest.approx(added, abs=1e-6)
+
+
+def test_a_problem_with_too_many_windows_is_refused():
+    with pytest.raises(ValueError, match="800,000 windows"):
+        scenarios.problem([0.1] * 1000, demand_charges=[{"tiers": [{"per_kw": 1}]}] * 200)
+
+
+@pytest.mark.parametrize("tier", [{"per_kw": 1e7}, {"from_kw": 2, "step": 1e6}, {"from_kw": 0, "step": 5}])
+def test_a_target_comes_before_any_demand_charge(tier):
+    plan = solve(scenarios.problem([0.1] * 4, scenarios.car(), demand_charges=[{"tiers": [tier]}]))
+    assert plan.shortfall_kwh["car"] == 0
