@@ -9,23 +9,32 @@ import hashlib
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from urllib.parse import urlsplit
+from pathlib import Path
 
+from controller.site.connection import Address
 from controller.site.model import Site
 
 
 @contextmanager
 def mark_simulated(site: Site) -> Iterator[None]:
-    """Mark the site as simulated, unless its meter's address is on another machine and so may be real."""
+    """Mark the site as simulated, unless its meter's address is on another machine or a real serial port."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as marker:
         # If the name is taken, another simulator holds it, and this one will fail to get its ports.
         with suppress(OSError):
-            host = urlsplit(site.grid.meter.addresses[0].url).hostname
-            family, kind, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
-            with socket.socket(family, kind) as local:
-                local.bind(address)
-            marker.bind(_name(site))
+            if _is_ours_to_serve(site.grid.meter.addresses[0]):
+                marker.bind(_name(site))
         yield
+
+
+def _is_ours_to_serve(address: Address) -> bool:
+    """Raises OSError for a host that is not this machine. A serial port that already exists may be real."""
+    if address.line:
+        port = Path(address.line.port)
+        return not (port.is_relative_to("/dev") or port.exists())
+    family, kind, _, _, local_address = socket.getaddrinfo(address.host, 0, type=socket.SOCK_STREAM)[0]
+    with socket.socket(family, kind) as local:
+        local.bind(local_address)
+    return True
 
 
 def is_simulated(site: Site) -> bool:

@@ -12,6 +12,7 @@ from controller.clock import SteppedClock
 from controller.devices.device import devices_of
 from controller.devices.modbus.connection import LinkError, ModbusConnection, ModbusRefusedError, SilenceError
 from controller.devices.modbus.registers import Block
+from controller.devices.simulated import is_simulated, mark_simulated
 from controller.inputs.errors import InputError
 from controller.site.connection import Address
 from simulators.servers import DeviceServers, on_free_ports
@@ -134,6 +135,13 @@ async def test_the_simulator_replaces_no_file_and_the_demo_needs_no_port(tmp_pat
         await DeviceServers(site, profiles, FakeEquipment(site, clock), clock).__aenter__()
     assert (tmp_path / "mine").read_text() == "kept"
     assert on_free_ports(site).grid.meter.url.startswith("modbus-rtu://127.0.0.1:")
+
+
+@pytest.mark.parametrize(("name", "is_marked"), [("rs485", True), ("site.toml", False)])
+def test_a_meter_on_a_port_that_exists_is_never_marked_as_simulated(tmp_path, name, is_marked):
+    site, _ = make_site(tmp_path, meter={"url": f"modbus-serial://{tmp_path}/{name}"})
+    with mark_simulated(site):
+        assert is_simulated(site) == is_marked
 
 
 @pytest.mark.parametrize(
