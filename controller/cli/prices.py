@@ -36,6 +36,7 @@ def prices(
     encoding: Annotated[str | None, _option("Such as cp1251, where the file is not UTF-8.", "NAME")] = None,
     time: Annotated[str | None, _option("The column of times.", "COLUMN")] = None,
     stamps: Annotated[str | None, _option("start or end: what a row's time marks.", "WHICH")] = None,
+    sheet: Annotated[str | None, _option("The sheet, where a workbook has several tables.", "NAME")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print every interval as JSON.")] = False,
 ) -> None:
     """Show how a price file is understood."""
@@ -48,6 +49,7 @@ def prices(
         "encoding": encoding,
         "time": time,
         "stamps": stamps,
+        "sheet": sheet,
     }
     path, options = split_argument(file, list(SeriesOptions.model_fields))
     options |= {name: value for name, value in flags.items() if value is not None}

@@ -29,7 +29,7 @@ _BYTE_ORDER_MARKS = {
 }
 _NOT_TEXT = {
     b"PK\x03\x04": "is a workbook or a ZIP archive; save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "is an Excel workbook; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "is an old or encrypted Excel workbook; save the sheet as CSV",
     b"%PDF-": "is a PDF document, not text",
 }
 _SAMPLE_BYTES = 100_000
@@ -104,7 +104,7 @@ def decode(data: bytes, source: Path | str, max_bytes: int, encoding: str | None
 
 
 def gunzip(data: bytes, source: Path | str, max_bytes: int) -> bytes:
-    """Data that is not gzip is given back as it is."""
+    """Unpack gzip, up to `max_bytes`. Other data is returned as it is."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
@@ -136,7 +136,7 @@ codecs.register_error("wattyard-western", _stray_bytes_as_western)
 
 
 def _as_western(data: bytes, source: Path | str, position: int) -> str:
-    """Windows-1252, where the bytes look like accents among Latin letters, not like another script."""
+    """Decode as Windows-1252 if the bytes look like accents among Latin letters. Otherwise raise."""
     sample = data[max(0, position - 100) : position + _SAMPLE_BYTES].decode("utf-8", "surrogateescape")
     runs = re.findall(r"[^\x00-\x7f]*[\udc80-\udcff][^\x00-\x7f]*", sample[:5000])
     is_western = sum(len(run) == 1 for run in runs) * 2 >= len(runs) and all(len(run) <= 3 for run in runs)
@@ -167,7 +167,7 @@ def _parse_toml(text: str, path: Path) -> dict[str, Any]:
 
 
 def _likely_cause(text: str, message: str) -> str:
-    """What habit, word processors and web pages put in, which looks right on the screen."""
+    """Give a hint for TOML errors that are hard to see, such as curly quotes from a word processor."""
     place = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if "\N{NO-BREAK SPACE}" in line:

@@ -23,7 +23,7 @@ _UNITS_PER_EUR = {
 
 
 def units_per_eur(currency: str) -> float | None:
-    """Right within a factor of about two, so never use it to convert. None for an unlisted currency."""
+    """The rough worth of a euro in this currency, or None if it is not listed. Too rough to convert with."""
     return _UNITS_PER_EUR.get(currency)
 
 

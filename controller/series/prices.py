@@ -11,11 +11,15 @@ from controller.series.series import Series
 from controller.series.source import SeriesOptions, Source, make_source, source_of_argument
 from controller.series.tables.column import listed, quoted
 from controller.series.tables.documents import load, open_table
+from controller.series.tables.layout import lay_out
 from controller.series.tables.table import Table
-from controller.series.tables.timeline import ColumnSeries, lay_out, read_series
+from controller.series.tables.timeline import ColumnSeries, read_series
 from controller.series.tables.units import CURRENCIES, PriceUnit, squashed
 
-_PRICE_WORD = re.compile("price|preis|prijs|pris|prix|precio|prezzo|cena|hinta|tarif|vat$")
+_PRICE_WORD = re.compile(
+    "price|preis|prijs|pris|prix|precio|prezzo|preco|cena|hinta|tarif|vat$|^(rrp|lb?mp|pun)$"
+)
+_NOT_A_PRICE = re.compile("demand|volume|quantity|menge|consumption|generation")
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +37,7 @@ class Prices:
 
 
 def read_prices(path: Path, **options: str | ZoneInfo | None) -> Prices:
-    """The options are those of `SeriesOptions`: `series`, `timezone`, `unit` and more."""
+    """Read a file of prices. The options are those of `SeriesOptions`: `series`, `unit` and more."""
     source = make_source(path, SeriesOptions, options)
     return parse_prices(load(source), source)
 
@@ -50,6 +54,7 @@ def load_prices(argument: str | Path, site_zone: ZoneInfo, currency: str) -> Ser
 
 
 def parse_prices(data: bytes, source: Source, preferred_currency: str = "EUR") -> Prices:
+    """Read prices from the bytes of a file or of a provider's answer."""
     table = with_conventions(open_table(data, source, PROVIDERS))
     layout = lay_out(table)
     columns = _price_columns(table, layout.numeric)
@@ -69,7 +74,9 @@ def _price_columns(table: Table, numeric: list[int]) -> list[int]:
         return bool(has_unit or _PRICE_WORD.search(squashed(table.names[n])))
 
     filled = [n for n in numeric if table.samples[n]]
-    columns = [n for n in numeric if is_price(n)] or filled
+    columns = [n for n in numeric if is_price(n)] or [
+        n for n in filled if not _NOT_A_PRICE.search(squashed(table.names[n]))
+    ]
     if wanted := table.source.option("series"):
         columns += [n for n in filled if n not in columns and squashed(table.names[n]) == squashed(wanted)]
     if not columns:
@@ -78,7 +85,7 @@ def _price_columns(table: Table, numeric: list[int]) -> list[int]:
 
 
 def _default_column(names: list[str], currency: str) -> str | None:
-    """Day-ahead before intraday; of one price in several currencies, the preferred one."""
+    """Pick a column without asking: day-ahead before intraday, and then the preferred currency."""
     names = [name for name in names if "intraday" not in squashed(name)] or names
     stems = {re.sub("|".join([*sorted(CURRENCIES), "€", "£"]), "", squashed(name)) for name in names}
     if len(names) > 1 and len(stems) == 1:
@@ -87,6 +94,7 @@ def _default_column(names: list[str], currency: str) -> str | None:
 
 
 def _unit(table: Table, reading: ColumnSeries) -> PriceUnit:
+    """Combine all that the file, the option and the provider say about the unit. They must agree."""
     source = table.source
     said = [PriceUnit.parse(text) for text in (reading.name, reading.unit, table.unit)]
     if not any(each.energy for each in said) and (title := PriceUnit.parse(table.title)).energy:
@@ -97,6 +105,8 @@ def _unit(table: Table, reading: ColumnSeries) -> PriceUnit:
             raise source.ask(
                 f"{quoted(source.options.unit)} is not a unit of price", "unit", "EUR/MWh", "ct/kWh"
             )
+    if table.usual_unit and not any(each.energy for each in said):
+        said.append(PriceUnit.parse(table.usual_unit))
     energies = {each.energy for each in said if each.energy}
     currencies = {each.currency for each in said if each.currency}
     # A bare currency, as in a column of its own, goes with cents as well as with whole units.

@@ -75,7 +75,7 @@ class Series:
         return regroup(cuts, self.sample(cuts[:-1]), edges)
 
     def cut(self, edges: Floats) -> Floats:
-        """`edges`, and every moment between them at which a step starts or ends."""
+        """Return `edges`, together with every moment between them at which a step starts or ends."""
         steps = self._touching(edges[0], edges[-1])
         moments = np.concatenate([edges, self.starts[steps], self.ends[steps]])
         return np.unique(moments.clip(edges[0], edges[-1]))
@@ -94,7 +94,7 @@ class Series:
         return Series(self.starts, self.ends, self.values * factor)
 
     def updated(self, newer: "Series") -> "Series":
-        """`newer` wherever it is known, and this series elsewhere."""
+        """Merge two series: take `newer` wherever it is known, and this series elsewhere."""
         if not len(self) or not len(newer):
             return newer if len(newer) else self
         # An old boundary inside a new step is dropped, or repeated updates would split steps without end.
@@ -117,11 +117,11 @@ class Series:
         return Series(merged.starts[first:], merged.ends[first:], merged.values[first:])
 
     def within(self, limit: float) -> "Series":
-        """Unknown wherever the value is further from zero than `limit`."""
+        """A copy that is unknown wherever the value is further from zero than `limit`."""
         return Series(self.starts, self.ends, np.where(abs(self.values) <= limit, self.values, np.nan))
 
     def without(self, other: "Series") -> "Series":
-        """Unknown wherever `other` is known."""
+        """A copy that is unknown wherever `other` is known."""
         cuts = np.unique(np.concatenate([self.starts, self.ends, other.starts, other.ends]))
         return Series.between(
             cuts, np.where(np.isnan(other.sample(cuts[:-1])), self.sample(cuts[:-1]), np.nan)
@@ -132,7 +132,10 @@ class Series:
 
 
 def regroup(cuts: Floats, values: Floats, edges: Floats) -> Floats:
-    """Means between `edges` of the values between `cuts`, which include every edge. NaN is left out."""
+    """Average the values between `cuts` over the intervals between `edges`, leaving out NaN.
+
+    Every edge must also be a cut.
+    """
     count = len(edges) - 1
     known = ~np.isnan(values)
     owners = edges.searchsorted(cuts[:-1][known], "right") - 1

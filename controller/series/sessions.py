@@ -10,54 +10,27 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.inputs.files import UNREADABLE
-from controller.series.series import Floats, Mask
+from controller.series.formats.acn import acn_data
+from controller.series.series import DAY_S, Floats, Mask
+from controller.series.session_columns import TIMES, duration_s, session_columns
 from controller.series.source import SessionOptions, Source, make_source, source_of_argument
+from controller.series.tables.broken import few_unreadable
 from controller.series.tables.column import Column, listed, quoted
 from controller.series.tables.documents import load, open_table
 from controller.series.tables.instants import Instants, locate
+from controller.series.tables.json_documents import outermost_records
 from controller.series.tables.numbers import is_missing, is_number
-from controller.series.tables.table import Table, without_unit
-from controller.series.tables.timestamps import is_clock, is_counted_time, is_date, is_stamp, parse_stamps
+from controller.series.tables.table import Table
+from controller.series.tables.timestamps import is_readable_time, parse_stamps
 from controller.series.tables.units import KWH_IN, squashed, unit_among
 
 MAX_KWH = 2000
 """More than any vehicle takes in one stay: such numbers are in another unit, or wrong."""
 
-_ARRIVAL_WORDS = "arrival|arrived?|start(ed)?|(start)?plug(ged)?in|connect(ion|ed)?|begin|beginn|ankunft|from"
-_DEPARTURE_WORDS = (
-    "depart(ure|ed)|end(e|ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ion|ed)?|abfahrt|to"
-)
-_WHEN = "(date)?(time|timestamp|at|zeit|datum)?(utc|local)?"
-_ENERGY = "(total)?(energy|energie|el|volume|consumption|usage|verbrauch)?(total)?"
-_UNIT = "([km]?wh)?"
-# For each part of a record, patterns for its column's squashed name, the most telling first.
-_NAMES = {
-    "arrival": [
-        f"(arrival|(start)?plugin|connect(ion)?){_WHEN}",
-        f"(session|transaction|charge|charging|utc)*({_ARRIVAL_WORDS}){_WHEN}",
-    ],
-    "departure": [
-        f"(departure|(end)?plugout|disconnect(ion)?){_WHEN}",
-        f"(session|transaction|charge|charging|utc)*({_DEPARTURE_WORDS}){_WHEN}",
-    ],
-    "stated_departure": [f"(stated|estimated|requested|planned|expected)(departure|end){_WHEN}"],
-    "delivered": [
-        f"{_UNIT}{_ENERGY}(delivered|charged|consumed|imported|import){_ENERGY}{_UNIT}",
-        f"{_UNIT}{_ENERGY}{_UNIT}",
-    ],
-    "requested": [f"{_UNIT}{_ENERGY}(requested|needed|wanted){_ENERGY}{_UNIT}"],
-    "capacity": [f"(battery|energy)?capacity{_UNIT}"],
-    "soc": ["(arrival|start|initial)soc(percent|%)?|soc(at)?(arrival|start)(percent|%)?", "soc(percent|%)?"],
-    "session_id": ["(session|transaction)(id|no|number)?", "id"],
-    "charger_id": [
-        "(charger|evse)(id|name)?",
-        "(station|chargepoint|chargingstation|shared)(id|name)?",
-        "(connector|ccs|plug|port)(id)?",
-    ],
-    "claimed": ["claimed"],
-}
-_TIMES = ("arrival", "departure", "stated_departure")
-_REQUIRED = ("arrival", "departure", "delivered")
+_MAX_BROKEN_SHARE = 0.34
+"""Up to this share of a column's cells may be unreadable. With more, the column is misunderstood."""
+_MAX_MEDIAN_KWH = 200
+"""No car park's typical stay takes more than this in kWh, or less than this in Wh."""
 _BOOLEANS = {
     **dict.fromkeys(["true", "yes", "y", "1", "1.0", "wahr", "waar", "ja"], True),
     **dict.fromkeys(["false", "no", "n", "0", "0.0", "falsch", "onwaar", "nein", "nee", ""], False),
@@ -81,31 +54,45 @@ class RecordedSession:
     capacity_kwh: float | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class SessionFile:
+    """A file's charging records, and how the file was understood."""
+
+    sessions: list[RecordedSession]
+    provider: str | None
+    columns: dict[str, str]
+    """For each part of a record that was found, the name of its column."""
+    unit: str
+    """Of the delivered energy in the file."""
+    zone: str
+    skipped: int
+
+
 def read_sessions(path: Path, *, timezone: ZoneInfo | str, **options: str | None) -> list[RecordedSession]:
-    """In order of arrival. `timezone` is the site's; the options are those of `SessionOptions`."""
-    return _sessions(make_source(path, SessionOptions, options, site_zone=timezone))
+    """Read charging records, in order of arrival. `timezone` is the site's. See `SessionOptions`."""
+    return session_file(make_source(path, SessionOptions, options, site_zone=timezone)).sessions
 
 
 def load_sessions(argument: str | Path, site_zone: ZoneInfo) -> list[RecordedSession]:
     """Read a command's `FILE#option=value`."""
-    return _sessions(source_of_argument(argument, SessionOptions, site_zone))
+    return session_file(source_of_argument(argument, SessionOptions, site_zone)).sessions
 
 
-def _sessions(source: Source) -> list[RecordedSession]:
-    table = open_table(load(source), source)
-    columns = _columns(table)
+def session_file(source: Source) -> SessionFile:
+    """Read the source's file as charging records. Records that cannot be used are skipped and reported."""
+    table = open_table(load(source), source, (acn_data, outermost_records))
+    columns, skipped = _without_unreadable(session_columns(table))
     lines = columns["arrival"]
     unknown = np.full(len(lines.cells), np.nan)
 
-    arrival, departure, stated = _times(table, columns)
-    delivered, requested, capacity = _energies(table, columns)
+    (arrival, departure, stated), zone = _times(table, columns)
+    (delivered, requested, capacity), unit = _energies(table, columns)
     soc = _soc_percent(table, columns["soc"]) if "soc" in columns else unknown
     if "claimed" in columns:
         # Where the driver typed nothing, these columns were filled in afterwards with what really happened.
         typed = _booleans(columns["claimed"])
         requested, stated = np.where(typed, requested, np.nan), np.where(typed, stated, np.nan)
 
-    skipped = np.zeros(len(unknown), dtype=bool)
     for cause, rows in {
         "no arrival": np.isnan(arrival),
         "no departure": np.isnan(departure),
@@ -124,10 +111,12 @@ def _sessions(source: Source) -> list[RecordedSession]:
             source.note(f"{lines.places(wrong & ~skipped)}: the {name} is impossible, so unknown")
             values[wrong] = np.nan
 
-    ids, chargers = (
-        _texts(columns[name]) if name in columns else [None] * len(unknown)
-        for name in ("session_id", "charger_id")
+    absent: list[str | None] = [None] * len(unknown)
+    ids, stations, chargers, connectors = (
+        _texts(columns[name]) if name in columns else absent
+        for name in ("session_id", "station", "charger_id", "connector")
     )
+    outlets = _outlets(stations, chargers, connectors, always_join=source.option("connector") is not None)
     optional = [
         [None if math.isnan(each) else each for each in values.tolist()]
         for values in (requested, stated, soc, capacity)
@@ -137,7 +126,7 @@ def _sessions(source: Source) -> list[RecordedSession]:
     for row in np.flatnonzero(~skipped).tolist():
         session = RecordedSession(
             ids[row] or "",
-            chargers[row],
+            outlets[row],
             float(arrival[row]),
             float(departure[row]),
             float(delivered[row]),
@@ -153,9 +142,56 @@ def _sessions(source: Source) -> list[RecordedSession]:
     _report_skipped(lines, repeated, "the same record stands above")
     if not found:
         raise source.error("has no record with an arrival, a later departure and the delivered energy")
-    return _with_distinct_ids(
-        sorted(found, key=lambda each: (each.arrival, each.departure, each.session_id)), source
-    )
+    sessions = sorted(found, key=lambda each: (each.arrival, each.departure, each.session_id))
+    names = {part: column.name for part, column in columns.items()}
+    left_out = len(unknown) - len(sessions)
+    return SessionFile(_with_distinct_ids(sessions, source), table.provider, names, unit, zone, left_out)
+
+
+def _without_unreadable(columns: dict[str, Column]) -> tuple[dict[str, Column], Mask]:
+    """Empty the few cells that cannot be read. Also returns the records that this makes unusable."""
+    cleaned = dict(columns)
+    skipped = np.zeros(len(columns["arrival"].cells), dtype=bool)
+    for part in (*TIMES, "delivered", "meter_start", "meter_stop", "requested", "capacity", "soc"):
+        if (column := columns.get(part)) is None:
+            continue
+        is_readable, what = (is_readable_time, "possible time") if part in TIMES else (is_number, "number")
+        rows = few_unreadable(column, is_readable, _MAX_BROKEN_SHARE)
+        if not rows.any():
+            continue
+        cleaned[part] = column.blanked(rows)
+        cause = f"{quoted(column.cells[rows.argmax()])} in column {quoted(column.name)} is not a {what}"
+        if part in ("stated_departure", "requested", "capacity", "soc"):
+            column.source.note(f"{column.places(rows)}: {cause}, so it is unknown")
+        else:
+            _report_skipped(column, rows & ~skipped, cause)
+            skipped |= rows
+    return cleaned, skipped
+
+
+def _outlets(
+    stations: list[str | None], chargers: list[str | None], connectors: list[str | None], always_join: bool
+) -> list[str | None]:
+    """Name each record's outlet, which holds one car at a time, such as `CP7/2`.
+
+    The station and the connector become part of the name only where they tell outlets apart.
+    """
+
+    def splits(names: list[str | None], parts: list[str | None]) -> bool:
+        pairs = {pair for pair in zip(names, parts, strict=True) if all(pair)}
+        return len(pairs) > len({name for name, _ in pairs})
+
+    def joined(first: list[str | None], second: list[str | None]) -> list[str | None]:
+        return ["/".join(filter(None, pair)) or None for pair in zip(first, second, strict=True)]
+
+    # Chargers that are numbered 1, 2, 3 at each station. A longer id under two stations was only moved.
+    if splits([name if name and len(name) <= 3 else None for name in chargers], stations):
+        chargers = joined(stations, chargers)
+    if not any(chargers):
+        return connectors
+    if always_join or splits(chargers, connectors):
+        return [name and outlet for name, outlet in zip(chargers, joined(chargers, connectors), strict=True)]
+    return chargers
 
 
 def _report_skipped(lines: Column, rows: Mask, cause: str) -> None:
@@ -174,75 +210,35 @@ def _with_distinct_ids(sessions: list[RecordedSession], source: Source) -> list[
     return sessions
 
 
-def _columns(table: Table) -> dict[str, Column]:
-    found = {part: n for part in _NAMES if (n := _find(table, part)) is not None}
-    for part in _REQUIRED:
-        if part not in found:
-            what = "delivered energy" if part == "delivered" else part
-            raise table.source.ask(
-                f"no column is known as the {what} among {listed(table.names)}", part, "COLUMN"
-            )
-    clocks = {
-        part: _clock_beside(table, found[part])
-        for part in _TIMES
-        if part in found and table.holds(found[part], is_date)
+def _times(table: Table, columns: dict[str, Column]) -> tuple[tuple[Floats, Floats, Floats], str]:
+    """Return the arrivals, departures and stated departures in UTC, and the zone in which they were read."""
+    parts = [part for part in TIMES if part in columns]
+    stamps = parse_stamps([columns[part] for part in parts], table.dates)
+    found = {
+        part: locate(each, table, columns["arrival"].name) for part, each in zip(parts, stamps, strict=True)
     }
-    read = table.read([*found.values(), *clocks.values()])
-    columns = {part: read[n] for part, n in found.items()}
-    for part, n in clocks.items():
-        pairs = zip(columns[part].cells, read[n].cells, strict=True)
-        cells = ["" if is_missing(day) or is_missing(clock) else f"{day} {clock}" for day, clock in pairs]
-        columns[part] = replace(columns[part], cells=cells)
-    return columns
-
-
-def _find(table: Table, part: str) -> int | None:
-    source = table.source
-    if named := source.option(part):
-        return table.named(named, part)
-    for pattern in _NAMES[part]:
-        names = [re.sub(r"(?<=.)[\[(].*", "", name) for name in table.names]
-        fitting = [
-            n for n, name in enumerate(names) if squashed(name) and re.fullmatch(pattern, squashed(name))
-        ]
-        if part in _TIMES:
-            fitting = [
-                n
-                for n in fitting
-                if table.holds(n, is_stamp) or table.holds(n, is_counted_time) or not table.samples[n]
-            ]
-            fitting = [n for n in fitting if "utc" in squashed(table.names[n])] or fitting
-        elif len(fitting) > 1 and part in ("delivered", "requested"):
-            fitting = [n for n in fitting if table.holds(n, is_number)]
-        if len(fitting) > 1 and part in (*_REQUIRED, "requested", "stated_departure"):
-            options = [without_unit(table.names[n]) for n in fitting]
-            raise source.ask(f"several columns could be the {part}: {listed(options)}", part, options[0])
-        if fitting:
-            return fitting[0]
-    return None
-
-
-def _clock_beside(table: Table, dates: int) -> int:
-    """The column of times of day that goes with a column of dates: `Start time` with `Start date`."""
-
-    def stem(n: int) -> str:
-        return re.sub("date|datum|time|zeit", "", squashed(table.names[n]))
-
-    for n in range(len(table.names)):
-        if stem(n) == stem(dates) and table.holds(n, is_clock):
-            return n
-    raise table.source.error(
-        f"column {quoted(table.names[dates])} has dates, but no column has their times of day"
-    )
-
-
-def _times(table: Table, columns: dict[str, Column]) -> tuple[Floats, Floats, Floats]:
-    stamps = parse_stamps([columns[part] for part in _TIMES if part in columns], table.dates)
-    came, left, *stated = (locate(each, table, columns["arrival"].name) for each in stamps)
-    for instants in (came, left):
-        _check_clock_changes(instants)
+    came, left, stated = (found.get(part) for part in TIMES)
+    assert came is not None
+    _check_clock_changes(came)
     arrival = came.old
-    return arrival, left.first_after(arrival), stated[0].first_after(arrival) if stated else arrival * np.nan
+    if left is None:
+        departure = arrival + duration_s(table, columns["duration"])
+    else:
+        if "end_clock" in columns:
+            # The departure has only a time of day. If that is before the arrival's, the car stayed overnight.
+            overnight = left.stamps.wall < came.stamps.wall
+            left = locate(
+                replace(left.stamps, wall=left.stamps.wall + DAY_S * overnight),
+                table,
+                came.stamps.column.name,
+            )
+        _check_clock_changes(left)
+        departure = left.first_after(arrival)
+    return (
+        arrival,
+        departure,
+        stated.first_after(arrival) if stated else arrival * np.nan,
+    ), came.describe_zone()
 
 
 def _check_clock_changes(instants: Instants) -> None:
@@ -263,38 +259,51 @@ def _check_clock_changes(instants: Instants) -> None:
         )
 
 
-def _energies(table: Table, columns: dict[str, Column]) -> tuple[Floats, Floats, Floats]:
-    """Delivered, requested and capacity in kWh. A column with no unit has that of the delivered energy."""
+def _energies(table: Table, columns: dict[str, Column]) -> tuple[tuple[Floats, Floats, Floats], str]:
+    """Return the delivered and requested energy and the capacity in kWh, and the unit of the first.
+
+    A column with no unit has that of the delivered energy.
+    """
     source = table.source
-    usual = source.options.unit and squashed(source.options.unit)
-    if usual is not None and usual not in KWH_IN:
-        raise source.ask(f"{quoted(source.options.unit or '')} is not a unit of energy", "unit", "kWh", "Wh")
-    found = []
-    for part in ("delivered", "requested", "capacity"):
+    given = source.options.unit
+    if given is not None and squashed(given) not in KWH_IN:
+        raise source.ask(f"{quoted(given)} is not a unit of energy", "unit", "kWh", "Wh")
+    if "delivered" in columns:
+        column, numbers = columns["delivered"], table.numbers(columns["delivered"])
+    else:
+        column, numbers = columns["meter_stop"], table.numbers(columns["meter_stop"])
+        numbers = replace(numbers, values=numbers.values - table.numbers(columns["meter_start"]).values)
+    beside = sorted(set(columns["unit"].cells)) if "unit" in columns else []
+    unit = _stated_unit(column, numbers.unit, *beside, table.unit, given or "")
+    if unit is None:
+        known = numbers.values[~np.isnan(numbers.values)]
+        # Failed attempts deliver nothing, and say nothing about the unit.
+        if (known > 0).any() and np.median(known[known > 0]) > _MAX_MEDIAN_KWH:
+            raise source.ask(
+                f"column {quoted(column.name)} has no unit, and is large for kWh", "unit", "Wh", "kWh"
+            )
+        unit = "kwh"
+
+    def in_kwh(values: Floats, unit: str) -> Floats:
+        return values / 1000 if unit == "wh" else values * KWH_IN[unit]
+
+    def optional(part: str) -> Floats:
         if part not in columns:
-            found.append(np.full(len(columns["arrival"].cells), np.nan))
-            continue
-        name, numbers = columns[part].name, table.numbers(columns[part])
-        said = {
-            unit_among(name, KWH_IN),
-            unit_among(numbers.unit, KWH_IN),
-            usual if part == "delivered" else None,
-        }
-        units = sorted(filter(None, said))
-        if len(units) > 1 or (numbers.unit and not unit_among(numbers.unit, KWH_IN)):
-            texts = [text for text in (name, numbers.unit, source.options.unit) if text]
-            raise source.error(f"these disagree about the unit of energy: {listed(texts)}")
-        if not units and not usual:
-            # No car park's typical stay is between these in either unit.
-            if np.nanmedian(np.append(numbers.values, 0 if np.isnan(numbers.values).all() else np.nan)) > 200:
-                raise source.ask(
-                    f"column {quoted(name)} has no unit, and is large for kWh", "unit", "Wh", "kWh"
-                )
-            units = ["kwh"]
-        unit = units[0] if units else str(usual)
-        usual = usual or unit
-        found.append(numbers.values / 1000 if unit == "wh" else numbers.values * KWH_IN[unit])
-    return found[0], found[1], found[2]
+            return np.full(len(column.cells), np.nan)
+        own = table.numbers(columns[part])
+        return in_kwh(own.values, _stated_unit(columns[part], own.unit) or unit)
+
+    spelled = {"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[unit]
+    return (in_kwh(numbers.values, unit), optional("requested"), optional("capacity")), spelled
+
+
+def _stated_unit(column: Column, in_cells: str, *others: str) -> str | None:
+    """The unit of energy that the column's name, its cells and `others` agree on, if any states one."""
+    texts = [text for text in (column.name, in_cells, *others) if text]
+    units = {unit for text in texts if (unit := unit_among(text, KWH_IN))}
+    if len(units) > 1 or (in_cells and not unit_among(in_cells, KWH_IN)):
+        raise column.source.error(f"these disagree about the unit of energy: {listed(texts)}")
+    return next(iter(units), None)
 
 
 def _soc_percent(table: Table, column: Column) -> Floats:

@@ -21,7 +21,7 @@ log = structlog.get_logger()
 
 
 def printable(text: str) -> str:
-    """A user's text, short and harmless enough for a terminal or a log."""
+    """Shorten a user's text and escape its control characters, for a terminal or a log."""
     shown = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text[:80])
     return shown + "…" * (len(text) > 80)
 
@@ -38,6 +38,11 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def _is_unset(value: object) -> bool:
+    """A feed's cache is keyed by its dumped options. An unused newer option must not change that key."""
+    return value is None
+
+
 class TableOptions(Model):
     """The user's options for a table that could be read in more than one way."""
 
@@ -46,6 +51,8 @@ class TableOptions(Model):
     decimal: Literal["point", "comma"] | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     unit: str | None = None
+    sheet: str | None = Field(default=None, exclude_if=_is_unset)
+    """The sheet to read, where a workbook has several tables."""
 
 
 class SeriesOptions(TableOptions):
@@ -65,6 +72,10 @@ class PowerOptions(SeriesOptions):
     column: str | None = None
     """The column of values; `series` picks among rows."""
     scale: Annotated[float, Field(ge=-1e6, le=1e6)] | None = None
+    year: Annotated[int, Field(ge=1971, le=2199, strict=False)] | None = Field(
+        default=None, exclude_if=_is_unset
+    )
+    """The year in which to place a table that has months and days but no year."""
 
 
 class SessionOptions(TableOptions):
@@ -72,11 +83,15 @@ class SessionOptions(TableOptions):
 
     session_id: str | None = None
     charger_id: str | None = None
+    connector: str | None = None
+    """The column that tells the outlets of one charger apart."""
     arrival: str | None = None
     departure: str | None = None
     delivered: str | None = None
     requested: str | None = None
     stated_departure: str | None = None
+    century: Literal["2000"] | None = None
+    """Read a year that is written as 0014 as 2014."""
 
 
 @dataclass(frozen=True)
@@ -91,31 +106,42 @@ class Source:
     """The zone of times for which neither the file nor the options give one."""
     undecoded: UnknownEncodingError | None = None
     """Set where only the ASCII in the file could be read."""
+    remarks: list[str] | None = None
+    """If this is a list, warnings are collected in it and not logged."""
+
+    @property
+    def is_feed(self) -> bool:
+        """Whether this is a feed of the site file, which is read again and again as time moves on."""
+        return any(self.option(key) for key in ("file", "url", "provider"))
 
     def option(self, name: str) -> str | None:
+        """The value of an option, or None if it was not given or does not exist for this kind of file."""
         value: str | None = getattr(self.options, name, None)
         return value
 
     def spell(self, option: str, *values: str) -> str:
-        return " or ".join(self.spelling.format(option=option, value=printable(value)) for value in values)
-
-    def word(self, value: str) -> str:
-        """`value`, quoted if it is to be typed after a flag."""
-        return shlex.quote(value) if self.spelling == FLAG else value
+        """Write `option` with each of `values`, in the way that the user would type it."""
+        texts = [printable(value) for value in values]
+        texts = [shlex.quote(text) if self.spelling == FLAG else text for text in texts]
+        return " or ".join(self.spelling.format(option=option, value=text) for text in texts)
 
     def error(self, problem: str) -> InputError:
+        """Make an error about this file. If the problem quotes unreadable text, advise an encoding."""
         if self.undecoded and UNREADABLE in problem:
             likely = self.spell("encoding", self.undecoded.likely_encoding())
             problem += f"; the file is not UTF-8, so save it as UTF-8 or name its encoding, perhaps {likely}"
         return InputError(self.name, problem)
 
     def ask(self, problem: str, option: str, *values: str) -> InputError:
-        """An error that one of these values of `option` would settle."""
+        """Make an error that advises the user to give one of these values of `option`."""
         return self.error(f"{problem}; settle it with {self.spell(option, *values)}")
 
     def note(self, remark: str) -> None:
         """Report what was assumed or left out."""
-        log.warning(remark, file=str(self.name))
+        if self.remarks is None:
+            log.warning(remark, file=str(self.name))
+        else:
+            self.remarks.append(remark)
 
 
 FLAG = "--{option} {value}"
@@ -123,6 +149,7 @@ SUFFIX = "#{option}={value} after the file's name"
 
 
 def key_in(table: str) -> str:
+    """The spelling of an option as a key in this table of the site file."""
     return '{option} = "{value}" in ' + table
 
 
@@ -150,6 +177,7 @@ def make_source(
     spelling: str = Source.spelling,
     site_zone: ZoneInfo | str | None = None,
 ) -> Source:
+    """Check `options` against `model`, and return the source that a reader needs."""
     given = {name: value.key if isinstance(value, ZoneInfo) else value for name, value in options.items()}
     if isinstance(site_zone, str):
         site_zone = find_zone(str(validate(TableOptions, {"timezone": site_zone}, path).timezone))
@@ -157,5 +185,6 @@ def make_source(
 
 
 def source_of_argument(argument: str | Path, model: type[TableOptions], site_zone: ZoneInfo) -> Source:
+    """Make the source for a command's argument, such as `rye.csv#column=pv_production`."""
     path, options = split_argument(argument, list(model.model_fields))
     return make_source(path, model, options, SUFFIX, site_zone)

@@ -28,7 +28,7 @@ def to_wall(zone: ZoneInfo, times: Floats) -> Floats:
 
 
 def from_wall(zone: ZoneInfo, wall: Floats) -> tuple[Floats, Floats]:
-    """Each wall time by the offset before, and by the offset after, a clock change that it falls in.
+    """Convert wall times to UTC twice: with the offset before, and after, a nearby clock change.
 
     The two are equal on an ordinary day. The first is the earlier in the repeated hour of autumn,
     and the later in the missing hour of spring.
@@ -39,7 +39,7 @@ def from_wall(zone: ZoneInfo, wall: Floats) -> tuple[Floats, Floats]:
 
 
 def weekdays(wall: Floats) -> Floats:
-    """0 for Monday to 6 for Sunday."""
+    """The day of the week of each wall time, from 0 for Monday to 6 for Sunday."""
     return (wall // DAY_S + 3) % 7
 
 

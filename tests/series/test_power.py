@@ -26,12 +26,16 @@ def test_power_and_energy_become_kw(write, header, kw):
     assert read_power(write(quarters(header, 8, 8)), kind="pv", timezone=ZONE).values.tolist() == [kw, kw]
 
 
-@pytest.mark.parametrize(
-    ("value", "rated_kw", "kw", "unit"), [(300, 0, 300, "kW"), (5000, 80, 5, "W"), (5000, 6000, 5000, "kW")]
-)
-def test_a_unit_that_is_assumed_is_reported(write, notes, value, rated_kw, kw, unit):
-    assert load_power(write(quarters("power", value, value)), "pv", ZONE, rated_kw).values[0] == kw
+@pytest.mark.parametrize(("rated_kw", "kw", "unit"), [(80, 5, "W"), (6000, 5000, "kW")])
+def test_a_generators_rating_tells_watts_from_kilowatts(write, notes, rated_kw, kw, unit):
+    assert load_power(write(quarters("power", 5000, 5000)), "pv", ZONE, rated_kw).values[0] == kw
     assert f"was read as {unit};" in notes()
+
+
+@pytest.mark.parametrize(("header", "rated_kw"), [("power", 0), ("power", 1000_000), ("production", 6000)])
+def test_a_unit_that_nothing_settles_is_asked_for(write, header, rated_kw):
+    with pytest.raises(InputError, match=f'"{header}" has no unit; settle it with #unit=kW'):
+        load_power(write(quarters(header, 5000, 5000)), "pv", ZONE, rated_kw)
 
 
 def test_a_meters_running_total_is_differenced(write):
@@ -42,7 +46,7 @@ def test_a_meters_running_total_is_differenced(write):
 @pytest.mark.parametrize(("kind", "kw"), [("pv", 1), ("wind", 2), ("load", 4)])
 def test_the_column_is_found_by_its_kind(write, kind, kw):
     path = write(quarters("Solar,wind_kw,wind_speed,Consumption,load_kvar", *["1,2,3,4,5"] * 2))
-    assert load_power(path, kind, ZONE).values[0] == kw
+    assert load_power(f"{path}#unit=kW", kind, ZONE).values[0] == kw
 
 
 def test_a_doubtful_column_is_asked_for(write):

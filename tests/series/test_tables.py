@@ -232,7 +232,9 @@ def test_a_damaged_table_never_crashes_a_reader(text, data):
     source = Source("damaged", site_zone=ZoneInfo(ZONE))
     for read in (
         lambda: parse_prices(text.encode(), source).series,
-        lambda: power_in(documents.open_table(text.replace("price (EUR/", "(").encode(), source), "load"),
+        lambda: (
+            power_in(documents.open_table(text.replace("price (EUR/", "(").encode(), source), "load").series
+        ),
     ):
         try:
             assert len(read())

@@ -4,17 +4,12 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from xml.etree.ElementTree import Element, ParseError
-
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import fromstring
+from xml.etree.ElementTree import Element
 
 from controller.series.source import Source
 from controller.series.tables.column import quoted
 from controller.series.tables.table import MAX_ROWS, Row, Table
-
-MAX_TAGS = 2_500_000
-"""Bounds the memory that parsing the XML can take."""
+from controller.series.tables.xml_documents import text_at
 
 AREAS = {
     "AT": "10YAT-APG------L",
@@ -77,19 +72,19 @@ class _Period:
 
 
 def duration_s(text: str) -> int | None:
-    """An ISO 8601 duration in hours and minutes, such as PT15M."""
+    """The seconds in an ISO 8601 duration of hours and minutes, such as PT15M. None for other text."""
     match = re.fullmatch(r"PT(?:(\d{1,3})H)?(?:(\d{1,4})M)?", text)
     return (int(match[1] or 0) * 3600 + int(match[2] or 0) * 60 or None) if match else None
 
 
-def entsoe_table(text: str, source: Source) -> Table:
-    root = _parse(text, source)
+def entsoe_table(root: Element, source: Source) -> Table | None:
+    """Return a row for each interval of a price document, or None if this is another kind of XML."""
     if root.tag.endswith("Acknowledgement_MarketDocument"):
-        raise source.error(f"is ENTSO-E's refusal, not prices: {quoted(_text(root, 'Reason/{*}text'))}")
-    if not root.tag.endswith("Publication_MarketDocument") or _text(root, "type") not in ("A44", ""):
-        raise source.error("is XML or a web page, but not an ENTSO-E price document (type A44)")
+        raise source.error(f"is ENTSO-E's refusal, not prices: {quoted(text_at(root, 'Reason/{*}text'))}")
+    if not root.tag.endswith("Publication_MarketDocument") or text_at(root, "type") not in ("A44", ""):
+        return None
     series = root.findall("{*}TimeSeries")
-    day_ahead = [each for each in series if _text(each, "contract_MarketAgreement.type") != _INTRADAY]
+    day_ahead = [each for each in series if text_at(each, "contract_MarketAgreement.type") != _INTRADAY]
     periods = [
         _period(each, period, source, f"TimeSeries {number}")
         for number, each in enumerate(day_ahead or series, 1)
@@ -132,32 +127,14 @@ def entsoe_table(text: str, source: Source) -> Table:
     return Table(source, ["start", "end", "area", "sequence", "unit", "price"], rows, counted_in="interval")
 
 
-def _parse(text: str, source: Source) -> Element:
-    if text.count("<") > MAX_TAGS:
-        raise source.error(f"has more than the limit of {MAX_TAGS:,} XML tags")
-    try:
-        root: Element = fromstring(text.lstrip(), forbid_dtd=True)
-    except DefusedXmlException:
-        raise source.error(
-            "is a web page or has a DOCTYPE, which is refused: entities can expand without end"
-        ) from None
-    except (ParseError, ValueError) as error:
-        raise source.error(f"not valid XML: {error}") from None
-    return root
-
-
-def _text(element: Element, path: str) -> str:
-    return (element.findtext("{*}" + path) or "").strip()
-
-
 def _period(series: Element, period: Element, source: Source, place: str) -> _Period:
-    step_s = duration_s(_text(period, "resolution"))
+    step_s = duration_s(text_at(period, "resolution"))
     if step_s is None:
-        raise source.error(f"{place}: unknown resolution {quoted(_text(period, 'resolution'))}")
+        raise source.error(f"{place}: unknown resolution {quoted(text_at(period, 'resolution'))}")
     try:
-        start, end = (_time(_text(period, "timeInterval/{*}" + name)) for name in ("start", "end"))
+        start, end = (_time(text_at(period, "timeInterval/{*}" + name)) for name in ("start", "end"))
         points = period.findall("{*}Point")
-        prices = {int(_text(point, "position")): _text(point, "price.amount") for point in points}
+        prices = {int(text_at(point, "position")): text_at(point, "price.amount") for point in points}
     except (ValueError, OverflowError):
         raise source.error(
             f"{place}: a period's start or end, or a point's position, is missing or wrong"
@@ -165,16 +142,16 @@ def _period(series: Element, period: Element, source: Source, place: str) -> _Pe
     count = (end - start) // step_s
     if count < 1 or len(prices) < len(points) or not all(1 <= position <= count for position in prices):
         raise source.error(f"{place}: a point's position is repeated, or outside its period")
-    code = _text(series, "in_Domain.mRID")
+    code = text_at(series, "in_Domain.mRID")
     return _Period(
         area=next((name for name, known in AREAS.items() if known == code), code),
-        sequence=_text(series, "classificationSequence_AttributeInstanceComponent.position") or None,
-        unit=f"{_text(series, 'currency_Unit.name')}/{_text(series, 'price_Measure_Unit.name')}",
+        sequence=text_at(series, "classificationSequence_AttributeInstanceComponent.position") or None,
+        unit=f"{text_at(series, 'currency_Unit.name')}/{text_at(series, 'price_Measure_Unit.name')}",
         start=start,
         step_s=step_s,
         count=count,
         prices=prices,
-        fills=_text(series, "curveType") == _POINTS_HOLD_UNTIL_THE_NEXT,
+        fills=text_at(series, "curveType") == _POINTS_HOLD_UNTIL_THE_NEXT,
     )
 
 

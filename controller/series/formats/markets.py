@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from controller.series.formats.entsoe import EXAA_AREAS
 from controller.series.source import Source
 from controller.series.tables.column import quoted
-from controller.series.tables.documents import JsonReader, objects_in, records_table
+from controller.series.tables.json_documents import JsonReader, objects_in, records_table
 from controller.series.tables.table import Table
 from controller.series.tables.units import squashed
 
@@ -17,7 +17,7 @@ _PAYMENT_METHODS = ("DIRECT_DEBIT", "NON_DIRECT_DEBIT")
 
 
 def with_conventions(table: Table) -> Table:
-    """Recognise a provider's table by its header."""
+    """Recognise a provider by its table's header, and add the conventions that its files do not state."""
     names = [squashed(name) for name in table.names]
     if any(name.startswith("mtu") for name in names):  # ENTSO-E
         area = next((name for name in table.names if name.upper().startswith("BZN|")), None)
@@ -34,6 +34,22 @@ def with_conventions(table: Table) -> Table:
         return replace(table, unit="MWh", zone=ZoneInfo("Europe/Copenhagen"))  # Energi Data Service
     if "valueincvat" in names:  # Octopus
         return replace(table, unit="p/kWh", default_column=table.names[names.index("valueincvat")])
+    if "settlementdate" in names and "rrp" in names:
+        # AEMO's market time is UTC+10 all year, which is also the time of Brisbane.
+        return replace(
+            table,
+            provider="AEMO",
+            usual_unit="AUD/MWh",
+            stamps="end",
+            zone=ZoneInfo("Australia/Brisbane"),
+            zone_is_fixed=True,
+            default_column=table.names[names.index("rrp")],
+        )
+    if "settlementpointprice" in names:
+        zone = ZoneInfo("America/Chicago")
+        return replace(table, provider="ERCOT", usual_unit="USD/MWh", zone=zone, dates="month-first")
+    if re.search(r"\bOMIE\b", table.title):
+        return replace(table, provider="OMIE", zone=ZoneInfo("Europe/Madrid"), dates="day-first")
     return table
 
 

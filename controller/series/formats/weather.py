@@ -8,13 +8,18 @@ from typing import Any, Literal
 from zoneinfo import ZoneInfo
 
 from controller.series.formats.entsoe import duration_s
-from controller.series.power import Kind, power_columns, power_in
+from controller.series.formats.meters import with_power_conventions
+from controller.series.power import power_in
+from controller.series.power_columns import power_columns
 from controller.series.series import Series
 from controller.series.source import Source
 from controller.series.tables.column import quoted
-from controller.series.tables.documents import objects_in, open_table, records_table
+from controller.series.tables.documents import open_table
+from controller.series.tables.json_documents import objects_in, records_table
+from controller.series.tables.layout import lay_out
+from controller.series.tables.registers import Kind
 from controller.series.tables.table import Table
-from controller.series.tables.timeline import lay_out, read_series
+from controller.series.tables.timeline import read_series
 from controller.series.tables.units import words
 
 Quantity = Literal["power_kw", "irradiance_w_m2", "wind_m_s"]
@@ -40,10 +45,11 @@ class Forecast:
 def parse_forecast(
     data: bytes, source: Source, kind: Kind, rated_kw: float = 0, hub_height_m: float = 0
 ) -> Forecast:
-    """Power where the file has it; otherwise the weather that a generator of this kind turns into power."""
+    """Read a forecast: of power if the file has it, or else of the weather that this kind needs."""
     table = open_table(data, source, (_open_meteo, _forecast_solar, _solcast))
     if table.area == "PV" and kind != "pv":
         raise source.error(f"is a forecast of PV, not of {kind}")
+    table = with_power_conventions(table, kind)
     layout = lay_out(table)
     column_words = {n: " ".join(words(table.names[n])) for n in layout.numeric if table.samples[n]}
     pattern = {"pv": _IRRADIANCE, "wind": _WIND_SPEED}.get(kind)
@@ -55,10 +61,10 @@ def parse_forecast(
         weather = [n for n in weather if n in powers]
     table = replace(table, area=None)
     if not weather:
-        return Forecast("power_kw", power_in(table, kind, rated_kw))
+        return Forecast("power_kw", power_in(table, kind, rated_kw, is_forecast=True).series)
 
     column = min(weather, key=lambda n: abs((_height_m(column_words[n]) or hub_height_m) - hub_height_m))
-    reading = read_series(table, layout, [column])
+    reading = read_series(table, layout, [column], is_forecast=True)
     series, factor = reading.series, _scale(source)
     if kind == "pv":
         return Forecast("irradiance_w_m2", series.scaled(factor))

@@ -17,11 +17,11 @@ class Facet:
     labels: Sequence[str]
     default: str | None = None
     is_area: bool = True
-    """A lone label that is no area, such as "price", cannot contradict the user."""
+    """False for a column's name. A single such label, like "price", is accepted whatever `series` says."""
 
 
 def choose(facets: Sequence[Facet], source: Source) -> list[str]:
-    """One label of each facet. The `series` option names them, with commas between."""
+    """Choose one label of each facet. The `series` option names them, separated by commas."""
     wanted = source.option("series")
     chosen: list[str | None] = [None] * len(facets)
     whole = wanted is not None and any(_matches(wanted, facet.labels) for facet in facets)
@@ -31,7 +31,7 @@ def choose(facets: Sequence[Facet], source: Source) -> list[str]:
         if len(found) > 1:
             labels = [label for _, label in found]
             problem = f"{quoted(part)} fits several series: {listed(labels)}"
-            raise source.ask(problem, "series", source.word(labels[0]))
+            raise source.ask(problem, "series", labels[0])
         if found:
             chosen[found[0][0]] = found[0][1]
         elif any(facet.is_area or len(facet.labels) > 1 for facet in facets):
@@ -44,7 +44,7 @@ def choose(facets: Sequence[Facet], source: Source) -> list[str]:
         if label is None and facet.default is None and len(facet.labels) > 1:
             names = _short(facet.labels)
             example = ",".join(filter(None, [wanted, names[0]]))
-            raise source.ask(f"has several series: {listed(names)}", "series", source.word(example))
+            raise source.ask(f"has several series: {listed(names)}", "series", example)
         labels.append(label if label is not None else facet.default or facet.labels[0])
     return labels
 
@@ -55,7 +55,7 @@ def _short(labels: Sequence[str]) -> list[str]:
 
 
 def _matches(wanted: str, labels: Sequence[str]) -> list[str]:
-    """The labels that are `wanted` in full, or else without their trimmings, or else that have its words."""
+    """Find the labels that equal `wanted`: in full, else without unit and prefix, else by its words."""
     name, parts = squashed(wanted), set(words(wanted))
     bare = squashed(_without_prefix(wanted))
     return (

@@ -1,6 +1,6 @@
 """A column of a table, and error messages that give a cell's line."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -29,11 +29,22 @@ class Column:
     name: str
     cells: list[str]
     numbers: NDArray[np.int64]
-    """Of each cell's line or entry."""
+    """The number of each cell's line or entry."""
     counted_in: str
 
     def where(self, kept: Mask) -> "Column":
         return replace(self, cells=list(compress(self.cells, kept)), numbers=self.numbers[kept])
+
+    def blanked(self, rows: Mask) -> "Column":
+        """A copy in which the cells of these rows are empty."""
+        return replace(
+            self, cells=["" if blank else cell for cell, blank in zip(self.cells, rows, strict=True)]
+        )
+
+    def mask(self, test: Callable[[str], bool]) -> Mask:
+        """Which rows pass `test`. Each distinct text is tested once."""
+        results = {cell: test(cell) for cell in set(self.cells)}
+        return np.fromiter(map(results.__getitem__, self.cells), bool, len(self.cells))
 
     def place(self, row: int | np.integer) -> str:
         return f"{self.counted_in} {self.numbers[row]}"
@@ -44,7 +55,7 @@ class Column:
         return f"{self.counted_in} {', '.join(map(str, numbers[:10]))}{more}"
 
     def problem(self, cell: str | int | np.integer, cause: str) -> str:
-        """About a row, or the first row that holds this text."""
+        """Describe a problem with a cell, given by its row or by its text."""
         row = self.cells.index(cell) if isinstance(cell, str) else cell
         return f"{self.place(row)}, column {quoted(self.name)}: {quoted(self.cells[row])} {cause}"
 

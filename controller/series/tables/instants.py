@@ -31,7 +31,7 @@ class Instants:
     zone: ZoneInfo | None
     """The zone by which times without an offset were read."""
     is_assumed: bool
-    """Whether that is the site's zone, for want of any other."""
+    """Whether that is the site's zone, used because nothing names another."""
 
     @property
     def repeated(self) -> Mask:
@@ -41,12 +41,16 @@ class Instants:
     def skipped(self) -> Mask:
         return self.old > self.new
 
+    def describe_zone(self) -> str:
+        """Say, for a user, in which zone the times were read."""
+        return self.zone.key if self.zone else "as the file states"
+
     def first_after(self, times: Floats) -> Floats:
-        """In the repeated hour, the first reading that is later than `times`."""
+        """The times in UTC. In the repeated hour, take the first possibility that is later than `times`."""
         return np.where(self.repeated & (self.old <= times), self.new, self.old)
 
     def in_row_order(self) -> Floats:
-        """In the repeated hour, the first reading until the rows step back, and the second from then on."""
+        """The times in UTC. In the repeated hour, rows are in summer time until their clock steps back."""
         times = self.old.copy()
         steps = np.sign(np.diff(self.stamps.wall))
         direction = -1 if np.nansum(steps) < 0 else 1
@@ -78,7 +82,10 @@ def zone_in_name(name: str) -> ZoneInfo | float | None:
 
 
 def locate(stamps: Stamps, table: Table, beside: str = "") -> Instants:
-    """A cell's own offset counts first, then its column's name or the one `beside` it, then the options."""
+    """Convert to UTC. The zone is the first of these that exists.
+
+    The cell's own offset, the column's name, the name `beside` it, the option, the provider's, the site's.
+    """
     source, column = table.source, stamps.column
     old = stamps.wall - stamps.offsets_s
     new = old.copy()
@@ -90,7 +97,8 @@ def locate(stamps: Stamps, table: Table, beside: str = "") -> Instants:
     if isinstance(named, float):
         old[local] = new[local] = stamps.wall[local] - named
         return Instants(stamps, old, new, None, False)
-    stated = named or (ZoneInfo(source.options.timezone) if source.options.timezone else table.zone)
+    option = None if table.zone_is_fixed else source.options.timezone
+    stated = named or (ZoneInfo(option) if option else table.zone)
     zone = stated or source.site_zone
     if zone is None:
         raise column.ask(local.argmax(), "has no time zone", "timezone", "UTC", "Europe/Amsterdam")

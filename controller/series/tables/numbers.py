@@ -48,7 +48,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark by which the first telling number must be read. 1.234 does not tell; 1.23 and 0.123 do."""
+    """Find the decimal mark from the first number that shows it. 1.234 does not; 1.23 and 0.123 do."""
     for cell in cells:
         if (parts := _digits_and_unit(cell)) and len(readings := _values_by_mark(parts[0])) == 1:
             return next(iter(readings))
@@ -56,7 +56,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def parse_numbers(column: Column, usual_mark: str | None) -> Numbers:
-    """`usual_mark` is the decimal mark for a column whose own numbers do not show it."""
+    """Parse a column. `usual_mark` is the decimal mark to use if its own numbers do not show one."""
     distinct = dict.fromkeys(column.cells, math.nan)
     mark = _MARKS.get(column.source.option("decimal") or "") or decimal_mark(distinct) or usual_mark
     unit = ""
@@ -80,7 +80,7 @@ def parse_numbers(column: Column, usual_mark: str | None) -> Numbers:
 
 
 def _digits_and_unit(cell: str) -> tuple[str, str] | None:
-    """The signed digits, and the unit beside them."""
+    """Split a cell into its signed digits and the unit beside them. None if it is not a number."""
     if _PLAIN.fullmatch(cell):
         return cell, ""
     match = len(cell) < 60 and _FORMATTED.fullmatch(re.sub("[−–]", "-", unicodedata.normalize("NFKC", cell)))
@@ -94,7 +94,7 @@ def _digits_and_unit(cell: str) -> tuple[str, str] | None:
 
 
 def _values_by_mark(digits: str, marks: str = ".,") -> dict[str, float]:
-    """The value under each decimal mark that fits."""
+    """Read the digits with each of `marks` as the decimal mark, and keep the readings that are valid."""
     return {
         mark: float(digits.replace("," if mark == "." else ".", "").replace(mark, "."))
         for mark in marks

@@ -20,16 +20,17 @@ _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
 _DATE = re.compile(
     r"(?:[^\W\d_]{2,10}\.?,? )??"
-    r"(\d{4}[-/.年]\d\d?[-/.月]\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|[12]\d{7}(?=[T ]\d)"
+    r"(\d{4}[-/.年]\d\d?[-/.月]\d\d?日?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|[12]\d{7}(?=[T :]\d)"
     r"|\d\d?\.?[ /-][^\W\d_]{3,10}\.?,?[ /-](?:\d{4}|\d\d)|[^\W\d_]{3,10}\.? \d\d?(?:st|nd|rd|th)?,? \d{4})"
     r"(?!\d)(.{0,70})"
 )
 _CLOCK = re.compile(
-    r"(?:[T_, ]+(?:(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?)"
+    r"(?:[T_,: ]+(?:(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?)"
     r" ?(?P<half>[AP]\.?M\.?)?(?: ?Uhr)?)?"
     r" ?\(?(?:(?:UTC|GMT)?(?P<sign>[-+−])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?"
     r"|(?P<label>[A-Z]{1,4}))?\)?"
-    r"(?:\[[\w/+-]+\])?",
+    # The zone's name may follow its offset: [Europe/Paris] in Java, (Central European Time) in JavaScript.
+    r"(?:\[[\w/+-]+\]|(?<=\d{4}) \([^()]+\))?",
     re.IGNORECASE,
 )
 _SPAN = re.compile(r" +(?:[-–]|to|bis) +")
@@ -54,6 +55,8 @@ _LABEL_HOURS = {
     "MDT": -6,
     "PST": -8,
     "PDT": -7,
+    "AEST": 10,
+    "AEDT": 11,
     "JST": 9,
 }
 _MONTH_NAMES = (
@@ -76,26 +79,72 @@ class Stamps:
 
 
 def is_stamp(cell: str) -> bool:
-    """A date, with or without a time, or a span between two."""
+    """Whether the cell is a date, with or without a time, or a span between two such."""
     matches = [_DATE.fullmatch(part) for part in split_span(cell) if part]
     return bool(matches) and all(match and _clock(match[2]) for match in matches)
 
 
 def is_date(cell: str) -> bool:
+    """Whether the cell is a date with no time of day."""
+    if len(cell) == 8 and cell.isdigit():
+        return is_counted_time(cell)
     return (match := _DATE.fullmatch(cell)) is not None and not match[2]
 
 
+def is_midnight(cell: str) -> bool:
+    """Whether the cell is a date with no time, or with the 00:00:00 that databases add to a date."""
+    match = _DATE.fullmatch(cell)
+    return is_date(cell) or bool(match and (clock := _clock(match[2])) and clock[0] == 0)
+
+
+def date_part(cell: str) -> str:
+    """The date in a cell, without its time. A cell that has no date is returned as it is."""
+    return match[1] if (match := _DATE.fullmatch(cell)) else cell
+
+
 def is_clock(cell: str) -> bool:
-    return re.fullmatch(r"\d\d?(?::\d\d){1,2}\D{0,8}|\d\d(?::\d\d)? ?[-–] ?\d\d(?::\d\d)?", cell) is not None
+    """Whether the cell is a time of day, such as `13:00`, or a span such as `13:00-14:00` or `13-14`."""
+    pattern = r"\d\d?(?::\d\d){1,2}(?:\D{0,8}|\.\d{1,7})|\d\d(?::\d\d)? ?[-–] ?\d\d(?::\d\d)?"
+    return re.fullmatch(pattern + r"|\d:\d\d ?[-–] ?\d\d?:\d\d", cell) is not None
+
+
+def clock_s(cell: str) -> float | None:
+    """The seconds since midnight of a time of day, or None if the cell is not one."""
+    clock = _clock(f" {cell}") if cell else None
+    return clock[0] if clock else None
+
+
+def is_readable_time(cell: str) -> bool:
+    """Whether `parse_stamps` can read the cell, with the day and the month in some order."""
+    if not (match := _DATE.fullmatch(cell)):
+        return is_counted_time(cell)
+    return _clock(match[2]) is not None and _is_real_date(match[1])
+
+
+def with_zone_label(cell: str, label: str) -> str:
+    """Add a label such as PDT to a time, if the label is known and the time has no offset of its own."""
+    match = _DATE.fullmatch(cell)
+    clock = _clock(match[2]) if match else None
+    return f"{cell} {label}" if clock and math.isnan(clock[1]) and is_zone_label(label) else cell
+
+
+def is_zone_label(cell: str) -> bool:
+    """Whether the cell is an abbreviation that stands for one offset from UTC."""
+    return cell.upper() in _LABEL_HOURS
+
+
+@lru_cache(maxsize=4096)
+def _is_real_date(text: str) -> bool:
+    return any(_day(text, order) is not None for order in _orders(text) or ["year-first"])
 
 
 def is_counted_time(cell: str) -> bool:
-    """Seconds or milliseconds since 1970, a spreadsheet's day number, or 202401311300."""
+    """Whether the cell is a time written as a number: since 1970, a spreadsheet's day, or 202401311300."""
     return _counted(cell) is not None
 
 
 def split_span(cell: str) -> tuple[str, str]:
-    """`31.01.2024 13:00 - 14:00` as its start and its end; a single time has an empty end."""
+    """Split `31.01.2024 13:00 - 14:00` into its start and its end. A single time has an empty end."""
     start, *end = _SPAN.split(cell, 1) if len(cell) < 200 else [cell]
     if end and not _DATE.fullmatch(end[0]) and (day := _DATE.fullmatch(start)):
         if not day[2]:
@@ -144,14 +193,18 @@ class _Split:
         days = np.zeros(len(self._firsts) + 1)
         for text, row in self.dates.items():
             if (day := _day(text, order)) is None:
-                how = f", read {order}" if _orders(text) else f" from {YEARS[0]} to {YEARS[-1]}"
+                how = (
+                    f", read {order}"
+                    if _orders(text) and "1970" not in text
+                    else f" from {YEARS[0]} to {YEARS[-1]}"
+                )
                 raise self.column.error(row, f"is not a date{how}")
             days[row] = day
         return Stamps(self.column, days[self._firsts] * DAY_S + self._clocks[:, 0], self._clocks[:, 1])
 
 
 def _detect_date_order(dates: dict[str, _Split], steady: bool) -> str:
-    ambiguous = [text for text in dates if _orders(text)]
+    ambiguous = [text for text in dates if any(_day(text, order) is not None for order in _orders(text))]
     if not ambiguous:
         return "day-first"
     orders = _orders(ambiguous[0])
@@ -204,7 +257,7 @@ def _day(text: str, order: str) -> int | None:
 
 @lru_cache(maxsize=4096)
 def _clock(text: str) -> tuple[float, float] | None:
-    """Seconds into the day, and the offset from UTC or NaN."""
+    """Parse the text after a date. Returns the seconds into the day, and the offset from UTC or NaN."""
     match = _CLOCK.fullmatch(re.sub(r"\s+", " ", text))
     if not match:
         return None
@@ -231,7 +284,7 @@ def _clock(text: str) -> tuple[float, float] | None:
 def _counted(cell: str) -> tuple[float, float] | None:
     if not _COUNT.fullmatch(cell):
         return None
-    if cell.isdigit() and len(cell) in (12, 14) and cell.startswith("20"):
+    if cell.isdigit() and len(cell) in (8, 12, 14) and cell.startswith("20"):
         day, clock = _day(cell[:8], "year-first"), _clock(f" {cell[8:]}")
         return None if day is None or clock is None else (day * DAY_S + clock[0], math.nan)
     count = float(cell.replace(",", "."))

@@ -50,12 +50,17 @@ _OTHER_UNITS = {"per", "pro", "kr", "$", "%", "m", "s", "km", "h", "m2"}
 
 
 def words(name: str) -> list[str]:
-    """`SpotPriceEUR (€/MWh)` gives spot, price, eur, €, mwh: lower case, without accents."""
+    """Split a name into lower-case words without accents: `SpotPrice (€/MWh)` gives spot, price, €, mwh."""
     plain = "".join(
         each for each in unicodedata.normalize("NFKD", name[:300]) if not unicodedata.combining(each)
     )
     plain = re.sub(r"(?i:[km]wh)|[kKM]W(?![a-z])", lambda unit: f" {unit[0].lower()} ", plain)
     return re.findall(r"[^\W_]+|[€£$¢%]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
+
+
+def spaced(name: str) -> str:
+    """A name's words with one space between them, for matching patterns."""
+    return " ".join(words(name))
 
 
 def squashed(name: str) -> str:
@@ -64,6 +69,7 @@ def squashed(name: str) -> str:
 
 
 def is_unit(text: str) -> bool:
+    """Whether the text consists only of units and currencies, such as `EUR/MWh`."""
     known = (CURRENCIES, _CURRENCY_NAMES, _HUNDREDTHS, KW_IN, KWH_IN, _OTHER_UNITS)
     return bool(parts := words(text)) and all(any(part in each for each in known) for part in parts)
 
@@ -104,5 +110,5 @@ class PriceUnit:
 
     @property
     def divisor(self) -> float:
-        """From this unit to whole currency per kWh."""
+        """Divide a price in this unit by this to get whole currency per kWh."""
         return KWH_IN[self.energy or "kwh"] * (100 if self.in_hundredths else 1)
