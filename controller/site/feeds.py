@@ -66,7 +66,7 @@ class Feed(SeriesOptions):
             raise ValueError(f"{self.provider} needs a token; name its secret in token_secret")
         if self.provider in ("awattar", "energy-charts", "open-meteo") and self.token_secret and not self.url:
             raise ValueError(f"{self.provider} takes no token_secret")
-        reading = self.model_fields_set & {*SeriesOptions.model_fields, "column", "scale"}
+        reading = self.model_fields_set & {*SeriesOptions.model_fields, "column", "scale", "year"}
         if reading and not self.has_source:
             raise ValueError(f"{min(reading)} goes with file or url")
         return self

@@ -156,8 +156,10 @@ PRICES = {
     "ends, and demand beside the price": lines(
         "REGION,SETTLEMENTDATE,TOTALDEMAND,RRP",
         lambda s, e, kw: f"X,{e.astimezone(UTC) + timedelta(hours=10):%Y/%m/%d %T},5000,{kw}000",
+    ),
     "one day across, with the date in the title": (
-        f"Issued: 12/06/2024 13:00;13/06/2024\n;{across(lambda s, e, kw: f'H{s.hour + 1}Q{s.minute // 15 + 1}')}\n"
+        "Issued: 12/06/2024 13:00;13/06/2024\n"
+        f";{across(lambda s, e, kw: f'H{s.hour + 1}Q{s.minute // 15 + 1}')}\n"
         f"Volume (MWh);{across(lambda s, e, kw: '7')}\nPrecio (EUR/kWh);{across(lambda s, e, kw: str(kw))}\n"
     ),
     "lists inside a list of days": json.dumps(
