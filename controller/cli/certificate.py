@@ -1,8 +1,10 @@
-"""`wattyard certificate` and `wattyard trust`: make the controller and OPC UA servers trust each other."""
+"""`wattyard certificate` and `wattyard trust`: make the controller and its devices trust each other."""
 
 import asyncio
 import re
+from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
 import typer
 from cryptography import x509
@@ -10,26 +12,65 @@ from cryptography import x509
 from controller.cli.options import SiteFile, StateDir, state_dir_for
 from controller.cli.terminal import say
 from controller.devices.device import Device, by_endpoint, devices_of
+from controller.devices.key_files import save_key_file
+from controller.devices.ocpp.certificates import Authority, hosts_of
 from controller.devices.opcua.certificates import Keyring, application_uri, fingerprint, flaw_of, thumbprint
 from controller.devices.profiles.loading import load_profiles
 from controller.inputs.errors import InputError
+from controller.inputs.schema import suggestion
 from controller.site.loading import load_site
+from controller.site.model import Site
 
 
 def certificate(
     site_file: SiteFile,
     renew: Annotated[
-        bool, typer.Option("--renew", help="Replace it. Every server must then trust the new one.")
+        bool,
+        typer.Option("--renew", help="Replace the OPC UA one. Every server must then trust the new one."),
     ] = False,
+    station: Annotated[
+        str | None,
+        typer.Option("--station", metavar="ID", help="Make a key and certificate for this OCPP station."),
+    ] = None,
     state_dir: StateDir = None,
 ) -> None:
-    """Make or show the controller's OPC UA certificate."""
-    load_site(site_file)
-    keyring = Keyring(state_dir_for(site_file, state_dir))
+    """Make or show the controller's certificates for OPC UA and OCPP."""
+    site, folder = load_site(site_file), state_dir_for(site_file, state_dir)
+    if station is not None:
+        if renew:
+            raise InputError("--renew", "is for the OPC UA certificate, and does not go with --station")
+        _issue_for_station(site, station, folder)
+        return
+    if site.ocpp.has_tls and site.ocpp.certificate is None:
+        authority = Authority(folder)
+        say(f"The root certificate for OCPP is {authority.root_path}")
+        say(f"  SHA-256      {fingerprint(authority.root)}")
+        say(f"  For hosts    {', '.join(hosts_of(site.ocpp))}")
+        say("Install that file in each station as the central system's root certificate.")
+        if not renew and not any(
+            each.is_encrypted for each in devices_of(site, load_profiles(site, site_file))
+        ):
+            return
+    keyring = Keyring(folder)
     identity = keyring.renew() if renew else keyring.identity()
     say(f"The controller's certificate is {keyring.certificate_path}")
     _show(identity.certificate)
     say("Add that file to the trusted clients of each OPC UA server. Its private key stays here.")
+
+
+def _issue_for_station(site: Site, station: str, folder: Path) -> None:
+    known = {
+        each.host for group in site.charger_groups for each in group.addresses if each.protocol == "ocpp"
+    }
+    if station not in known:
+        raise InputError("--station", f'the site has no OCPP station "{station}"{suggestion(station, known)}')
+    if site.ocpp.security != "certificate" or site.ocpp.station_ca:
+        raise InputError("--station", 'needs ocpp.security = "certificate", and no ocpp.station_ca')
+    authority = Authority(folder)
+    path = authority.folder / "stations" / f"{quote(station, safe='')}.pem"
+    save_key_file(folder, path, authority.for_station(station), 0o600)
+    say(f"The key and certificate of {station} are in {path}")
+    say("Install them in the station, and then delete that file.")
 
 
 def trust(

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,12 +20,14 @@ from controller.devices.commissioning.failsafe_warnings import (
     about_security,
     left_alone,
 )
+from controller.devices.commissioning.station_warnings import about_stations
 from controller.devices.device import Device, Profiles, devices_of
 from controller.devices.profiles.loading import BUILT_IN, find_profile, load_profiles
 from controller.devices.quantities import CHARGER_STATES, Reading
 from controller.feeds.polling import Feeds
 from controller.forecast.outlook import Forecaster
 from controller.inputs.errors import InputError
+from controller.inputs.schema import suggestion
 from controller.site.loading import load_site
 from controller.site.model import Site
 from controller.site.plausibility import plausibility_warnings
@@ -39,8 +42,22 @@ _STATE_NAMES = {state: name for name, state in CHARGER_STATES.items()}
 def check(
     site_file: SiteFile,
     devices: Annotated[
-        bool, typer.Option("--devices", help="Also read each device once. Nothing is written to any.")
+        bool, typer.Option("--devices", help="Also read each device once. By itself, this writes to none.")
     ] = False,
+    wait_s: Annotated[
+        float,
+        typer.Option(
+            "--wait", min=0, max=3600, metavar="SECONDS", help="How long to wait for the next OCPP station."
+        ),
+    ] = 60,
+    lapse: Annotated[
+        str | None,
+        typer.Option(
+            "--lapse",
+            metavar="ID",
+            help="With --devices: give this OCPP charger one limit, and watch it lapse.",
+        ),
+    ] = None,
     state_dir: StateDir = None,
 ) -> None:
     """Validate a site, and perhaps read its devices.
@@ -52,12 +69,18 @@ def check(
     feeds = Feeds(site, Forecaster(site), SystemClock(), None)
     folder = state_dir_for(site_file, state_dir)
     every = devices_of(site, profiles)
+    dialling = [each.id for each in every if each.profile.ocpp]
+    if lapse is not None and not devices:
+        raise InputError("--lapse", "goes with --devices")
+    if lapse is not None and lapse not in dialling:
+        raise InputError("--lapse", f'the site has no OCPP charger "{lapse}"{suggestion(lapse, dialling)}')
     warnings = [
         *plausibility_warnings(site),
         # With --devices it is known how each device is commanded, and that is said after the readings.
         *(() if devices else about_failsafes(every)),
         *about_profiles(every),
         *about_security(every, folder),
+        *about_stations(site, every),
         *_missing_secrets(site, every),
         *feeds.troubles().values(),
     ]
@@ -65,7 +88,7 @@ def check(
         say(line)
     for warning in _merged(warnings):
         say(f"Warning: {warning}")
-    if devices and not _survey(site, profiles, folder):
+    if devices and not _survey(site, profiles, folder, wait_s, lapse):
         raise typer.Exit(1)
 
 
@@ -94,18 +117,27 @@ def _summary(site: Site, site_file: Path, devices: list[Device]) -> Iterator[str
 
 
 def _missing_secrets(site: Site, devices: list[Device]) -> Iterator[str]:
-    names = {device.connection.password_secret for device in devices}
-    for name in sorted(filter(None, names | {site.web.token_secret, site.web.read_token_secret})):
+    names = {device.connection.password_secret for device in devices if not device.profile.ocpp}
+    names |= {site.web.token_secret, site.web.read_token_secret, site.ocpp.key_secret}
+    for name in sorted(filter(None, names)):
         try:
             read_secret(name)
         except InputError as error:
             yield f"{error} here; the service will need it"
 
 
-def _survey(site: Site, profiles: Profiles, state_dir: Path) -> bool:
+def _survey(site: Site, profiles: Profiles, state_dir: Path, wait_s: float, lapse_id: str | None) -> bool:
     from controller.devices.commissioning.read_once import survey
 
-    findings = asyncio.run(survey(site, profiles, state_dir))
+    show = partial(_show, site, profiles)
+    if not any(profile.ocpp for profile in profiles.values()):
+        return show(asyncio.run(survey(site, profiles, state_dir)))
+    from controller.cli.check_stations import check_with_stations
+
+    return asyncio.run(check_with_stations(site, profiles, state_dir, show, wait_s, lapse_id))
+
+
+def _show(site: Site, profiles: Profiles, findings: list["DeviceReport"]) -> bool:
     width = max(len(finding.device.id) for finding in findings)
     say("")
     for finding in findings:
@@ -137,6 +169,7 @@ def _lines(finding: "DeviceReport", site: Site) -> Iterator[str]:
         yield ", ".join(_shown(finding.reading, site))
     if finding.trouble:
         yield f"FAILED at {finding.device.address.url}: {finding.trouble}"
+    yield from finding.facts
     yield from (f"Check: {hint}" for hint in finding.hints)
 
 

@@ -62,7 +62,7 @@ class Station:
         self.statuses, self.transactions, self.power_kw = {1: "Available"}, {}, 0.0
         self.overrides = {}
         """By action: a function of the payload that gives the answer, or None to go on as usual."""
-        self.ahead_s, self.is_mute = 0, False
+        self.ahead_s, self.ignores = 0, set()
         self._numbers, self._waiting, self._tasks = itertools.count(1), {}, []
 
     def now(self):
@@ -79,6 +79,8 @@ class Station:
         self._tasks.append(asyncio.create_task(self._read(self.socket)))
 
     async def hang_up(self):
+        for task in self._tasks:
+            task.cancel()
         self.socket.transport.abort()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
@@ -213,7 +215,7 @@ class Station:
                     continue
                 self._check(2, *rest)
                 self.received.append(tuple(rest))
-                if not self.is_mute:
+                if rest[0] not in self.ignores:
                     override = self.overrides.get(rest[0], lambda _: None)(rest[1])
                     answer = override or self._answer(*rest)
                     is_error = isinstance(answer, str)
@@ -334,8 +336,6 @@ class Rig:
         return trouble and f"{trouble.kind}: {trouble.detail}"
 
     async def _see_off(self, station):
-        for task in station._tasks:
-            task.cancel()
         await station.hang_up()
         assert station.schema_errors == []
 

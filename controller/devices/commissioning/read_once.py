@@ -1,7 +1,7 @@
 """`wattyard check --devices`: read each device once and report what looks wrong. Nothing is written."""
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -39,14 +39,26 @@ class DeviceReport:
     trouble: str | None
     control: ProfileControl | None
     hints: tuple[str, ...]
+    facts: tuple[str, ...] = ()
+    """What an OCPP station says of itself."""
 
 
-async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[DeviceReport]:
+async def survey(
+    site: Site, profiles: Profiles, state_dir: Path, of_stations: Sequence[DeviceReport] = ()
+) -> list[DeviceReport]:
+    """Ask the devices that we dial. OCPP stations dial us, and their reports are passed in."""
+    dialled = tuple(group for group in site.charger_groups if group.url is not None)
     # The clock stands still, so that no reading goes stale while we wait for a slow device.
     clock = SteppedClock(0)
-    async with Fleet(site, profiles, clock, state_dir, dry_run=True) as fleet:
+    async with Fleet(
+        site.model_copy(update={"charger_groups": dialled}), profiles, clock, state_dir, dry_run=True
+    ) as fleet:
         await fleet.ready(_SURVEY_S)
         readings, troubles = fleet.latest(), fleet.troubles()
+    chargers = {
+        each.device.id: each.reading for each in of_stations if isinstance(each.reading, ChargerReading)
+    }
+    readings = replace(readings, chargers={**readings.chargers, **chargers})
     clients = list(fleet.clients.values())
     modbus: dict[str, list[DeviceClient]] = {}
     for client in clients:
@@ -67,7 +79,7 @@ async def survey(site: Site, profiles: Profiles, state_dir: Path) -> list[Device
             hints, trouble = [*hints, client.warning.detail], None
         control = client.commands.control if client.commands else None
         findings.append(DeviceReport(client.device, client.reading, trouble, control, tuple(hints)))
-    return findings
+    return [*findings, *of_stations]
 
 
 async def _probe(clients: list[DeviceClient], clock: Clock, state_dir: Path) -> dict[str, str]:

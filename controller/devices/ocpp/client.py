@@ -40,7 +40,7 @@ class ConnectorClient(DeviceClient):
         assert device.profile.ocpp is not None and isinstance(device.connection, ChargerGroup)
         self.charger, self.profile = charger, device.profile.ocpp
         self.connector = Connector(device, self.profile, clock, station_clock)
-        self.lease = Lease(device, self.profile, device.connection.lease_s, clock)
+        self.lease = Lease(device, charger, self.profile, device.connection.lease_s, clock)
         self.builder = ProfileBuilder(device, charger, self.profile, abilities)
         self.form: Form | None = None
         """Of the last lease that the station accepted."""

@@ -46,6 +46,10 @@ class Commander:
     async def trigger(self, what: Trigger, connector: int | None = None) -> bool:
         return await self.ask(self.dialect.trigger(what, connector))
 
+    async def probe(self) -> None:
+        """Ask for a sign of life. The connection is dropped if none comes."""
+        await self.rpc.call(self.dialect.trigger("heartbeat"), even_if_ignored=True)
+
     async def read_abilities(self) -> None:
         wanted: tuple[Setting, ...] = ("units", "max_stack_level", "max_periods", "report_s", "measurands")
         found: dict[Setting, str] = {}

@@ -89,8 +89,6 @@ class Connector:
     def disconnect(self) -> None:
         """Anything may happen while the station is away."""
         self.is_status_live, self._periodic_at, self.meter.power_at = False, None, -math.inf
-        if not self.is_in_use:
-            self.status = None
 
     def take_status(self, status: Status, *, is_live: bool = True) -> None:
         was_still = self.is_status_live and not self.is_measuring

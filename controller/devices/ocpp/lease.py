@@ -12,9 +12,11 @@ from controller.clock import Clock
 from controller.devices.device import Device
 from controller.devices.field import Trouble
 from controller.devices.ocpp.profile import StationProfile
+from controller.site.equipment import Charger
 
 _STEP_A = 0.1
-"""The resolution of a limit in OCPP 1.6. It is also used for limits in watts."""
+_STEP_KW = 0.1
+"""A limit moves in these steps: on AC in that of OCPP 1.6, and on DC in one of about the same size."""
 _LARGE_RISE_A, _SMALL_RISE_A = 1.0, 0.3
 _SMALL_RISE_EVERY_S = 60.0
 """A large rise waits for the profile's `raise_every_s`, a small one for this, and less for the renewal."""
@@ -31,7 +33,9 @@ _IGNORED_S = 20.0
 class Lease:
     """The limit of one connector. It is the `CommandState` that `Delivery` works with."""
 
-    def __init__(self, device: Device, profile: StationProfile, lease_s: int, clock: Clock) -> None:
+    def __init__(
+        self, device: Device, charger: Charger, profile: StationProfile, lease_s: int, clock: Clock
+    ) -> None:
         self.lease_s = lease_s
         self.confirmed_kw: float | None = None
         self.unconfirmed_kw: tuple[float, ...] = ()
@@ -43,6 +47,8 @@ class Lease:
         self.must_write = False
         self.failure: str | None = None
         self._device, self._profile, self._clock = device, profile, clock
+        self._min_kw = charger.min_kw
+        self._step_kw = _STEP_KW if charger.is_dc else _STEP_A * charger.kw_per_a
         self._context: Hashable = None
         self._written_at = self._failed_at = -math.inf
         self._earlier: deque[tuple[float, float]] = deque()
@@ -62,9 +68,9 @@ class Lease:
         if self.only_fallback or wanted_kw == self._device.failsafe_kw:
             wanted_kw = self._device.failsafe_kw
         else:
-            step_kw = _STEP_A * self._device.kw_per_a
             wanted_kw = wanted_kw if self.may_discharge else max(0.0, wanted_kw)
-            wanted_kw = math.copysign(math.floor(abs(wanted_kw) / step_kw + 1e-3) * step_kw, wanted_kw) + 0.0
+            size_kw = math.floor(abs(wanted_kw) / self._step_kw + 1e-3) * self._step_kw
+            wanted_kw = math.copysign(max(size_kw, min(abs(wanted_kw), self._min_kw)), wanted_kw) + 0.0
         present_kw = self.confirmed_kw
         if hurry or self.only_fallback or not present_kw or self._needs_renewal or self.unconfirmed_kw:
             return wanted_kw

@@ -200,6 +200,9 @@ class OcppLink:
         if objection is None:
             return None
         # A station that is connected stays so, whoever else dials in its name.
+        if objection not in station.objections:
+            log.warning("station refused", station=id_, address=address, detail=objection)
+        station.objections.add(objection)
         station.absence = f"its station was refused: {objection}"
         response = connection.respond(HTTPStatus.UNAUTHORIZED, "Not authorised.\n")
         response.headers["WWW-Authenticate"] = 'Basic realm="OCPP"'
@@ -208,6 +211,8 @@ class OcppLink:
     def _note_unknown(self, id_: str, address: str, request: Request) -> None:
         is_websocket = "Sec-WebSocket-Key" in request.headers
         if is_websocket and (id_ in self.unknown or len(self.unknown) < _MOST_UNKNOWN):
+            if id_ not in self.unknown:
+                log.warning("unknown station refused", station=id_, address=address)
             self.unknown[id_] = address, self._clock.monotonic()
 
     async def _serve(self, connection: ServerConnection) -> None:

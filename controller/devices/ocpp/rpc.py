@@ -10,7 +10,7 @@ import json
 import math
 import uuid
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 
 from websockets.asyncio.server import ServerConnection
@@ -32,6 +32,10 @@ _SLICE_BYTES = 2048
 """Parsed in one turn of the event loop. Even as empty pings, this takes only a few milliseconds."""
 _MOST_WAITING_CALLS = 8
 """OCPP allows one. Some stations send a few at once."""
+_ESSENTIAL = "SetChargingProfile"
+"""Control can do without any other call. Some stations never answer one that they do not know."""
+_STEPS, _STEPS_IF_OPTIONAL = 20, 6
+"""The timeout is waited in this many steps. A call that is not essential gets fewer, since limits wait."""
 _CALL, _RESULT, _ERROR = 2, 3, 4
 
 
@@ -40,7 +44,7 @@ class CallError(Exception):
 
 
 class RefusedError(CallError):
-    """The station answered with a CALLERROR."""
+    """The station answered with a CALLERROR, or is there and ignores this action."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,12 +122,15 @@ class Rpc:
         self._turns: list[tuple[bool, int, asyncio.Future[None]]] = []
         self._order = itertools.count()
         self._awaited: tuple[str, asyncio.Future[list[object]]] | None = None
-        self._asked_at = math.inf
+        self._asked_at, self._is_essential = math.inf, False
+        self._ignored: dict[str, tuple[str, float]] = {}
+        """By action, the id and time of a call that got no answer. The action is not tried again."""
 
     @property
     def unanswered_s(self) -> float:
-        """For how long a call of ours has been out, with nothing at all heard since."""
-        return max(0.0, self.socket.loop.time() - max(self._asked_at, self.socket.heard_at))
+        """For how long a profile has been unanswered, or another call with nothing at all heard since."""
+        is_missed = self._is_essential or self.socket.heard_at < self._asked_at
+        return max(0.0, self.socket.loop.time() - self._asked_at) if is_missed else 0.0
 
     async def read_frames(self) -> None:
         """Returns when the connection has ended."""
@@ -151,7 +158,9 @@ class Rpc:
     async def refuse(self, call_id: str, code: str, description: str) -> None:
         await self._send([_ERROR, call_id, code, description, {}])
 
-    async def call(self, request: Request) -> Json:
+    async def call(self, request: Request, *, even_if_ignored: bool = False) -> Json:
+        if request.action in self._ignored and not even_if_ignored:
+            raise RefusedError(f"{request.action} is not answered")
         async with self._turn(is_urgent=False):
             return await self._exchange(request)
 
@@ -191,22 +200,43 @@ class Rpc:
         loop, call_id = self.socket.loop, str(uuid.uuid4())
         answered: asyncio.Future[list[object]] = loop.create_future()
         self._awaited, self._asked_at = (call_id, answered), loop.time()
+        self._is_essential = request.action == _ESSENTIAL
         try:
             async with device_timeout(self._timeout_s):
                 await self._send([_CALL, call_id, request.action, request.payload])
-                message = await answered
-            self.usual_answer_s = max(0.9 * self.usual_answer_s, loop.time() - self._asked_at)
+                await self._wait_for(answered)
+            if not answered.done():
+                self._ignored[request.action] = call_id, self._asked_at
+                raise RefusedError(f"{request.action} is not answered")
+            self._note_answer(self._asked_at)
         except TimeoutError:
             if self.socket.heard_at < self._asked_at:
                 self.drop()
             raise CallError(f"no answer to {request.action} within {self._timeout_s:g} s") from None
         finally:
             self._awaited, self._asked_at = None, math.inf
-        if not message:
+        if not (message := answered.result()):
             raise CallError("the connection has ended")
         if message[0] == _ERROR:
             raise RefusedError(f"{request.action} was answered with an error")
         return fields.table(message[2])
+
+    async def _wait_for(self, answered: asyncio.Future[list[object]]) -> None:
+        """Gives up early on a call that is not essential, if the station shows that it is there."""
+        step_s = self._timeout_s / _STEPS
+        for step in itertools.count(1):
+            await asyncio.wait([answered], timeout=step_s)
+            is_there = self.socket.heard_at >= self._asked_at
+            is_late = step >= _STEPS_IF_OPTIONAL + 2 * self.usual_answer_s / step_s
+            if answered.done() or (is_there and is_late and not self._is_essential):
+                return
+            if step == 1 and not is_there:
+                with suppress(ConnectionClosed):
+                    await self.socket.ping()
+
+    def _note_answer(self, asked_at: float) -> None:
+        took_s = min(self.socket.loop.time() - asked_at, self._timeout_s)
+        self.usual_answer_s = max(0.9 * self.usual_answer_s, took_s)
 
     async def _take(self, frame: str) -> bool:
         """False for the answer to our own call, which does not count against the station's rate."""
@@ -225,6 +255,11 @@ class Rpc:
             if not answered.done():
                 answered.set_result(message)
             return False
+        elif kind in (_RESULT, _ERROR):
+            for action, (late_id, asked_at) in list(self._ignored.items()):
+                if late_id == call_id:
+                    del self._ignored[action]
+                    self._note_answer(asked_at)
         # OCPP 2.1's CALLRESULTERROR and SEND need no answer.
         return True
 

@@ -78,6 +78,8 @@ class Station:
         self.is_set_up = False
         self.absence = "its station has not connected"
         """Why it is not connected, for the alarm."""
+        self.objections: set[str] = set()
+        """Why it has been refused since it was last connected. Each reason is logged once."""
         self.is_read_only = shared.dry_run
         self.chore: asyncio.Task[None] | None = None
         """The set-up or the request for news that is under way."""
@@ -94,6 +96,7 @@ class Station:
         rpc = Rpc(socket, self.clients[0].device.timeout_s)
         commander = self.commander = Commander(rpc, dialect, self.clients, self.abilities, self.clock)
         self._has_spoken = False
+        self.objections.clear()
         answering = asyncio.create_task(self._answer_calls(commander))
         self._start(self._set_up(commander))
         try:
@@ -150,7 +153,7 @@ class Station:
                 self._start(self._ask_for_news(commander))
             elif socket.loop.time() - socket.heard_at > _QUIET_S:
                 self._asked_at = tick
-                self._start(commander.trigger("heartbeat"))
+                self._start(commander.probe())
 
     def _is_overdue(self, client: ConnectorClient) -> bool:
         connector = client.connector
@@ -177,11 +180,8 @@ class Station:
         self.is_set_up, self._set_up_at = False, self._shared.clock.monotonic()
         await self._wait_until(lambda: self._has_spoken, _BOOT_WAIT_S)
         await asyncio.sleep(self.clients[0].profile.after_boot_s)
-        # Some stations never answer a call that they do not know. They can still be limited.
-        with suppress(CallError):
-            await commander.read_abilities()
-        with suppress(CallError):
-            await self._ask_for_news(commander, is_thorough=True)
+        await commander.read_abilities()
+        await self._ask_for_news(commander, is_thorough=True)
         if not self.is_read_only:
             await commander.install_fallbacks(clears_others=self._has_others_profiles)
             self._has_others_profiles = any(client.fallback_failure for client in self.clients)
@@ -199,6 +199,9 @@ class Station:
         lacks_status = (is_thorough and not connector.is_status_live) or connector.status is None
         if lacks_status and await commander.trigger("status", number):
             await self._wait_until(lambda: connector.is_status_live, _TRIGGERED_WAIT_S)
+        elif lacks_status and connector.status is not None:
+            # It cannot be asked. But a station must report any change that came while it was away.
+            connector.take_status(connector.status)
         if connector.status is None or self._is_overdue(client) or (is_thorough and connector.is_in_use):
             samples = connector.sample_count
             has_events = commander.dialect.version != "1.6" and await commander.trigger("transaction", number)

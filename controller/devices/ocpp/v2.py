@@ -27,7 +27,6 @@ _CHARGING_STATES: dict[str | None, Status] = {
     "EVConnected": Status.SUSPENDED_BY_STATION,
     "SuspendedEVSE": Status.SUSPENDED_BY_STATION,
     "SuspendedEV": Status.SUSPENDED_BY_CAR,
-    "Idle": Status.FINISHING,
 }
 _VARIABLES: dict[Setting, tuple[str, str]] = {
     "units": ("SmartChargingCtrlr", "RateUnit"),
