@@ -3,8 +3,11 @@
 import asyncio
 import contextlib
 import gc
+import signal
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import structlog
 import typer
@@ -14,8 +17,10 @@ from controller.clock import SystemClock
 from controller.control.rehearsing import DeviceWatch
 from controller.control.service import Service
 from controller.control.startup import service_for, stop_on_signals
+from controller.devices.device import Profiles
 from controller.devices.profiles.loading import load_profiles
 from controller.site.loading import load_site
+from controller.site.model import Site
 from controller.site.plausibility import plausibility_warnings
 from controller.web.supervisor import serving
 
@@ -29,36 +34,65 @@ def run(
         bool, typer.Option("--dry-run", help="Read and plan, but write to no device and bill nothing.")
     ] = False,
 ) -> None:
-    """Control the site until stopped."""
+    """Control the site until stopped. SIGHUP takes in an edited site file."""
     asyncio.run(_run(site_file, state_dir_for(site_file, state_dir), dry_run))
 
 
 async def _run(site_file: Path, state_dir: Path, dry_run: bool) -> None:
-    stop = stop_on_signals()
+    stop, hangup = stop_on_signals(), asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
     site = load_site(site_file)
-    profiles = load_profiles(site, site_file)
-    for warning in plausibility_warnings(site):
-        log.warning("check the site file", file=str(site_file), detail=warning)
+    in_force = [(site, load_profiles(site, site_file))]
+    _warn_about(site, site_file)
     while not stop.is_set():
         async with (
-            service_for(site, profiles, SystemClock(), state_dir, dry_run=dry_run) as service,
-            contextlib.AsyncExitStack() as exits,
+            service_for(*in_force[-1], SystemClock(), state_dir, dry_run=dry_run) as service,
+            contextlib.AsyncExitStack() as web,
         ):
             assert service.recorder is not None
             recorder, devices = service.recorder, DeviceWatch(service)
-            mode: Literal["live", "dry-run"] = "dry-run" if dry_run else "live"
-            await exits.enter_async_context(serving(service, recorder.records_dir, mode))
+            serve = partial(serving, service, recorder.records_dir, "dry-run" if dry_run else "live")
+            await web.enter_async_context(serve())
             # These objects live until exit. Scanning them in a full garbage collection would stall a cycle.
             gc.freeze()
             log.info(
                 "running",
-                site=site.name,
+                site=service.controller.site.name,
                 state_dir=str(state_dir),
                 dry_run=dry_run,
                 rehearsal=recorder.rehearsal,
             )
-            await _run_until(service, stop, devices.changed)
+            reloading = asyncio.create_task(_reload_on(hangup, site_file, service, in_force, web, serve))
+            try:
+                await _run_until(service, stop, devices.changed)
+            finally:
+                reloading.cancel()
+                await asyncio.gather(reloading, return_exceptions=True)
     log.info("stopped")
+
+
+async def _reload_on(
+    hangup: asyncio.Event,
+    site_file: Path,
+    service: Service,
+    in_force: list[tuple[Site, Profiles]],
+    web: contextlib.AsyncExitStack,
+    serve: Callable[[], contextlib.AbstractAsyncContextManager[object]],
+) -> None:
+    """The web process holds a copy of the site, so it is started again after each reload."""
+    assert service.reload is not None
+    while await hangup.wait():
+        hangup.clear()
+        if loaded := await service.reload(site_file):
+            in_force[:] = [loaded]
+            _warn_about(loaded[0], site_file)
+            await web.aclose()
+            await web.enter_async_context(serve())
+
+
+def _warn_about(site: Site, site_file: Path) -> None:
+    for warning in plausibility_warnings(site):
+        log.warning("check the site file", file=str(site_file), detail=warning)
 
 
 async def _run_until(service: Service, stop: asyncio.Event, changed: asyncio.Event) -> None:

@@ -36,6 +36,7 @@ class Part(StrEnum):
     PROBLEM = "problem"
     PLAN = "plan"
     TARGETS = "targets"
+    STARTING_FEEDS = "starting-feeds"
     FEEDS = "feeds"
     SCREENS = "screens"
 
@@ -54,6 +55,7 @@ _WITHOUT_IT = {
     Part.PROBLEM: _NO_NEW_PLAN,
     Part.PLAN: _NO_NEW_PLAN,
     Part.TARGETS: "the plan cannot be followed; cars are served by urgency",
+    Part.STARTING_FEEDS: "prices and forecasts are not fetched; estimates stand in",
     Part.FEEDS: "prices and forecasts are not fetched; estimates stand in",
     Part.SCREENS: "the dashboard's figures may be out of date",
 }

@@ -120,8 +120,13 @@ class Controller:
         self.alarms.update(time, alarms)
         return decision.setpoints
 
-    def replace_site(self, site: Site) -> None:
-        """Control by this site from the next cycle on. A car whose charger has not changed carries on."""
+    def replace_site(self, site: Site, relearned: "Controller | None" = None) -> None:
+        """Control by this site from the next cycle on. A car whose charger has not changed carries on.
+
+        Where prices or forecasts have changed, `relearned` is a new controller whose ones are taken over.
+        """
+        if relearned is not None:
+            self._take_over_forecasts(relearned)
         old, self.site, state = self.site, site, self.state
         self.sessions.close_removed(site)
         self.state = replace(
@@ -160,6 +165,18 @@ class Controller:
         for part in (self.sessions, self.demand, self.alarms, self._trend_log, self.scheduler):
             part.drain(batch)
         return batch
+
+    def _take_over_forecasts(self, new: "Controller") -> None:
+        new.forecaster.prices.set_market(self.forecaster.prices.market)
+        new.demand.take_in([self.demand.quarter])
+        new.scheduler.current = self.scheduler.current
+        self.forecaster, self.cars, self.demand, self.scheduler = (
+            new.forecaster,
+            new.cars,
+            new.demand,
+            new.scheduler,
+        )
+        self._background = BackgroundWork(self.boundary, self.forecaster, self.cars, self.scheduler)
 
     def _cars(self, state: SiteState) -> dict[str, Car]:
         with self.boundary.guard(Part.RECORDS):

@@ -34,7 +34,7 @@ class Restorer:
     """Reads the past for a controller, and keeps the alarms about the database and the clock."""
 
     def __init__(self, site: Site, recorder: Recorder, watch: ClockWatch) -> None:
-        self._site, self._recorder, self._watch = site, recorder, watch
+        self.site, self._recorder, self._watch = site, recorder, watch
         self._reading: asyncio.Task[RestoredState | None] | None = None
         self._was_paused = False
         self._was_clock_wrong = False
@@ -43,7 +43,7 @@ class Restorer:
     async def past(self) -> RestoredState:
         """What is stored, or else what the safety copy holds of it."""
         recorder = self._recorder
-        self._reading = asyncio.create_task(self._read())
+        self._reading = asyncio.create_task(self._read(self.site))
         await asyncio.wait([self._reading], timeout=START_WAITS_S)
         if not self._reading.done():
             self._explain("it is still being checked or rebuilt")
@@ -52,6 +52,10 @@ class Restorer:
         recorder.lacks_past = True
         log.error("starting without the database", detail=recorder.trouble)
         return RestoredState(limits=self._watch.limits(recorder.safety.limits))
+
+    async def past_for(self, site: Site) -> RestoredState:
+        """For a reloaded site. It is empty where the database cannot be read."""
+        return await self._read(site) or RestoredState()
 
     async def begin(self, service: Service, past: RestoredState) -> None:
         """Call it before the first cycle."""
@@ -87,7 +91,7 @@ class Restorer:
                 await self._take_in_settings(service)
             controller.forecaster.learn(past.load_kw, past.generation_kw)
             learned, demand_forecast = (
-                await asyncio.to_thread(DemandForecast, self._site, past),
+                await asyncio.to_thread(DemandForecast, self.site, past),
                 controller.cars.demand_forecast,
             )
             demand_forecast.stays, demand_forecast.net_load = learned.stays, learned.net_load
@@ -104,12 +108,12 @@ class Restorer:
 
     async def _result(self) -> RestoredState | None:
         """Of the read that is under way, or of a new one."""
-        self._reading = self._reading or asyncio.create_task(self._read())
+        self._reading = self._reading or asyncio.create_task(self._read(self.site))
         past = await asyncio.shield(self._reading)
         self._reading = None
         return past
 
-    async def _read(self) -> RestoredState | None:
+    async def _read(self, site: Site) -> RestoredState | None:
         recorder = self._recorder
         try:
             await recorder.call(changes.given_series)
@@ -117,10 +121,10 @@ class Restorer:
             now = self._watch.best_time()
 
             def read(store: Database, records: Database) -> RestoredState:
-                past = restore_state(records, self._site, now)
+                past = restore_state(records, site, now)
                 if records is store:
                     return past
-                return replace(past, stays=[*restore_state(store, self._site, now).stays, *past.stays])
+                return replace(past, stays=[*restore_state(store, site, now).stays, *past.stays])
 
             past = await recorder.call_with_records(read)
         except Exception as error:
@@ -143,7 +147,7 @@ class Restorer:
     def _take_in_records(self, service: Service, past: RestoredState) -> None:
         controller, waiting = service.controller, self._recorder.waiting
         waiting.take_in(controller.drain())
-        sessions, joined = join(self._site, past.open_sessions, past.registers, waiting)
+        sessions, joined = join(self.site, past.open_sessions, past.registers, waiting)
         site, state = controller.site, controller.state
         registers = registers_by_charger(site, joined)
         controller.sessions = ChargingRecords(site, sessions, registers)

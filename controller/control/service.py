@@ -3,16 +3,19 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from pathlib import Path
 
 from controller.control import systemd
 from controller.control.boundary import Part, in_thread
 from controller.control.controller import Controller
 from controller.control.recorder import Recorder
+from controller.devices.device import Profiles
 from controller.devices.field import Field
 from controller.feeds.polling import Feeds
 from controller.scheduling.planner_process import Planner, PlannerError
 from controller.scheduling.scheduler import PlanRequest
+from controller.site.model import Site
 from controller.store.batch import Batch
 
 CYCLE_S = 1.0
@@ -21,6 +24,8 @@ SAVE_EVERY_S = 10.0
 _LIMITS_EVERY_S = 2.0
 _STUCK_S = 60.0
 """Learning and building a problem take well under a second, even on the largest site."""
+
+Reload = Callable[[Path], Awaitable[tuple[Site, Profiles] | None]]
 
 
 class Service:
@@ -37,9 +42,11 @@ class Service:
         self.controller, self.field, self.recorder = controller, field, recorder
         self.watchers: list[Callable[[float], None]] = []
         """Each is called after every cycle, with the real seconds that it took."""
+        self.reload: Reload | None = None
+        """Takes in an edited site file. Only a service on real connections has it."""
         self.troubles: dict[tuple[str, str], str] = {}
         """Alarms of whatever runs beside the service, by kind and subject."""
-        self._planner, self._feeds = planner, feeds
+        self._planner, self.feeds = planner, feeds
         self._preparing: asyncio.Task[None] | None = None
         self._preparing_since = 0.0
         self._planning: asyncio.Task[None] | None = None
@@ -93,6 +100,13 @@ class Service:
                 await task
         return planning is not None
 
+    async def save_now(self) -> None:
+        """Save all that has changed, and wait until that is done."""
+        while self._saving is not None and not self._saving.done():
+            await self._saving
+        self._saving = asyncio.create_task(self._save(with_changes=True))
+        await self._saving
+
     async def shut_down(self) -> None:
         """Leave every device safe, and every record saved."""
         await self.field.write(self.controller.failsafes())
@@ -104,9 +118,9 @@ class Service:
 
     def _other_alarms(self) -> dict[tuple[str, str], str]:
         controller, alarms = self.controller, dict(self.troubles)
-        if self._feeds:
+        if self.feeds:
             with controller.boundary.guard(Part.FEEDS):
-                alarms |= {("feed", name): detail for name, detail in self._feeds.troubles().items()}
+                alarms |= {("feed", name): detail for name, detail in self.feeds.troubles().items()}
         if self.recorder and self.recorder.trouble:
             alarms["store", "database"] = self.recorder.trouble
         if not _is_over(self._preparing) and controller.clock.monotonic() - self._preparing_since > _STUCK_S:

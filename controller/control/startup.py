@@ -3,13 +3,15 @@
 import asyncio
 import signal
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from controller.clock import Clock
+from controller.control.boundary import Part
 from controller.control.clock_watch import ClockWatch
 from controller.control.controller import Controller
 from controller.control.recorder import Recorder
+from controller.control.reloading import Reloader
 from controller.control.restoring import Restorer
 from controller.control.service import Service
 from controller.devices.device import Profiles
@@ -41,8 +43,15 @@ async def service_for(
     lockstep = simulated_past is not None
     async with AsyncExitStack() as exits:
         exits.enter_context(exclusive(state_dir))
-        if not dry_run:
-            exits.enter_context(instance_lock(site))
+        locked: set[object] = set()
+
+        def lock_meter(site: Site) -> None:
+            meter = site.grid.meter.addresses[0], site.grid.meter.tags
+            if not dry_run and meter not in locked:
+                exits.enter_context(instance_lock(site))
+                locked.add(meter)
+
+        lock_meter(site)
         rehearsal: Rehearsal | None = None
         if not lockstep:
             rehearsal = "simulated" if is_simulated(site) else "dry-run" if dry_run else None
@@ -59,16 +68,24 @@ async def service_for(
 
         fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
         controller = Controller(site, clock, past, dry_run=dry_run)
-        feeds = None if lockstep else Feeds(site, controller.forecaster, clock, state_dir)
         await exits.enter_async_context(fleet)
-        service = Service(controller, fleet, planner, feeds, recorder)
+        service = Service(controller, fleet, planner, recorder=recorder)
         if not lockstep:
             await restorer.begin(service, past)
             exits.push_async_callback(restorer.finish, service)
             exits.callback(asyncio.create_task(restorer.run(service)).cancel)
         exits.push_async_callback(service.shut_down)
-        if feeds:
-            exits.callback(asyncio.create_task(feeds.run()).cancel)
+        if not lockstep:
+            polling = exits.enter_context(ExitStack())
+
+            def follow_feeds() -> None:
+                polling.close()
+                with controller.boundary.guard(Part.STARTING_FEEDS):
+                    service.feeds = Feeds(controller.site, controller.forecaster, clock, state_dir)
+                    polling.callback(asyncio.create_task(service.feeds.run()).cancel)
+
+            follow_feeds()
+            service.reload = Reloader(service, fleet, planner, restorer, lock_meter, follow_feeds).reload
         await fleet.ready(60 if lockstep else CONNECT_S)
         yield service
 

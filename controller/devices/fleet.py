@@ -4,7 +4,7 @@ import asyncio
 import math
 import statistics
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -13,10 +13,9 @@ import structlog
 from controller.clock import Clock
 from controller.devices.client import DeviceClient, Link
 from controller.devices.delivery import ORDER_LIFE_S, Delivery
-from controller.devices.device import Profiles, by_endpoint, devices_of
+from controller.devices.device import Profiles
 from controller.devices.field import Trouble
-from controller.devices.modbus.connection import ModbusConnection
-from controller.devices.modbus.link import ModbusLink
+from controller.devices.link_set import LinkSet, LinkSettings, build_links, close_unused
 from controller.devices.readings import (
     PROMPT,
     BatteryReading,
@@ -31,7 +30,6 @@ from controller.devices.timeouts import end
 from controller.site.model import GRID, Site
 
 if TYPE_CHECKING:
-    from controller.devices.ocpp.link import OcppLink
     from controller.devices.ocpp.transactions import Transactions
 
 # The longest waits of a cycle, in real seconds. What takes longer continues in the background.
@@ -44,6 +42,9 @@ FLUSH_WAIT_S = 3
 PACED_FLUSH_WAIT_S = 11
 """Enough for two writes that must be 5 s apart, and well within the 20 s that systemd allows for stopping."""
 _FLUSH_EVERY_S = 0.25
+RELOAD_WAIT_S = 3.0
+"""The longest wait for a reload's devices, so that a lower limit is in force within five seconds."""
+_STOPPED_KINDS, _STOPPED_KW = ("charger", "battery"), 0.1
 CENTRAL_SYSTEM = "ocpp"
 """The subject of a trouble that belongs to no one charger."""
 
@@ -70,40 +71,15 @@ class Fleet:
         self._clock = clock
         self._dry_run = dry_run
         self._lockstep = lockstep
-        self._links: list[Link] = []
-        self.clients: dict[str, DeviceClient] = {}
-        self.central_system: OcppLink | None = None
-        """None on a site without OCPP chargers."""
         self.unwritten: frozenset[str] = frozenset()
         """For testing failsafes: devices to which nothing is written, as if the controller had died."""
         self.unread: frozenset[str] = frozenset()
         """The same for polling, which restarts the timer of some devices."""
-        every = devices_of(site, profiles)
-        for devices in by_endpoint([each for each in every if not each.profile.ocpp]):
-            clients = [DeviceClient(device, clock, state_dir) for device in devices]
-            self.clients |= {client.device.id: client for client in clients}
-            if devices[0].address.protocol == "modbus":
-                connection = ModbusConnection(devices, paced=not lockstep)
-                self._links += (ModbusLink(each, connection, clock, lockstep=lockstep) for each in clients)
-            else:
-                from controller.devices.opcua.link import OpcUaLink
-
-                self._links.append(OpcUaLink(clients, clock, state_dir, lockstep=lockstep))
-        if dialling := [each for each in every if each.profile.ocpp]:
-            from controller.devices.ocpp import link
-
-            self.central_system = link.OcppLink(
-                site,
-                dialling,
-                clock,
-                state_dir,
-                dry_run=dry_run,
-                lockstep=lockstep,
-                transactions=transactions,
-            )
-            self.clients |= {client.device.id: client for client in self.central_system.clients}
-            self._links.append(self.central_system)
-        self._delivery = Delivery(self._links, clock, lockstep=lockstep)
+        self._settings = LinkSettings(clock, state_dir, dry_run, lockstep, transactions)
+        self._use(build_links(site, profiles, self._settings, LinkSet()))
+        self._leaving: frozenset[str] = frozenset()
+        """The chargers and batteries that a reload is about to remove."""
+        self._closing: set[asyncio.Task[None]] = set()
         self._first_tries: list[asyncio.Future[None]] = []
         self._delivering: asyncio.Task[None] | None = None
         self._wanted_kw: dict[str, float] = {}
@@ -122,7 +98,37 @@ class Fleet:
         finally:
             tasks = [*self._delivery.tasks, *filter(None, [self._delivering])]
             await asyncio.gather(*(end(task, 0.1) for task in tasks))
-            await asyncio.gather(*(link.close() for link in self._links))
+            await asyncio.gather(*self._closing, *(link.close() for link in self._links))
+
+    async def prepare_site(self, site: Site, profiles: Profiles) -> Callable[[], None]:
+        """Connect to the devices of a reloaded site, and give the call that switches over to them.
+
+        Until then the old links go on working, so that a device that stays is never without control.
+        Raises InputError before anything has changed.
+        """
+        old, new = self._link_set, build_links(site, profiles, self._settings, self._link_set)
+        staying = {*site.chargers, *(each.id for each in site.batteries)}
+        self._leaving = frozenset(
+            id_
+            for id_, each in self.clients.items()
+            if each.device.kind in _STOPPED_KINDS and id_ not in staying
+        )
+        added = [link for link in new.polled if link not in old.polled]
+        for link in added:
+            link.start()
+        loop = asyncio.get_running_loop()
+        ends_at = loop.time() + RELOAD_WAIT_S
+        while loop.time() < ends_at and not self._is_ready_for(added):  # noqa: ASYNC110 (links have no event)
+            await asyncio.sleep(_FLUSH_EVERY_S)
+
+        def switch() -> None:
+            new.take_over_stations()
+            self._use(new)
+            self._leaving = frozenset()
+            self._closing.add(task := asyncio.create_task(close_unused(old, new)))
+            task.add_done_callback(self._closing.discard)
+
+        return switch
 
     async def ready(self, timeout_s: float) -> None:
         """Wait until every link has made its first attempt to connect, or until the timeout."""
@@ -189,7 +195,27 @@ class Fleet:
             troubles.setdefault(CENTRAL_SYSTEM, trouble)
         return troubles
 
+    def _use(self, link_set: LinkSet) -> None:
+        self._link_set, self._links = link_set, link_set.links
+        self.clients: dict[str, DeviceClient] = {
+            client.device.id: client for link in self._links for client in link.clients
+        }
+        self.central_system = link_set.central_system
+        """None on a site without OCPP chargers."""
+        self._delivery = Delivery(self._links, self._clock, lockstep=self._lockstep)
+
+    def _is_ready_for(self, added: list[Link]) -> bool:
+        """Whether the new links give readings, and the devices that are leaving have stopped."""
+        for link in added:
+            link.poll()
+            link.collect()
+        leaving = (self.clients[id_].reading for id_ in self._leaving)
+        has_stopped = all(each is None or abs(each.power_kw) < _STOPPED_KW for each in leaving)
+        return has_stopped and all(client.reading for link in added for client in link.clients)
+
     def _setpoint_kw(self, client: DeviceClient, wanted_kw: Mapping[str, float]) -> float:
+        if client.device.id in self._leaving:
+            return 0.0
         battery_id = client.device.battery_id
         return client.setpoint_kw(wanted_kw, self.clients[battery_id].reading if battery_id else None)
 

@@ -31,15 +31,18 @@ class PlannerProcess:
     """The solver in a process of its own, which is replaced when it dies or hangs."""
 
     def __init__(self, control: Control) -> None:
-        self._control = control
+        self.control = control
+        """A change takes effect with the next problem."""
+        self._started_with = control
         self.grace_s = GRACE_S
         self.process: asyncio.subprocess.Process | None = None
 
     async def start(self) -> asyncio.subprocess.Process:
         if self.process is None or self.process.returncode is not None:
+            self._started_with = self.control
             self.process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "controller.scheduling.planner_worker"),
-                *(self._control.strategy, str(self._control.solve_limit_s)),
+                *(self.control.strategy, str(self.control.solve_limit_s)),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
@@ -50,7 +53,9 @@ class PlannerProcess:
         return self.process
 
     async def solve(self, problem: Problem) -> Plan:
-        deadline_s = self._control.solve_limit_s + self.grace_s
+        deadline_s = self.control.solve_limit_s + self.grace_s
+        if self._started_with != self.control:
+            await self.stop()
         try:
             process = await self.start()
             assert process.stdin is not None and process.stdout is not None

@@ -57,7 +57,7 @@ class ControllerSide:
         self._cycle_counts = [0] * (len(CYCLE_BUCKETS_S) + 1)
         self._cycle_total_s = 0.0
         self._cycled_at = -math.inf
-        service.watchers.append(self._count_cycle)
+        service.watchers.append(self.count_cycle)
 
     async def restore(self) -> None:
         """Restore the pause, and the prices and forecasts given through the API, after a restart."""
@@ -235,7 +235,7 @@ class ControllerSide:
             session.charger_id in self._chosen_after,
         )
 
-    def _count_cycle(self, seconds: float) -> None:
+    def count_cycle(self, seconds: float) -> None:
         self._cycle_counts[bisect_left(CYCLE_BUCKETS_S, seconds)] += 1
         self._cycle_total_s += seconds
         self._cycled_at = time.monotonic()

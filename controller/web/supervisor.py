@@ -84,6 +84,8 @@ class WebSupervisor:
             await self.open()
 
     def close(self) -> None:
+        self._service.watchers.remove(self.controller_side.count_cycle)
+        self._service.troubles.pop(_ALARM, None)
         if self._listener:
             self._listener.close()
 

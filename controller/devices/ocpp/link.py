@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from http import HTTPStatus
 from pathlib import Path
 
@@ -63,14 +64,16 @@ class OcppLink:
         transactions: Transactions | None = None,
     ) -> None:
         self._fallbacks = FallbackLog(state_dir)
-        shared = Shared(site, clock, state_dir, transactions or AcceptAll(clock), self._fallbacks, dry_run)
+        self._shared = shared = Shared(
+            site, clock, state_dir, transactions or AcceptAll(clock), self._fallbacks, dry_run
+        )
         self.stations = {each.id: each for each in (Station(group, shared) for group in by_endpoint(devices))}
         self.clients = [client for station in self.stations.values() for client in station.clients]
         self.unknown: dict[str, tuple[str, float]] = {}
         """By id, the stations that were refused because the site file lacks them: from where, and when."""
         self.listen_failure: str | None = None
         self._clients = {client.device.id: client for client in self.clients}
-        self._settings, self._clock, self._dry_run, self._lockstep = site.ocpp, clock, dry_run, lockstep
+        self.settings, self._clock, self._dry_run, self._lockstep = site.ocpp, clock, dry_run, lockstep
         self._access = Access(site.ocpp, devices)
         self._tls: ssl.SSLContext | None = None
         if site.ocpp.has_tls:
@@ -80,6 +83,28 @@ class OcppLink:
         self._server: Server | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._dialled = asyncio.Event()
+
+    def prepare_site(
+        self, site: Site, devices: list[Device], are_same: Callable[[list[Device], list[Device]], bool]
+    ) -> Callable[[], None]:
+        """Gives the call that takes in a reloaded site. A station that has not changed stays connected."""
+        access, shared, stations = Access(site.ocpp, devices), replace(self._shared, site=site), {}
+        for group in by_endpoint(devices):
+            old = self.stations.get(group[0].address.host)
+            is_same = old is not None and are_same([each.device for each in old.clients], group)
+            station = old if old and is_same else Station(group, shared)
+            stations[station.id] = station
+
+        def take_in() -> None:
+            for old in self.stations.values():
+                if stations.get(old.id) is not old:
+                    old.disconnect("its chargers have changed in the site file")
+            self.stations, self._access, self._shared = stations, access, shared
+            self.unknown = {id_: seen for id_, seen in self.unknown.items() if id_ not in stations}
+            self.clients = [client for station in stations.values() for client in station.clients]
+            self._clients = {client.device.id: client for client in self.clients}
+
+        return take_in
 
     def start(self) -> asyncio.Future[None]:
         self._tasks = [asyncio.create_task(self._listen()), asyncio.create_task(self.gather(_FIRST_DIAL_S))]
@@ -156,8 +181,8 @@ class OcppLink:
             try:
                 self._server = await serve(
                     self._serve,
-                    self._settings.host,
-                    self._settings.port,
+                    self.settings.host,
+                    self.settings.port,
                     ssl=self._tls,
                     backlog=_BACKLOG,
                     create_connection=_SteppedSocket if self._lockstep else StationSocket,
@@ -173,7 +198,7 @@ class OcppLink:
                 )
                 self.listen_failure = None
             except OSError as error:
-                self.listen_failure = f"cannot listen on {self._settings.listen}: {cause_of(error)}"
+                self.listen_failure = f"cannot listen on {self.settings.listen}: {cause_of(error)}"
             for station in self.stations.values():
                 station.absence = self.listen_failure or "its station has not connected"
             if self.listen_failure:
