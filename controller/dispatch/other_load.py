@@ -83,10 +83,12 @@ class OtherLoadEstimate:
     samples: tuple[_Sample, ...]
     response: _MeterResponse
     rising_since: float | None = None
+    margin: float = 0.0
+    """The part of `high` that is only there because the meter is in doubt."""
 
     @property
     def middle(self) -> float:
-        return (self.high + self.low) / 2
+        return (max(self.low, self.high - self.margin) + self.low) / 2
 
 
 def estimate_other_load(
@@ -101,7 +103,9 @@ def estimate_other_load(
     highest = metered + margin
     now = _Sample(tick, highest, own.prompt, own.prompt + own.slow_low, own.prompt + own.slow_high)
     if before is None:
-        return OtherLoadEstimate(highest - now.low, metered - now.high, (now,), _MeterResponse())
+        return OtherLoadEstimate(
+            highest - now.low, metered - now.high, (now,), _MeterResponse(), margin=margin
+        )
 
     samples = (*_recent(before.samples, tick, own), now)
     response = _judge_steps(before.response, samples)
@@ -131,7 +135,7 @@ def estimate_other_load(
         sure = at_least if has_lasted else max(high, at_least - own.granted)
         # Behind a prompt meter the whole rise counts, up to twice what is sure, so that one cut answers it.
         high = max(sure, min(highest - now.high, 2 * sure - high)) if likely_s < 2 * SKEW_S else sure
-    return OtherLoadEstimate(high, min(low, high), samples, response, rising_since)
+    return OtherLoadEstimate(high, min(low, high), samples, response, rising_since, margin)
 
 
 def _recent(samples: tuple[_Sample, ...], tick: float, own: OwnFlow) -> list[_Sample]:

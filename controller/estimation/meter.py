@@ -1,5 +1,6 @@
 """Checks one meter: its current against power and voltage, its polarity, and whether it is frozen."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -110,7 +111,10 @@ def check_meter(
         margin_kw = _margin_kw(site, meter_id, reading, own, polarities)
         where = _phases([each.is_in_doubt for each in polarities])
         why = f"{where} shows export that no known device explains; limits are held as if it were import"
-        findings.append(Finding("meter-unexplained-export", Trust.ESTIMATED, why, _DOUBT_ALARM_S))
+        # On a site that is known to have other generation, this happens each morning and is no fault.
+        is_usual = any(math.isfinite(each.export_true_until) for each in polarities)
+        after_s = math.inf if is_usual else _DOUBT_ALARM_S
+        findings.append(Finding("meter-unexplained-export", Trust.ESTIMATED, why, after_s))
     return MeterEstimate(MeterCheck(freeze, polarities), reading, findings, margin_kw)
 
 

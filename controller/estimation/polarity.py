@@ -19,6 +19,8 @@ _LONGEST_CYCLE_S = 20.0
 """Over a longer cycle, other load can too easily make a right meter look reversed."""
 _SLOW_STEP_S = 12.0
 """For this long after a slow charger's setpoint has changed, the meter may still move because of it."""
+_PROOF_LASTS_S = 600.0
+"""Long enough for a cloud to pass."""
 _VOTES_TO_REVERSE = 2
 """Other load can hide one step by chance, but hardly two in a row."""
 _CLOSE_MATCH = 0.05
@@ -58,8 +60,11 @@ class Polarity(NamedTuple):
     """How many steps in a row it has shown the wrong way."""
     lowest_own_kw: tuple[float, float] = (math.inf, math.inf)
     """In this period of `LONGEST_LAG_S` and in the one before, since a meter may show either."""
-    has_other_generation: bool = False
-    """It showed a step rightly while it exported more than our devices feed in."""
+    export_true_until: float = -math.inf
+    """It showed a step rightly while it exported more than our devices feed in, so there is other generation.
+
+    That proof ends soon after the export does.
+    """
     is_in_doubt: bool = False
     """It shows export that nothing explains, so the same power may really be import."""
 
@@ -79,18 +84,21 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
     looks_right = abs(response - 1) <= _TOLERANCE and before.was_settled
     looks_reversed = abs(response + 1) <= _TOLERANCE and now.tick - last.tick <= _LONGEST_CYCLE_S
     is_unexplained = -before.sign * now.metered_kw > most_export_kw
-    is_against_physics = is_unexplained and not before.has_other_generation
+    is_against_physics = is_unexplained and now.tick > before.export_true_until
     # To take unexplained export for import is the safe choice, so any step is evidence enough for that.
     is_sure = is_against_physics or (before.looked_reversed and before.was_settled)
     is_judged = looks_right or (looks_reversed and is_sure)
 
-    sign, votes, has_other_generation = before.sign, before.votes, before.has_other_generation
+    sign, votes, true_until = before.sign, before.votes, before.export_true_until
+    was_unexplained = before.before_step is not None and -before.before_step.metered_kw > _NOISE_KW
+    if is_unexplained and sign > 0 and ((looks_right and was_unexplained) or not is_against_physics):
+        true_until = now.tick + _PROOF_LASTS_S
     if looks_right:
-        votes, has_other_generation = 0, has_other_generation or (is_unexplained and sign > 0)
+        votes = 0
     elif is_judged:
         votes += _VOTES_TO_REVERSE if abs(response + 1) <= _CLOSE_MATCH else 1
         if is_against_physics or votes >= _VOTES_TO_REVERSE:
-            sign, votes, has_other_generation = -sign, 0, False
+            sign, votes, true_until = -sign, 0, -math.inf
     if sign < 0 and now.metered_kw > most_export_kw:
         # A correction must never turn import into export that nothing explains. That would hide an overload.
         sign = 1
@@ -107,8 +115,8 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
         looks_reversed and not is_judged,
         votes,
         (lowest_kw, earlier_kw),
-        has_other_generation,
-        is_in_doubt=-sign * now.metered_kw > most_export_kw and not has_other_generation,
+        true_until,
+        is_in_doubt=-sign * now.metered_kw > most_export_kw and now.tick > true_until,
     )
 
 
