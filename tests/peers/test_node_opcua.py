@@ -210,3 +210,10 @@ async def test_no_gap_over_many_channel_renewals_and_no_leak_over_20_broken_conn
 
 async def _has_chargers(fleet):
     return (await fleet.read()).chargers
+
+
+def test_identify_finds_the_chargers_by_browsing_and_writes_nothing(peer, wattyard, tmp_path):
+    peer.start(["P.1", "P.2"], namespaces_before=2)
+    code, out, _ = wattyard("identify", peer.url, "--state-dir", tmp_path)
+    assert code == 0 and 'ids = ["P.1", "P.2"]' in out and 'security = "none"' in out
+    assert not any(each["writes"] for each in peer.state()["chargers"].values())
