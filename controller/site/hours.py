@@ -54,8 +54,8 @@ def _month_and_day(given: object) -> int:
     return day.month * 100 + day.day
 
 
-MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day)]
-MonthAndDay = Annotated[int, BeforeValidator(_month_and_day)]
+MinuteOfDay = Annotated[int, BeforeValidator(_minute_of_day, json_schema_input_type=str)]
+MonthAndDay = Annotated[int, BeforeValidator(_month_and_day, json_schema_input_type=str)]
 """615 for 15 June."""
 Month = Annotated[int, Field(ge=1, le=12, strict=True)]
 Months = Annotated[tuple[Month, ...], Field(min_length=1)]
@@ -64,7 +64,9 @@ Months = Annotated[tuple[Month, ...], Field(min_length=1)]
 class Hours(Model):
     """Some hours of some days, on the local clock. Hours after midnight count with the day before."""
 
-    days: Annotated[tuple[Day, ...], BeforeValidator(_days), Field(min_length=1)] = DAYS
+    days: Annotated[
+        tuple[Day, ...], BeforeValidator(_days, json_schema_input_type=list[str]), Field(min_length=1)
+    ] = DAYS
     months: Months = ALL_MONTHS
     first_day: MonthAndDay = 101
     last_day: MonthAndDay = 1231
