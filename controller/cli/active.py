@@ -15,6 +15,7 @@ from controller.clock import SystemClock
 from controller.devices.commissioning.active.cycle import not_at_failsafe
 from controller.devices.commissioning.active.procedure import ActiveReport, run_active_test
 from controller.devices.commissioning.active.verdicts import Outcome
+from controller.devices.commissioning.stations import WithoutRecords
 from controller.devices.device import Profiles
 from controller.devices.fleet import Fleet
 from controller.devices.instance_lock import instance_lock
@@ -55,13 +56,15 @@ def sole_control(
         yield
 
 
-def active_test(site: Site, profiles: Profiles, state_dir: Path, only: Sequence[str], yes: bool) -> bool:
-    """Return whether the test ran to its end and found nothing wrong."""
+def active_test(
+    site: Site, profiles: Profiles, state_dir: Path, only: Sequence[str], yes: bool, wait_s: float
+) -> bool:
+    """Return whether the test ran to its end and found nothing wrong. `wait_s` is for OCPP stations."""
     print(f"\n{_WARNING}")
     if not (yes or typer.confirm("Start the test?")):
         say("Nothing was written.")
         return False
-    report, unsafe = asyncio.run(_run(site, profiles, state_dir, only))
+    report, unsafe = asyncio.run(_run(site, profiles, state_dir, only, wait_s))
     width = max(len(each.device_id) for each in report.verdicts)
     say("")
     for each in report.verdicts:
@@ -80,7 +83,7 @@ def active_test(site: Site, profiles: Profiles, state_dir: Path, only: Sequence[
 
 
 async def _run(
-    site: Site, profiles: Profiles, state_dir: Path, only: Sequence[str]
+    site: Site, profiles: Profiles, state_dir: Path, only: Sequence[str], wait_s: float
 ) -> tuple[ActiveReport, list[str]]:
     loop, clock, stop = asyncio.get_running_loop(), SystemClock(), asyncio.Event()
 
@@ -92,8 +95,10 @@ async def _run(
             say(f"{text} ...")
             sys.stdout.flush()
 
-    async with Fleet(site, profiles, clock, state_dir) as fleet:
+    async with Fleet(site, profiles, clock, state_dir, transactions=WithoutRecords(clock)) as fleet:
         await fleet.ready(_CONNECT_S)
+        if fleet.central_system:
+            await fleet.central_system.gather(wait_s)
         for number in _STOP_SIGNALS:
             loop.add_signal_handler(number, stop.set)
         report = await run_active_test(site, fleet, clock, wait, stop, only=only, progress=progress)

@@ -58,11 +58,23 @@ def check(
             help="With --devices: give this OCPP charger one limit, and watch it lapse.",
         ),
     ] = None,
+    active: Annotated[
+        bool,
+        typer.Option(
+            "--active",
+            help="With --devices: after asking, step each charger and battery to prove the wiring.",
+        ),
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", help="With --active: do not ask.")] = False,
+    only: Annotated[
+        list[str] | None,
+        typer.Option("--only", metavar="ID", help="With --active: step only this device. Repeatable."),
+    ] = None,
     state_dir: StateDir = None,
 ) -> None:
-    """Validate a site, and perhaps read its devices.
+    """Validate a site, and perhaps read or test its devices.
 
-    With --devices, it exits 1 if one cannot be read.
+    With --devices, it exits 1 if one cannot be read, or if the active test finds a mistake.
     """
     site = load_site(site_file)
     profiles = load_profiles(site, site_file)
@@ -70,8 +82,14 @@ def check(
     folder = state_dir_for(site_file, state_dir)
     every = devices_of(site, profiles)
     dialling = [each.id for each in every if each.profile.ocpp]
-    if lapse is not None and not devices:
-        raise InputError("--lapse", "goes with --devices")
+    for flag, is_given, needed, is_there in (
+        ("--lapse", lapse is not None, "--devices, and not with --active", devices and not active),
+        ("--active", active, "--devices", devices),
+        ("--yes", yes, "--active", active),
+        ("--only", only, "--active", active),
+    ):
+        if is_given and not is_there:
+            raise InputError(flag, f"goes with {needed}")
     if lapse is not None and lapse not in dialling:
         raise InputError("--lapse", f'the site has no OCPP charger "{lapse}"{suggestion(lapse, dialling)}')
     warnings = [
@@ -88,7 +106,14 @@ def check(
         say(line)
     for warning in _merged(warnings):
         say(f"Warning: {warning}")
-    if devices and not _survey(site, profiles, folder, wait_s, lapse):
+    if active:
+        from controller.cli.active import active_test, sole_control
+
+        with sole_control(site, site_file, folder, only or (), yes):
+            all_answer = _survey(site, profiles, folder, wait_s, None, offers_lapse=False)
+            if not (active_test(site, profiles, folder, only or (), yes, wait_s) and all_answer):
+                raise typer.Exit(1)
+    elif devices and not _survey(site, profiles, folder, wait_s, lapse, offers_lapse=True):
         raise typer.Exit(1)
 
 
@@ -126,7 +151,15 @@ def _missing_secrets(site: Site, devices: list[Device]) -> Iterator[str]:
             yield f"{error} here; the service will need it"
 
 
-def _survey(site: Site, profiles: Profiles, state_dir: Path, wait_s: float, lapse_id: str | None) -> bool:
+def _survey(
+    site: Site,
+    profiles: Profiles,
+    state_dir: Path,
+    wait_s: float,
+    lapse_id: str | None,
+    *,
+    offers_lapse: bool,
+) -> bool:
     from controller.devices.commissioning.read_once import survey
 
     show = partial(_show, site, profiles)
@@ -134,7 +167,9 @@ def _survey(site: Site, profiles: Profiles, state_dir: Path, wait_s: float, laps
         return show(asyncio.run(survey(site, profiles, state_dir)))
     from controller.cli.check_stations import check_with_stations
 
-    return asyncio.run(check_with_stations(site, profiles, state_dir, show, wait_s, lapse_id))
+    return asyncio.run(
+        check_with_stations(site, profiles, state_dir, show, wait_s, lapse_id, offers_lapse=offers_lapse)
+    )
 
 
 def _show(site: Site, profiles: Profiles, findings: list["DeviceReport"]) -> bool:

@@ -24,6 +24,8 @@ async def check_with_stations(
     show: Callable[[list[DeviceReport]], bool],
     wait_s: float,
     lapse_id: str | None,
+    *,
+    offers_lapse: bool,
 ) -> bool:
     """`show` prints the reports, and says whether all is in order. So does this."""
     devices, clock = [each for each in devices_of(site, profiles) if each.profile.ocpp], SystemClock()
@@ -39,6 +41,8 @@ async def check_with_stations(
         for id_, (address, _) in sorted(link.unknown.items()):
             say(f'Unknown station "{id_}" dialled from {address}. To admit it, add "{id_}/1" to `stations`.')
 
+        if not offers_lapse:
+            return is_in_order
         with_cars = [each for each in link.clients if each.reading and each.connector.is_in_use]
         if lapse_id is None and with_cars:
             lapse_id = await _offer(with_cars[0])

@@ -28,7 +28,7 @@ from tests.docs.pages import PAGES, blocks_of, name_of, prose_of
 
 ONLY_PARSED = {
     "needs root": r"^sudo ",
-    "needs devices": r"wattyard (run|trust) |--devices",
+    "needs devices": r"wattyard (run|trust|identify) |--devices",
     "runs until it is stopped": r"wattyard simulate |wattyard demo(?!.*--hours)",
     "takes minutes": r"# takes minutes|wattyard study(?!.*--small)",
 }

@@ -31,7 +31,7 @@ class StopNotStoredError(Exception):
     """A check keeps no records."""
 
 
-class _WithoutRecords(AcceptAll):
+class WithoutRecords(AcceptAll):
     """Lets a car charge for the trial. A stop is refused, so that its station keeps it for the service."""
 
     async def handle(self, message: StationMessage) -> Answer:
@@ -53,7 +53,7 @@ async def listening(
     site: Site, devices: list[Device], clock: Clock, state_dir: Path
 ) -> AsyncIterator[OcppLink]:
     """A central system that changes nothing in any station."""
-    link = OcppLink(site, devices, clock, state_dir, dry_run=True, transactions=_WithoutRecords(clock))
+    link = OcppLink(site, devices, clock, state_dir, dry_run=True, transactions=WithoutRecords(clock))
     link.start()
     try:
         yield link
