@@ -115,6 +115,12 @@ class Readings:
     paces: Mapping[str, Pace] = field(default_factory=dict)
     """The timing of each device that is not `PROMPT`, even while it has no reading."""
 
+    @property
+    def inverters_kw(self) -> dict[str, float]:
+        """What each battery and generator draws, so that generation is negative."""
+        powers_kw = {id_: each.power_kw for id_, each in self.batteries.items()}
+        return powers_kw | {id_: -each.power_kw for id_, each in self.generators.items()}
+
 
 @dataclass(frozen=True, slots=True)
 class Setpoints:

@@ -1,9 +1,11 @@
-"""Hands out power to cars within the conductors' limits and a budget for the total."""
+"""Hands out power to cars within the conductors' limits, the imbalance limit and a budget for the total."""
 
 from collections.abc import Iterable, Mapping
 
 from controller.dispatch.chargers import ActiveCharger
+from controller.dispatch.imbalance import Imbalance
 from controller.dispatch.line_currents import ROUNDING, LineCurrents
+from controller.dispatch.linear_limits import SMALLEST_GAIN, LinearLimits
 from controller.dispatch.network import Network
 from controller.dispatch.reasons import Reason, Why
 
@@ -20,8 +22,11 @@ _KEEPS_SLICE = 0.9
 class Allocator:
     """Gives power in the order in which it is asked for. No method but `assign` can exceed a limit."""
 
-    def __init__(self, network: Network, currents: LineCurrents, time: float) -> None:
+    def __init__(self, network: Network, currents: LineCurrents, imbalance: Imbalance, time: float) -> None:
         self.currents = currents
+        self.imbalance, self._flows = LinearLimits(imbalance.rooms_a), imbalance.flows
+        self._unbalanced: dict[ActiveCharger, tuple[float, float, Why]] = {}
+        """The calls of `raise_to` that the imbalance has stopped."""
         self.shares_kw: dict[ActiveCharger, float] = {}
         self.held: dict[ActiveCharger, Reason] = {}
         """The cars that got less than was asked for them, and why."""
@@ -31,6 +36,20 @@ class Allocator:
         """Set a share without checking it."""
         self.currents.add(car.path, share_kw - self.shares_kw.get(car, 0.0))
         self.shares_kw[car] = share_kw
+        self.count_imbalance(car, share_kw)
+
+    def count_imbalance(self, car: ActiveCharger, *powers_kw: float) -> None:
+        """Count a car in the imbalance at the worst of these powers, in place of its earlier count."""
+        if flow := self._flows.get(car.charger.id):
+            self.imbalance.place(car.charger.id, flow, *map(car.current_a, powers_kw))
+
+    def balanced_kw(self, car: ActiveCharger, power_kw: float) -> tuple[float, str | None]:
+        """How much of this power the imbalance limit allows, and the pair of phases that stops the rest."""
+        if flow := self._flows.get(car.charger.id):
+            most_a, pair = self.imbalance.most(car.charger.id, flow, car.current_a(power_kw))
+            if pair is not None:
+                return min(car.share_at(most_a), power_kw, key=abs), str(pair)
+        return power_kw, None
 
     def raise_to(
         self, car: ActiveCharger, wanted_kw: float, budget_kw: float, why: Why = Why.HELD_BY_GRID
@@ -46,9 +65,30 @@ class Allocator:
             self.held[car] = Reason(Why.HELD_BY_CIRCUIT, self._names[conductor])
         elif has_kw + more_kw < wanted_kw - ROUNDING:
             self.held[car] = Reason(why)
-        share_kw = car.offer_for(has_kw + more_kw)[1]
+        share_kw, pair = self.balanced_kw(car, has_kw + more_kw)
+        if pair is not None:
+            self.held[car] = Reason(Why.HELD_BY_IMBALANCE, pair)
+            self._unbalanced[car] = wanted_kw, budget_kw, why
+        share_kw = car.offer_for(share_kw)[1]
         if share_kw > has_kw:
             self.assign(car, share_kw)
+
+    def rebalance(self) -> None:
+        """Raise the cars that the imbalance held, for as long as cars on other phases make room for them."""
+        while self._unbalanced:
+            calls, self._unbalanced, total_kw = self._unbalanced, {}, self.currents.total_kw
+            for car, call in calls.items():
+                self.raise_to(car, *call)
+            if self.currents.total_kw < total_kw + SMALLEST_GAIN:
+                return
+
+    def withdraw(self, car: ActiveCharger, share_kw: float) -> None:
+        """Take back all but this share, for good."""
+        self._unbalanced.pop(car, None)
+        if car in self.shares_kw:
+            self.assign(car, share_kw)
+            if not share_kw:
+                del self.shares_kw[car]
 
     def serve(
         self, wanted_kw: Mapping[ActiveCharger, float], budget_kw: float, why: Why = Why.HELD_BY_GRID
@@ -56,10 +96,14 @@ class Allocator:
         """Every car gets its minimum before any gets more, so that cars are trimmed before one is stopped."""
         for car, power_kw in wanted_kw.items():
             self.raise_to(car, min(power_kw, car.min_kw), budget_kw, why)
+        self.rebalance()
         short = {car: kw for car, kw in wanted_kw.items() if kw > self.shares_kw.get(car, 0.0)}
         missing = ((car.path, kw - self.shares_kw.get(car, 0.0)) for car, kw in short.items())
-        for car, power_kw in short.items() if self.currents.fits(missing, budget_kw) else self._slices(short):
+        is_uneven = any(flow.slopes for car in short if (flow := self._flows.get(car.charger.id)))
+        all_fit = not is_uneven and self.currents.fits(missing, budget_kw)
+        for car, power_kw in short.items() if all_fit else self._slices(short):
             self.raise_to(car, power_kw, budget_kw, why)
+        self.rebalance()
 
     def _slices(self, wanted_kw: Mapping[ActiveCharger, float]) -> list[tuple[ActiveCharger, float]]:
         """The steps by which cars are raised in a shortage, the most urgent first."""
@@ -75,8 +119,12 @@ class Allocator:
 
 
 def by_urgency(cars: Iterable[ActiveCharger], time: float) -> list[ActiveCharger]:
-    """Least laxity first. Laxity is how long a car could still wait and yet get its energy."""
-    return sorted(cars, key=lambda each: _laxity_s(each, time) - _TURN_S * (each.response.share_kw > 0))
+    """By the chargers' `priority`, then least laxity first. Laxity is how long a car could still wait."""
+
+    def order(car: ActiveCharger) -> tuple[int, float]:
+        return -car.charger.priority, _laxity_s(car, time) - _TURN_S * (car.response.share_kw > 0)
+
+    return sorted(cars, key=order)
 
 
 def _laxity_s(active: ActiveCharger, time: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.dispatch.snapshot import Snapshot, Targets
 from controller.dispatch.tracking import Tracking
@@ -91,6 +91,23 @@ def survey_batteries(
     return found
 
 
+def giving_relief(batteries: list[ActiveBattery], relief_kw: Mapping[str, float]) -> list[ActiveBattery]:
+    """Each with its range narrowed so that it charges, or discharges, at least this much."""
+    found = []
+    for each in batteries:
+        power_kw = each.nearest_kw(relief_kw[each.battery.id]) if each.battery.id in relief_kw else 0.0
+        if power_kw:
+            each = replace(each, lowest_kw=power_kw) if power_kw > 0 else replace(each, highest_kw=power_kw)
+        found.append(each)
+    return found
+
+
+def total_range_kw(batteries: list[ActiveBattery]) -> tuple[float, float]:
+    return sum(each.nearest_kw(-math.inf) for each in batteries), sum(
+        each.nearest_kw(math.inf) for each in batteries
+    )
+
+
 def economic_kw(
     batteries: list[ActiveBattery], targets: Targets | None, rest_kw: float, lowest_grid_kw: float
 ) -> float:
@@ -139,9 +156,8 @@ def split_total(batteries: list[ActiveBattery], total_kw: float, elapsed_s: floa
         part = min(1.0, missing_kw / sum(rooms_kw)) if abs(sum(rooms_kw)) > 1e-9 else 0.0
         powers_kw = [kw + part * room_kw for kw, room_kw in zip(powers_kw, rooms_kw, strict=True)]
     by_id = {each.battery.id: kw for each, kw in zip(batteries, powers_kw, strict=True)}
-    return by_id | _netted(
-        {each.battery.id: by_id[each.battery.id] for each in batteries if not each.is_disobeying}
-    )
+    may_idle = [each for each in batteries if not each.is_disobeying and each.nearest_kw(0.0) == 0]
+    return by_id | _netted({each.battery.id: by_id[each.battery.id] for each in may_idle})
 
 
 def _netted(powers_kw: Mapping[str, float]) -> dict[str, float]:

@@ -43,6 +43,28 @@ class ActiveCharger:
         return (self.car.spare_kwh or 0) > 0 and not self.response.is_resting
 
     @property
+    def has_known_phases(self) -> bool:
+        """Whether `path` is where its current really flows."""
+        response = self.response
+        return not self.charger.lets_car_choose_phases or bool(response.terminals) or response.uses_all_phases
+
+    def current_a(self, share_kw: float) -> float:
+        """The most that may flow at one terminal on this share. It is negative for a discharge."""
+        keeps_unused = share_kw > 0 and share_kw >= self.response.drawn_kw - DRAWING_KW
+        return (share_kw + self.response.unused_kw * keeps_unused) / self._kw_per_a
+
+    def share_at(self, current_a: float) -> float:
+        """The largest share on which no more than this current flows."""
+        response, power_kw = self.response, current_a * self._kw_per_a
+        if power_kw <= 0 or not response.unused_kw:
+            return power_kw
+        return max(power_kw - response.unused_kw, min(power_kw, response.drawn_kw - 2 * DRAWING_KW))
+
+    @property
+    def _kw_per_a(self) -> float:
+        return self.charger.kw_per_a * self.response.voltage_ratio * self.response.phase_part
+
+    @property
     def min_kw(self) -> float:
         """What it draws on the smallest offer."""
         lowest_kw = self.charger.min_kw * self.response.scale

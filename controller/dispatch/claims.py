@@ -1,7 +1,8 @@
 """Decides what each car should get: the plan where there is one, corrected for what has happened since.
 
 Each car makes one or more claims on power. The claims are served in the order of their `Priority`, and
-within one priority the most urgent car first.
+within one priority the most urgent car first. Where chargers differ in the site file's `priority`, all that
+a higher one needs is served before any need of a lower one.
 """
 
 from collections.abc import Iterator
@@ -59,6 +60,12 @@ class Claim(NamedTuple):
     car: ActiveCharger
     power_kw: float
 
+    @property
+    def turn(self) -> tuple[Priority, int, Priority]:
+        """Claims are served in this order, and those with the same turn share what there is."""
+        is_need = Priority.URGENT <= self.priority <= Priority.BEHIND
+        return Priority.URGENT if is_need else self.priority, -self.car.charger.priority, self.priority
+
 
 class Budgets(NamedTuple):
     """What all the chargers together may draw."""
@@ -98,9 +105,9 @@ def allocate(now: Situation, allocator: Allocator, cars: list[ActiveCharger]) ->
     for car in cars:
         whys[car], own_claims = _claims_of(now, car, defends_peak=budgets.peak_kw < budgets.limit_kw)
         claims += own_claims
-    claims.sort(key=lambda claim: claim.priority)
+    claims.sort(key=lambda claim: claim.turn)
 
-    for priority, group in groupby(claims, key=lambda claim: claim.priority):
+    for (_, _, priority), group in groupby(claims, key=lambda claim: claim.turn):
         wanted_kw, budget_kw = {each.car: each.power_kw for each in group}, _budget_kw(now, budgets, priority)
         is_within_peak = Priority.PLANNED_MINIMUM <= priority <= Priority.SURPLUS
         held_by = (
@@ -220,7 +227,5 @@ def _serve_all_or_nothing(
     for car in sorted(wanted_kw, key=lambda each: -round(each.response.share_kw)):
         had_kw = allocator.shares_kw.get(car, 0.0)
         allocator.raise_to(car, wanted_kw[car], budget_kw)
-        if car in allocator.held and car in allocator.shares_kw:
-            allocator.assign(car, had_kw)
-            if not had_kw:
-                del allocator.shares_kw[car]
+        if car in allocator.held:
+            allocator.withdraw(car, had_kw)

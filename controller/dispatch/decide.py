@@ -3,18 +3,29 @@
 Start here to check the limits. `dispatch` has five steps, and each of them is short.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from controller.devices.readings import ChargerState, Setpoints
 from controller.dispatch.allocator import Allocator, by_urgency
-from controller.dispatch.batteries import ActiveBattery, economic_kw, split_total, within_ramps_kw
+from controller.dispatch.batteries import (
+    ActiveBattery,
+    economic_kw,
+    giving_relief,
+    split_total,
+    total_range_kw,
+    within_ramps_kw,
+)
+from controller.dispatch.battery_rules import kept_from_cars, kept_from_grid
 from controller.dispatch.chargers import ActiveCharger
 from controller.dispatch.claims import allocate, budgets_of
+from controller.dispatch.ev_response import DRAWING_KW
 from controller.dispatch.generators import Ceiling, at_ceiling, room_to_rise_kw, share_ceilings
 from controller.dispatch.headroom import Headroom
-from controller.dispatch.line_currents import in_phase_a
+from controller.dispatch.held import explain_held
+from controller.dispatch.inverter_limits import InverterLimits
 from controller.dispatch.network import Network
 from controller.dispatch.reasons import Reason, Why, why_not_charging
 from controller.dispatch.situation import DispatchMemory, Situation
@@ -63,26 +74,29 @@ def dispatch(
     # 1. Serve the cars from all that the grid, generation and batteries could give.
     charging = [each for each in now.obedient if each.can_charge and each not in now.discharges_kw]
     charging = by_urgency(charging, snapshot.time)
-    wanted = now.allocator(now.full_discharge_kw)
+    wanted = now.allocator(now.for_cars_kw)
+    now.count_inverters(wanted)
     whys = allocate(now, wanted, charging)
 
     # 2. Let the batteries take up the difference.
     cars = _cars_power(now, wanted)
-    batteries_kw = _batteries_kw(now, now.batteries, cars, wanted)
+    limits = InverterLimits(now, wanted.shares_kw)
+    batteries_kw = _batteries_kw(now, now.batteries, cars, wanted, limits)
 
     # 3. Offer what is still spare to full cars, for their heaters.
-    wanted_kw = _with_standby(now, wanted, sum(batteries_kw.values()))
+    wanted_kw = _with_standby(now, wanted, batteries_kw)
 
     # 4. Cut at once, but raise a car only where the room is free already.
     safe, short_since = safe_shares(now, wanted_kw, charging, batteries_kw)
 
     # 5. Curtail the generation that nothing can take.
-    ceilings = _ceilings(now, batteries_kw, cars._replace(least_kw=_cars_power(now, safe).least_kw))
+    cars_now = cars._replace(least_kw=_cars_power(now, safe).least_kw)
+    ceilings = _ceilings(now, batteries_kw, cars_now, limits.ceilings_kw(batteries_kw))
 
     if disobeying := [each.battery.id for each in now.batteries if each.is_disobeying]:
         # The steps above made up for a battery that does not obey. It is still told what it should do.
         asked_kw = _batteries_kw(
-            now, [replace(each, is_disobeying=False) for each in now.batteries], cars, wanted
+            now, [replace(each, is_disobeying=False) for each in now.batteries], cars, wanted, limits
         )
         batteries_kw |= {id_: asked_kw[id_] for id_ in disobeying}
     chargers_kw, reasons = _make_offers(now, wanted, safe, whys)
@@ -105,6 +119,9 @@ def dispatch(
             ceilings,
             now.meters,
             short_since,
+            now.imbalance,
+            now.trial,
+            now.silent_since,
         ),
         now.headroom,
         frozenset(each.charger.id for each in now.chargers if each.state is not ChargerState.FAULT),
@@ -124,12 +141,23 @@ def _cars_power(now: Situation, allocator: Allocator) -> _CarsPower:
 
 
 def _batteries_kw(
-    now: Situation, batteries: list[ActiveBattery], cars: _CarsPower, wanted: Allocator
+    now: Situation,
+    batteries: list[ActiveBattery],
+    cars: _CarsPower,
+    wanted: Allocator,
+    limits: InverterLimits,
 ) -> dict[str, float]:
-    """Each bound below outranks those before it, so the electrical limits come last."""
+    """Each battery's own range outranks all else. Of the bounds on their total, each outranks those before
+    it, so the electrical limits come last."""
     if not batteries:
         return {}
     headroom, targets = now.headroom, now.targets
+    # Each one's range: its circuit, the imbalance and its inverter, and then the operator's rules.
+    batteries = limits.narrowed(batteries)
+    relief_kw = limits.relief_kw(batteries)
+    if any(wanted.shares_kw.values()) or any(each.response.drawn_kw > DRAWING_KW for each in now.chargers):
+        batteries = kept_from_cars(now, batteries)
+    batteries = kept_from_grid(now, batteries, (cars.least_kw, cars.most_kw), relief_kw)
     # The plan, corrected for the load and generation that there really are.
     rest_kw = headroom.other_kw + cars.least_kw - now.generation_kw
     rise_kw = min(room_to_rise_kw(now.site), max(0.0, now.generation_kw))
@@ -142,35 +170,44 @@ def _batteries_kw(
         total_kw = min(total_kw, targets.grid_cap_kw - headroom.other_kw - cars.wanted_kw + now.supply_kw)
     # The ramp rates.
     total_kw = within_ramps_kw(batteries, total_kw, now.elapsed_s)
+    # A circuit or inverter that a battery can relieve, so that no car or generator need give way.
+    relieving = giving_relief(batteries, relief_kw)
+    lowest_kw, highest_kw = total_range_kw(relieving) if relief_kw else (-math.inf, math.inf)
+    total_kw = min(max(total_kw, lowest_kw), highest_kw)
     # The import limit.
     total_kw = min(total_kw, headroom.import_kw - cars.most_kw + now.supply_kw)
     # The main fuse. The currents of `wanted` count the batteries at their full discharge.
-    for index, amperes in now.network.balanced:
-        current = wanted.currents.currents_a[index]
-        spare_a = in_phase_a(headroom.limits_a[index], current) - current.real
-        total_kw = min(total_kw, now.full_discharge_kw + spare_a / amperes.real)
+    total_kw = min(total_kw, now.full_discharge_kw + now.fuse_room_kw(wanted))
     # The export limit.
     total_kw = max(total_kw, min(0.0, now.generation_kw - cars.least_kw - headroom.export_kw))
-    return split_total(batteries, total_kw, now.elapsed_s)
+    shares_kw = split_total(
+        relieving if lowest_kw <= total_kw <= highest_kw else batteries, total_kw, now.elapsed_s
+    )
+    return limits.fitted(batteries, shares_kw)
 
 
-def _with_standby(now: Situation, wanted: Allocator, batteries_kw: float) -> dict[ActiveCharger, float]:
+def _with_standby(
+    now: Situation, wanted: Allocator, batteries_kw: Mapping[str, float]
+) -> dict[ActiveCharger, float]:
     """The wanted shares, with those of full cars. No battery discharges and no peak rises for these."""
     standby_kw = {each: each.standby_kw for each in now.obedient if each not in now.discharges_kw}
     full = [each for each, kw in standby_kw.items() if kw > wanted.shares_kw.get(each, 0.0)]
     if not full:
         return wanted.shares_kw
     spare = now.allocator(batteries_kw)
+    now.count_inverters(spare, batteries_kw)
     for each, share_kw in wanted.shares_kw.items():
         spare.assign(each, share_kw)
-    budget_kw = budgets_of(now).peak_kw + now.full_discharge_kw - batteries_kw
+    budget_kw = budgets_of(now).peak_kw + now.full_discharge_kw - sum(batteries_kw.values())
     # A car that is heating keeps its offer before one that may never draw.
     for each in sorted(full, key=lambda each: (-each.response.drawn_kw, -each.response.share_kw)):
         spare.raise_to(each, standby_kw[each], budget_kw)
     return spare.shares_kw
 
 
-def _ceilings(now: Situation, batteries_kw: Mapping[str, float], cars: _CarsPower) -> dict[str, Ceiling]:
+def _ceilings(
+    now: Situation, batteries_kw: Mapping[str, float], cars: _CarsPower, own_limits_kw: Mapping[str, float]
+) -> dict[str, Ceiling]:
     headroom, targets = now.headroom, now.targets
     # The export limit. Each battery counts at the lower of its power now and its new setpoint.
     storing_kw = sum(min(each.power_kw, batteries_kw[each.battery.id]) for each in now.batteries)
@@ -182,7 +219,7 @@ def _ceilings(now: Situation, batteries_kw: Mapping[str, float], cars: _CarsPowe
         needed_kw = cars.wanted_kw + sum(batteries_kw.values()) - now.discharging_kw - headroom.import_kw
         planned_kw = headroom.other_kw + cars.least_kw + storing_kw - targets.grid_floor_kw
         allowed_kw = min(allowed_kw, max(planned_kw, needed_kw))
-    return share_ceilings(now.site, now.snapshot, allowed_kw, now.before.generators)
+    return share_ceilings(now.site, now.snapshot, allowed_kw, own_limits_kw, now.before.generators)
 
 
 def _make_offers(
@@ -190,6 +227,7 @@ def _make_offers(
 ) -> tuple[dict[str, float], dict[str, Reason]]:
     """Each charger's setpoint and its reason, by id. Each car's response notes its offer."""
     offers_kw, reasons = dict.fromkeys(now.site.chargers, 0.0), dict.fromkeys(now.site.chargers, _FREE)
+    held_by = explain_held(now, wanted)
     for silent in now.silent:
         offers_kw[silent.charger.id], reasons[silent.charger.id] = silent.offer_kw, _UNKNOWN
     for each in now.chargers:
@@ -202,7 +240,7 @@ def _make_offers(
             share_kw, reason = offer_kw * response.scale, Reason(Why.DISOBEYING)
         else:
             offer_kw, share_kw = each.offer_for(safe.shares_kw.get(each, 0.0))
-            held = wanted.held.get(each) or (safe.held.get(each) if each.can_charge else None)
+            held = held_by.get(each) or (safe.held.get(each) if each.can_charge else None)
             reason = held or Reason(whys.get(each) or why_not_charging(each))
         response.note_offer(offer_kw, share_kw)
         offers_kw[each.charger.id], reasons[each.charger.id] = offer_kw, reason

@@ -28,7 +28,10 @@ _ALIVE_S = 20.0
 """A charging car moves the energy counter, so a reading that stands still this long teaches nothing."""
 _MOST_GAIN = 1.15
 """A car that draws more than this times its offer does not obey."""
-_PHASE_IN_USE_A = 1.0
+PHASE_IN_USE_A = 1.0
+"""A smaller current at a terminal is noise."""
+_THREE_PHASES = 0.8
+"""A car on two phases cannot draw this part of a three-phase offer, even with the most gain."""
 _FIRST_REST_S, _LONGEST_REST_S = 20.0, 600.0
 """The wait after a pause. It doubles with each pause in an hour, which spares the car's contactors."""
 _FAIR_OFFER = 0.6
@@ -75,6 +78,8 @@ class EvResponse:
     # What has been learned of the car.
     terminals: tuple[int, ...] = ()
     """Those in use, where it has shown that it uses fewer than three."""
+    uses_all_phases: bool = False
+    """It has shown that it uses all three."""
     voltage_ratio: float = 1.0
     """The measured voltage over the nominal one. An AC car holds its current, so its power follows this."""
     gain: float = 1.0
@@ -273,10 +278,14 @@ def _learn(response: EvResponse, charger: Charger, reading: ChargerReading) -> N
     """What lets the car count for less is believed once it has settled, and the opposite at once."""
     is_settled = response.read_at - response.settling_since >= _SETTLE_S
     if reading.currents_a and len(charger.wiring.lines) == 3 and not charger.is_dc:
-        used = tuple(n for n, amperes in enumerate(reading.currents_a) if amperes > _PHASE_IN_USE_A)
+        used = tuple(n for n, amperes in enumerate(reading.currents_a) if amperes > PHASE_IN_USE_A)
         uses_another = response.terminals and not set(used) <= set(response.terminals)
         if used and (is_settled or uses_another):
             response.terminals = used if len(used) < 3 else ()
+        response.uses_all_phases = len(used) == 3
+    elif response.over_since is None and not response.earlier_shares:
+        offer_kw = response.offer_kw * response.voltage_ratio
+        response.uses_all_phases |= reading.power_kw > _THREE_PHASES * offer_kw
     if response.over_since is None and not response.earlier_shares:
         gain = min(
             max(1.0, reading.power_kw * response.gain / (response.offer_kw * response.scale)), _MOST_GAIN

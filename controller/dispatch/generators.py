@@ -35,10 +35,28 @@ def room_to_rise_kw(site: Site) -> float:
     return _ROOM_TO_RISE * sum(generator.rated_kw for generator in site.generators)
 
 
+def with_room_to_rise_kw(generator: Generator, power_kw: float) -> float:
+    """Its power, and the little more that must be kept free for it to rise at all."""
+    power_kw = max(0.0, power_kw)
+    return max(
+        power_kw, min(generator.rated_kw, power_kw + min(power_kw, _ROOM_TO_RISE * generator.rated_kw))
+    )
+
+
 def share_ceilings(
-    site: Site, snapshot: Snapshot, allowed_kw: float, before: Mapping[str, Ceiling]
+    site: Site,
+    snapshot: Snapshot,
+    allowed_kw: float,
+    own_limits_kw: Mapping[str, float],
+    before: Mapping[str, Ceiling],
 ) -> dict[str, Ceiling]:
-    """Share `allowed_kw` among the generators that answer. The others get their failsafe."""
+    """Share `allowed_kw` among the generators that answer. The others get their failsafe.
+
+    `own_limits_kw` holds the most for each one that has a limit of its own, such as its circuit's.
+    """
+    tops_kw = {
+        each.id: min(each.rated_kw, own_limits_kw.get(each.id, each.rated_kw)) for each in site.generators
+    }
     ceilings: dict[str, Ceiling] = {}
     obedient: list[tuple[Generator, float, Ceiling]] = []
     for generator in site.generators:
@@ -51,21 +69,23 @@ def share_ceilings(
         if old.is_disobeying(snapshot.tick):
             # The others make way for what it really gives. Its ceiling rises once that power is allowed.
             most_kw = generator.rated_kw if allowed_kw >= power_kw else old.setpoint_kw
-            ceilings[generator.id] = Ceiling(min(max(0.0, allowed_kw), most_kw), old.off_since)
+            ceilings[generator.id] = Ceiling(
+                min(max(0.0, allowed_kw), most_kw, tops_kw[generator.id]), old.off_since
+            )
             allowed_kw -= power_kw
         else:
-            obedient.append((generator, min(power_kw, generator.rated_kw), old))
+            obedient.append((generator, min(power_kw, tops_kw[generator.id]), old))
 
     allowed_kw = max(0.0, allowed_kw)
     given_kw = sum(power_kw for _, power_kw, _ in obedient)
-    unused_kw = sum(generator.rated_kw for generator, _, _ in obedient) - given_kw
+    unused_kw = sum(tops_kw[generator.id] for generator, _, _ in obedient) - given_kw
     for generator, power_kw, old in obedient:
         if allowed_kw >= given_kw + unused_kw:
-            ceiling_kw = generator.rated_kw
+            ceiling_kw = tops_kw[generator.id]
         elif allowed_kw < given_kw:
             ceiling_kw = power_kw * allowed_kw / given_kw
         else:
-            ceiling_kw = power_kw + (allowed_kw - given_kw) * (generator.rated_kw - power_kw) / unused_kw
+            ceiling_kw = power_kw + (allowed_kw - given_kw) * (tops_kw[generator.id] - power_kw) / unused_kw
         if (
             ceiling_kw < generator.rated_kw
             and 0 < ceiling_kw - old.setpoint_kw < _SMALLEST_RISE * generator.rated_kw

@@ -46,8 +46,13 @@ class Headroom:
     export_kw: float
     other_kw: float
     """The best guess of the other load. It is used to save money, and never to hold a limit."""
+    other_low_kw: float
+    other_high_kw: float
+    """The range in which the other load lies."""
     limits_a: list[float]
-    """By conductor, as are the next two."""
+    """By conductor, as are the next three."""
+    other_low_a: list[float]
+    """The least that the other load draws."""
     other_import_a: list[float]
     """The other load less generation. Charging comes on top of it."""
     other_export_a: list[float]
@@ -76,16 +81,15 @@ def measure_headroom(
         each.charger.id: _Device(each.path, *each.response.range_kw, each.response.is_slow)
         for each in chargers
     }
-    powers_kw = {id_: each.power_kw for id_, each in readings.batteries.items()}
-    powers_kw |= {id_: -each.power_kw for id_, each in readings.generators.items()}
-    devices |= {id_: _Device(network.balanced, kw, kw) for id_, kw in powers_kw.items()}
+    powers_kw = readings.inverters_kw
+    devices |= {id_: _Device(network.inverter_paths[id_], kw, kw) for id_, kw in powers_kw.items()}
     answered = frozenset((*readings.chargers, *powers_kw))
     own = _own_flows(network, chargers, devices, answered, before)
 
     grid = before.grid
     if meter := readings.meters.get(GRID):
         flow = OwnFlow(*(each.total_kw for each in own))
-        lag_s, margin_kw = _lag_s(network, snapshot, GRID), sum(snapshot.import_margins_kw.get(GRID, ()))
+        lag_s, margin_kw = meter_lag_s(network, snapshot, GRID), sum(snapshot.import_margins_kw.get(GRID, ()))
         grid = estimate_other_load(grid, snapshot.tick, meter.power_kw, flow, lag_s, margin_kw)
         high_kw, low_kw = grid.high, grid.low
         # A battery that reports late would otherwise react to its own effect on the meter.
@@ -99,13 +103,16 @@ def measure_headroom(
 
     amperes_per_kw = 1000 / 3 / network.voltage_v
     lines = _other_currents(network, snapshot, before.conductors, own, high_kw * amperes_per_kw)
-    generation_kw = sum(each.power_kw for each in readings.generators.values())
+    for id_, reading in readings.generators.items():
+        # Generation relieves each conductor between it and the grid.
+        for index, amperes in network.inverter_paths[id_]:
+            lines.import_a[index] -= reading.power_kw * amperes.real
+    low_a = [lines.estimates[n].low if n in lines.metered else 0.0 for n in range(len(lines.limits_a))]
     for index, _ in network.balanced:
-        # Generation relieves the main fuse, and is limited by it on the phase that draws least.
-        lines.import_a[index] -= generation_kw * amperes_per_kw
+        low_a[index] = low_a[index] if index in lines.metered else low_kw * amperes_per_kw
+        # The main fuse limits export on the phase that draws least.
         current = own.prompt.currents_a[index] + own.slow_low.currents_a[index]
-        other_a = lines.estimates[index].low if index in lines.metered else low_kw * amperes_per_kw
-        spare_a = in_phase_a(lines.limits_a[index], current) + (current.real + other_a)
+        spare_a = in_phase_a(lines.limits_a[index], current) + (current.real + low_a[index])
         export_kw = min(export_kw, spare_a / amperes_per_kw - (own.prompt.total_kw + own.slow_low.total_kw))
     circuits_a = {
         id_: min(lines.limits_a[index] - lines.import_a[index] for index in range(first, first + 3))
@@ -115,7 +122,10 @@ def measure_headroom(
         import_kw,
         export_kw,
         other_kw,
+        low_kw,
+        high_kw,
         lines.limits_a,
+        low_a,
         lines.import_a,
         lines.export_a,
         circuits_a,
@@ -220,7 +230,7 @@ def _other_currents(
                     snapshot.tick,
                     active_a,
                     flow,
-                    _lag_s(network, snapshot, circuit_id),
+                    meter_lag_s(network, snapshot, circuit_id),
                     margin_a,
                 )
                 lines.metered.add(index)
@@ -231,7 +241,7 @@ def _other_currents(
     return lines
 
 
-def _lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
+def meter_lag_s(network: Network, snapshot: Snapshot, meter_id: str) -> float:
     return network.site.meters[meter_id].lag_s + snapshot.readings.ages_s.get(meter_id, 0.0)
 
 

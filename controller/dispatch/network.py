@@ -28,7 +28,20 @@ class Network:
         self.names = [f"{id_}, {line}" for id_ in innermost_first for line in LINES]
         self._paths: dict[tuple[str | None, Wiring], AmpsPerKw] = {}
         self.balanced = self.path(None, Wiring((0, 1, 2)))
-        """For batteries and generators, which are three-phase and sit right behind the main fuse."""
+        """The main fuse's three conductors, for a three-phase device."""
+        self.inverter_paths = {
+            id_: self.path(each.circuit, each.phases) for id_, each in site.inverters.items()
+        }
+        """By id, for batteries and generators."""
+        is_even = all(len(each.phases.lines) == 3 for each in site.inverters.values())
+        self.shared_fuse = self.balanced if is_even else ()
+        """The main fuse, where it is a limit on the total power of batteries and generators."""
+        self.own_paths = {
+            id_: tuple(each for each in path if each not in self.shared_fuse)
+            for id_, path in self.inverter_paths.items()
+        }
+        """The other conductors of each, which limit it by itself."""
+        self.has_inverter_limits = bool(any(self.own_paths.values()) or site.hybrids or not is_even)
 
     def path(self, circuit_id: str | None, wiring: Wiring) -> AmpsPerKw:
         """For a device on this circuit that draws evenly on all its terminals."""

@@ -28,6 +28,10 @@ class Why(StrEnum):
     HELD_BY_GRID = "held-by-grid"
     HELD_BY_PEAK = "held-by-peak"
     HELD_BY_CIRCUIT = "held-by-circuit"
+    HELD_BY_IMBALANCE = "held-by-imbalance"
+    HELD_BY_PRIORITY = "held-by-priority"
+    HELD_BY_BATTERY_RULE = "held-by-battery-rule"
+    HELD_BY_INVERTER = "held-by-inverter"
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +40,7 @@ class Reason:
 
     why: Why
     conductor: str | None = None
-    """Such as `row-b, L2`."""
+    """Such as `row-b, L2`. For an imbalance, the two phases, such as `L1 above L3`."""
 
 
 def why_not_charging(charger: ActiveCharger) -> Why:

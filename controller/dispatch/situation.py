@@ -3,18 +3,27 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
+from controller.devices.readings import PROMPT
 from controller.dispatch.allocator import Allocator
 from controller.dispatch.batteries import survey_batteries
+from controller.dispatch.battery_rules import Trial, kept_from_cars
 from controller.dispatch.chargers import ActiveCharger, survey_chargers
 from controller.dispatch.ev_response import EvResponse
-from controller.dispatch.generators import Ceiling
+from controller.dispatch.generators import Ceiling, room_to_rise_kw
 from controller.dispatch.headroom import MeterMemory, measure_headroom
-from controller.dispatch.line_currents import ROUNDING, LineCurrents
+from controller.dispatch.imbalance import Imbalance, measure_imbalance
+from controller.dispatch.inverter_limits import InverterLimits
+from controller.dispatch.line_currents import ROUNDING, LineCurrents, in_phase_a
 from controller.dispatch.network import Network
 from controller.dispatch.snapshot import NO_POWER_KW, Snapshot, Targets
 from controller.dispatch.tracking import Tracking
+from controller.site.equipment import Generator
 from controller.site.model import GRID
+
+_SILENT_HOLD_S = 10.0
+"""A device may still take our writes for this long after its last reading."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +37,10 @@ class DispatchMemory:
     meters: MeterMemory = field(default_factory=MeterMemory)
     short_since: float | None = None
     """Since when even the cars' minimums have counted on a battery's power that is not flowing yet."""
+    imbalance: Imbalance = field(default_factory=Imbalance)
+    trial: Trial = field(default_factory=Trial)
+    silent_since: Mapping[str, float] = field(default_factory=dict)
+    """By id, for the batteries and generators that give no reading."""
 
 
 class Situation:
@@ -52,7 +65,19 @@ class Situation:
             before.meters,
             is_battery_settling=any(each.is_settling for each in self.batteries),
         )
+        self.imbalance = measure_imbalance(network, snapshot, self.chargers, self.silent, before.imbalance)
         self.generation_kw = sum(each.power_kw for each in snapshot.readings.generators.values())
+        self.disobeying_generators = {
+            id_ for id_, each in before.generators.items() if each.is_disobeying(snapshot.tick)
+        }
+        self.trial = before.trial.next(snapshot.tick, self.generation_kw, room_to_rise_kw(self.site))
+        self.silent_since = {
+            id_: before.silent_since.get(id_, snapshot.tick)
+            for id_ in self.site.inverters.keys() - snapshot.readings.inverters_kw.keys()
+        }
+        self.silent_inverters_kw = {id_: self._silent_range_kw(id_) for id_ in sorted(self.silent_since)}
+        """The least and the most that each may be drawing."""
+        self.discharges_kw: dict[ActiveCharger, float] = {}
         self.discharges_kw = self._discharges_kw()
         """The setpoint of each car that is to be discharged. It is negative."""
         self.discharging_kw = sum(
@@ -60,13 +85,42 @@ class Situation:
         )
         """What those cars are giving now, and will go on giving."""
         self.supply_kw = self.generation_kw + self.discharging_kw
-        self.full_discharge_kw = sum(each.nearest_kw(-math.inf) for each in self.batteries)
-        """The batteries' power if all of them discharge as hard as they can. It is negative."""
+        present_kw = {each: max(0.0, each.response.share_kw) for each in self.obedient}
+        self.within_limits = InverterLimits(self, present_kw).narrowed(self.batteries)
+        """The batteries, within what their circuits and inverters can carry beside the cars as they are."""
+        self.for_cars_kw = {
+            each.battery.id: each.nearest_kw(-math.inf) for each in kept_from_cars(self, self.within_limits)
+        }
+        """Each battery's power if it discharges as hard as it can and may while cars charge."""
+        self.full_discharge_kw = sum(self.for_cars_kw.values())
+        """Their total. It is negative."""
 
-    def allocator(self, batteries_kw: float) -> Allocator:
-        """One that already holds all that dispatch cannot change, with the batteries at this power."""
+    @cached_property
+    def rescue_kw(self) -> tuple[float, dict[str, float]]:
+        """The discharge that the limits need even with every car stopped: in all, and of single batteries."""
+        if GRID not in self.snapshot.readings.meters:
+            return 0.0, {}
+        stopped = self.allocator({})
+        import_kw = self.headroom.import_kw + self.supply_kw - stopped.currents.total_kw
+        total_kw = min(0.0, import_kw, self.fuse_room_kw(stopped))
+        return total_kw, InverterLimits(self, {}).relief_kw(self.batteries)
+
+    def fuse_room_kw(self, allocator: Allocator) -> float:
+        """How much more the batteries together may draw through the main fuse."""
+        room_kw = math.inf
+        for index, amperes in self.network.shared_fuse:
+            current = allocator.currents.currents_a[index]
+            spare_a = in_phase_a(self.headroom.limits_a[index], current) - current.real
+            room_kw = min(room_kw, spare_a / amperes.real)
+        return room_kw
+
+    def allocator(self, batteries_kw: Mapping[str, float]) -> Allocator:
+        """One that already holds all that dispatch cannot change, with the batteries at these powers."""
         currents = LineCurrents(self.headroom.limits_a, self.headroom.other_import_a)
-        currents.add_to_lines(self.network.balanced, batteries_kw)
+        for id_, power_kw in batteries_kw.items():
+            currents.add_to_lines(self.network.inverter_paths[id_], power_kw)
+        for id_, (_, high_kw) in self.silent_inverters_kw.items():
+            currents.add_to_lines(self.headroom.unmetered(self.network.own_paths[id_]), high_kw)
         for each in self.chargers:
             if each.extra_current_kw:
                 currents.add_to_lines(each.path, each.extra_current_kw)
@@ -77,10 +131,41 @@ class Situation:
             power_kw = max(silent.worst_kw, silent.charger.failsafe_kw)
             currents.add_to_lines(self.headroom.unmetered(silent.path), power_kw)
             currents.total_kw += 0.0 if GRID in self.snapshot.readings.meters else power_kw
-        return Allocator(self.network, currents, self.snapshot.time)
+        allocator = Allocator(self.network, currents, self.imbalance, self.snapshot.time)
+        for each in self.disobeying:
+            allocator.count_imbalance(each, each.response.drawn_kw)
+        for each, power_kw in self.discharges_kw.items():
+            allocator.count_imbalance(each, power_kw)
+        return allocator
+
+    def count_inverters(self, allocator: Allocator, batteries_kw: Mapping[str, float] | None = None) -> None:
+        """Count batteries and generators in the imbalance, as they are and at these new setpoints.
+
+        Without setpoints, those that obey count only where they help, since they will give way to cars.
+        """
+        stuck = self.disobeying_generators | {
+            each.battery.id for each in self.batteries if each.is_disobeying
+        }
+        for id_ in self.site.inverters:
+            if (flow := self.imbalance.flows.get(id_)) is None:
+                continue
+            if batteries_kw is not None or id_ in stuck:
+                allocator.imbalance.place(id_, flow, flow.now, (batteries_kw or {}).get(id_, flow.now))
+            elif id_ in self.snapshot.readings.generators:
+                helps = {pair: slope for pair, slope in flow.slopes.items() if slope.present * flow.now < 0}
+                allocator.imbalance.place(id_, flow._replace(slopes=helps), flow.now)
+
+    def _silent_range_kw(self, id_: str) -> tuple[float, float]:
+        """Any power until its timer must have run out, and then its failsafe."""
+        timer_s = self.snapshot.readings.paces.get(id_, PROMPT).failsafe_s
+        has_expired = self.snapshot.tick - self.silent_since[id_] > _SILENT_HOLD_S + timer_s
+        inverter = self.site.inverters[id_]
+        if isinstance(inverter, Generator):
+            return -(self.site.generator_failsafe_kw(inverter) if has_expired else inverter.rated_kw), 0.0
+        return (0.0, 0.0) if has_expired else (-inverter.max_discharge_kw, inverter.max_charge_kw)
 
     def _discharges_kw(self) -> dict[ActiveCharger, float]:
-        """The planned discharges, as far as consent, the conductors and the export limit allow."""
+        """The planned discharges, as far as consent and the limits allow."""
         planned_kw = self.targets.cars_kw if self.targets else {}
         wanted_kw = {
             each: -planned_kw[each.car.session_id]
@@ -95,12 +180,23 @@ class Situation:
             currents.add(each.path, max(0.0, -each.response.range_kw[0]))
         for silent in self.silent:
             currents.add_to_lines(silent.path, max(0.0, -silent.worst_kw))
+        for id_, power_kw in self.snapshot.readings.inverters_kw.items():
+            currents.add_to_lines(self.network.own_paths[id_], max(0.0, -power_kw))
+        for id_, (low_kw, _) in self.silent_inverters_kw.items():
+            currents.add_to_lines(self.headroom.unmetered(self.network.own_paths[id_]), -low_kw)
+        # A discharge gives way to all else in the imbalance, and counts on no car to stay.
+        balance = self.allocator({})
+        self.count_inverters(balance, {})
+        for each in others:
+            balance.count_imbalance(each, 0.0, each.response.share_kw, *each.response.range_kw)
         charging_kw = sum(max(0.0, min(each.response.drawn_kw, each.response.share_kw)) for each in others)
         storing_kw = sum(each.power_kw for each in self.batteries)
         budget_kw = self.headroom.export_kw + charging_kw + storing_kw - self.generation_kw
         discharges_kw = {}
         for each, power_kw in wanted_kw.items():
             affordable_kw = max(0.0, min(power_kw + ROUNDING, budget_kw - currents.total_kw))
-            discharges_kw[each] = each.charger.round_down(-currents.most_kw(each.path, affordable_kw)[0])
+            most_kw = balance.balanced_kw(each, -currents.most_kw(each.path, affordable_kw)[0])[0]
+            discharges_kw[each] = each.charger.round_down(most_kw)
+            balance.count_imbalance(each, discharges_kw[each])
             currents.add(each.path, max(-discharges_kw[each], -each.response.range_kw[0]))
         return discharges_kw

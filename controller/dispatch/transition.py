@@ -27,9 +27,12 @@ def safe_shares(
     """
     tick = situation.snapshot.tick
     # Each battery counts at the higher of its power now and its new setpoint.
-    storing_kw = sum(max(each.power_kw, batteries_kw[each.battery.id]) for each in situation.batteries)
+    storing_kw = {
+        each.battery.id: max(each.power_kw, batteries_kw[each.battery.id]) for each in situation.batteries
+    }
     safe = situation.allocator(storing_kw)
-    budget_kw = situation.headroom.import_kw + situation.supply_kw - storing_kw
+    budget_kw = situation.headroom.import_kw + situation.supply_kw - sum(storing_kw.values())
+    situation.count_inverters(safe, batteries_kw)
 
     # First, the cars that are running and are to go on keep their minimum.
     minimums_kw = {each: each.min_kw for each in charging if each in wanted_kw and each.response.share_kw > 0}
@@ -48,6 +51,7 @@ def safe_shares(
     ]
     for each in cars:
         safe.raise_to(each, min(wanted_kw.get(each, 0.0), max(0.0, each.response.share_kw)), budget_kw)
+    safe.rebalance()
 
     # Third, what is left is given to the cars that are to rise. Power that is still flowing is not left.
     for each in cars:
@@ -67,6 +71,8 @@ def _count_still_flowing(situation: Situation, safe: Allocator, car: ActiveCharg
     """Add the power that a car may still draw beyond its share, or with a negative `sign` take it out."""
     share_kw = safe.shares_kw.get(car, 0.0)
     most_kw = max(share_kw, car.response.range_kw[1])
+    if sign > 0 and car not in situation.discharges_kw:
+        safe.count_imbalance(car, share_kw, *car.response.range_kw)
     if most_kw > share_kw:
         safe.currents.add(car.path, sign * (most_kw - share_kw))
     if car.response.reported_kw > most_kw:

@@ -8,6 +8,7 @@ from controller.devices.readings import PROMPT, SKEW_S, MeterReading, PerLine, R
 from controller.estimation.findings import Finding, Trust
 from controller.estimation.frozen import FreezeCheck, check_frozen
 from controller.estimation.polarity import Polarity, Sample, check_polarity
+from controller.site.equipment import Generator
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
@@ -70,17 +71,18 @@ def own_power(site: Site, meter_id: str, readings: Readings, setpoints: Setpoint
                 power_kw = reading.power_kw * weight / sum(weights)
                 phases_kw[line] += power_kw
                 stepped_kw[line] += setpoint_kw / len(lines) if is_slow else power_kw
-    balanced_kw = 0.0
-    if meter_id == GRID:
-        balanced_kw += sum(each.power_kw for each in readings.batteries.values())
-        balanced_kw -= sum(each.power_kw for each in readings.generators.values())
-        commanded_kw += sum(setpoints.batteries_kw.values()) - sum(setpoints.generators_kw.values())
-        silent_kw += sum(
-            each.max_discharge_kw for each in site.batteries if each.id not in readings.batteries
-        )
-        silent_kw += sum(each.rated_kw for each in site.generators if each.id not in readings.generators)
-    phases, stepped = (_per_line([kw + balanced_kw / 3 for kw in each]) for each in (phases_kw, stepped_kw))
-    return OwnPower(phases, stepped, slow_kw, commanded_kw, silent_kw)
+    inverters_kw = readings.inverters_kw
+    for inverter in site.inverters_behind[meter_id]:
+        if isinstance(inverter, Generator):
+            commanded_kw -= setpoints.generators_kw.get(inverter.id, 0.0)
+            silent_kw += 0.0 if inverter.id in inverters_kw else inverter.rated_kw
+        else:
+            commanded_kw += setpoints.batteries_kw.get(inverter.id, 0.0)
+            silent_kw += 0.0 if inverter.id in inverters_kw else inverter.max_discharge_kw
+        for line in (lines := inverter.phases.lines):
+            phases_kw[line] += (power_kw := inverters_kw.get(inverter.id, 0.0) / len(lines))
+            stepped_kw[line] += power_kw
+    return OwnPower(_per_line(phases_kw), _per_line(stepped_kw), slow_kw, commanded_kw, silent_kw)
 
 
 def check_meter(

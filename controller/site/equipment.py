@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from controller.inputs.schema import Model
 from controller.site.connection import Address, Connection
@@ -43,14 +43,31 @@ class Meter(Connection):
     """How old its values are when it gives them."""
 
 
-class Generator(Connection):
-    """A `[[generators]]` table: a PV inverter or wind turbine, which dispatch can curtail."""
+def _one_or_three_phases(text: str) -> str:
+    if len(Wiring.parse(text).lines) == 2:
+        raise ValueError(f'{text!r} is between two phases; give one phase, such as "L2", or "L1-L2-L3"')
+    return text
+
+
+class Inverter(Connection):
+    """The keys that generators and batteries share: their id, and where they are connected."""
 
     id: Id
+    circuit: Id | None = None
+    wiring: Annotated[str, AfterValidator(_one_or_three_phases)] = "L1-L2-L3"
+
+    @property
+    def phases(self) -> Wiring:
+        return Wiring.parse(self.wiring)
+
+
+class Generator(Inverter):
+    """A `[[generators]]` table: a PV inverter or wind turbine, which dispatch can curtail."""
+
     kind: Literal["pv", "wind"]
     rated_kw: Positive
     failsafe_kw: NotNegative | None = None
-    """Its power limit while the controller is not running; by default its share of the export limit."""
+    """Its power limit while the controller is not running; by default its share of each limit."""
     forecast: GeneratorForecast = GeneratorForecast()
     battery: Id | None = None
     """For a hybrid inverter: the id of the battery that is behind the same inverter."""
@@ -64,10 +81,9 @@ class Generator(Connection):
         return self
 
 
-class Battery(Connection):
+class Battery(Inverter):
     """A `[[batteries]]` table: a stationary battery's size, limits and wear, for planning and dispatch."""
 
-    id: Id
     capacity_kwh: Positive
     max_charge_kw: NotNegative
     max_discharge_kw: NotNegative
@@ -77,6 +93,9 @@ class Battery(Connection):
     discharge_efficiency: Efficiency = 0.95
     wear_per_kwh: NotNegative = 0
     ramp_kw_per_minute: Positive | None = None
+    charge_from_grid: StrictBool = True
+    discharge_to_grid: StrictBool = True
+    discharge_to_cars: StrictBool = True
 
     @model_validator(mode="after")
     def _soc_limits_are_in_order(self) -> Self:
@@ -114,6 +133,11 @@ class Charger:
     max_discharge_kw: float
     failsafe_kw: float
     interruptible: bool
+    priority: int = 0
+
+    @property
+    def lets_car_choose_phases(self) -> bool:
+        return len(self.wiring.lines) == 3 and not self.is_dc
 
     def round_down(self, power_kw: float) -> float:
         """The largest setpoint that the charger accepts, no further from zero than `power_kw`."""
@@ -148,6 +172,8 @@ class ChargerGroup(Connection):
     failsafe_kw: NotNegative = 0
     """As the file gives it. `Charger.failsafe_kw` has the value that holds, whichever key was used."""
     interruptible: bool = True
+    priority: Annotated[int, Field(ge=-1000, le=1000, strict=True)] = 0
+    """When power is short, a higher one goes first."""
 
     @model_validator(mode="after")
     def _is_rated_one_way(self) -> Self:
@@ -228,4 +254,5 @@ class ChargerGroup(Connection):
             max_discharge_kw=self.max_discharge_kw,
             failsafe_kw=self.failsafe_a * kw_per_a if self.failsafe_a else self.failsafe_kw,
             interruptible=self.interruptible,
+            priority=self.priority,
         )

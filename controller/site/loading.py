@@ -7,6 +7,7 @@ from pathlib import Path
 from controller.inputs.errors import InputError
 from controller.inputs.files import read_toml
 from controller.inputs.schema import MAX_PROBLEMS_SHOWN, suggestion, validate
+from controller.site.failsafe_limits import failsafe_imbalances_a
 from controller.site.forecasts import LOAD, forecast_problems
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
@@ -25,7 +26,7 @@ def load_site(path: Path) -> Site:
     if problems := list(islice(_tiny_numbers(tables, ""), MAX_PROBLEMS_SHOWN)):
         raise InputError(path, *problems)
     # Each check may rely on those before it.
-    for check in (_size, _ids, _circuits, _failsafes, forecast_problems):
+    for check in (_size, _ids, _circuits, _hybrids, _failsafes, forecast_problems):
         if problems := list(islice(check(site), MAX_PROBLEMS_SHOWN)):
             raise InputError(path, *problems)
     return site
@@ -69,6 +70,8 @@ def _circuits(site: Site) -> Iterator[str]:
     parents = {circuit.id: circuit.parent for circuit in site.circuits}
     named = [(each.parent, f"circuits[{n}].parent") for n, each in enumerate(site.circuits)]
     named += [(each.circuit, f"chargers[{n}].circuit") for n, each in enumerate(site.charger_groups)]
+    named += [(each.circuit, f"generators[{n}].circuit") for n, each in enumerate(site.generators)]
+    named += [(each.circuit, f"batteries[{n}].circuit") for n, each in enumerate(site.batteries)]
     for name, place in named:
         if name is not None and name not in parents:
             yield f'{place}: unknown circuit "{name}"{suggestion(name, parents)}'
@@ -80,6 +83,20 @@ def _circuits(site: Site) -> Iterator[str]:
         if parent == circuit.id:
             yield f"circuits[{n}].parent: the circuits form a loop: {' -> '.join([*path, parent])}"
             return
+
+
+def _hybrids(site: Site) -> Iterator[str]:
+    batteries, taken = {each.id: each for each in site.batteries}, dict[str, str]()
+    for n, generator in enumerate(site.generators):
+        if (id_ := generator.battery) is None:
+            continue
+        place, battery = f"generators[{n}].battery", batteries.get(id_)
+        if battery is None:
+            yield f'{place}: unknown battery "{id_}"{suggestion(id_, batteries)}'
+        elif taken.setdefault(id_, generator.id) != generator.id:
+            yield f'{place}: "{id_}" is already behind the inverter of "{taken[id_]}"'
+        elif (battery.circuit, set(battery.phases.lines)) != (generator.circuit, set(generator.phases.lines)):
+            yield f'{place}: "{id_}" shares this inverter, so give it the same circuit and wiring'
 
 
 def _failsafes(site: Site) -> Iterator[str]:
@@ -103,12 +120,21 @@ def _failsafes(site: Site) -> Iterator[str]:
             f"grid.import_limit_kw: the chargers' {key} ({drawn_kw:g} kW) and reserve_kw "
             f"({grid.reserve_kw or 0:g} kW) add up to more than the limit of {grid.import_limit_kw:g} kW"
         )
-    fed_kw = sum(generator.failsafe_kw or 0 for generator in site.generators)
-    if fed_kw > grid.export_limit_kw:
-        yield (
-            f"grid.export_limit_kw: the generators' failsafe_kw add up to {fed_kw:g} kW, "
-            f"more than the limit of {grid.export_limit_kw:g} kW"
+    if grid.imbalance_a is not None:
+        (high, low), amperes = max(
+            failsafe_imbalances_a(site.chargers.values()).items(), key=lambda each: each[1]
         )
+        if amperes > grid.imbalance_a + 0.01:
+            yield (
+                f"grid.imbalance_a: the chargers' {key} can put {LINES[high]} {amperes:.1f} A above "
+                f"{LINES[low]}, more than the limit of {grid.imbalance_a:g} A; a car may use only one phase"
+            )
+    for limit in site.feed_in_limits:
+        if limit.stated_kw > limit.most_kw + 1e-9:
+            yield (
+                f"{limit.key}: the generators' failsafe_kw add up to {limit.stated_kw:g} kW{limit.where}, "
+                f"more than the limit of {limit.most_kw:g} kW"
+            )
 
     limits = {each.id: (f"circuits[{n}].limit_a", each.limit_a) for n, each in enumerate(site.circuits)}
     currents = {circuit.id: [0j] * 3 for circuit in site.circuits}

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, mod
 from controller.inputs.schema import Model, suggestion
 from controller.site.drivers import Drivers
 from controller.site.equipment import Battery, Charger, ChargerGroup, Circuit, Generator, Meter
+from controller.site.failsafe_limits import FeedInLimit, feed_in_limits
 from controller.site.forecast_tables import SiteForecast
 from controller.site.ocpp import Ocpp
 from controller.site.strategy_settings import STRATEGIES, Settings
@@ -76,6 +77,8 @@ class Grid(Model):
     phase_voltage_v: Annotated[float, Field(ge=50, le=1000)] = 230
     limit_a: Positive | None = None
     """The main fuse, on each phase."""
+    imbalance_a: Positive | None = None
+    """The most by which the active currents of any two phases may differ."""
     import_limit_kw: Annotated[
         Positive, BeforeValidator(_or_main_fuse_kw), Field(default=None, validate_default=True)
     ]
@@ -135,6 +138,48 @@ class Site(Model):
         return found
 
     @cached_property
+    def inverters(self) -> dict[str, Battery | Generator]:
+        """The batteries and generators, by id."""
+        return {each.id: each for group in (self.batteries, self.generators) for each in group}
+
+    @cached_property
+    def inverters_behind(self) -> dict[str, list[Battery | Generator]]:
+        """By the id of a circuit, or `GRID`: the batteries and generators whose power flows through it."""
+        found: dict[str, list[Battery | Generator]] = {GRID: list(self.inverters.values())}
+        found |= {each.id: [] for each in self.circuits}
+        for inverter in self.inverters.values():
+            for circuit in self.circuits_above(inverter.circuit):
+                found[circuit.id].append(inverter)
+        return found
+
+    @cached_property
+    def hybrids(self) -> dict[str, Generator]:
+        """The generator of each hybrid inverter, by its own id and by that of its battery."""
+        return {id_: each for each in self.generators if each.battery for id_ in (each.id, each.battery)}
+
+    @cached_property
+    def feed_in_limits(self) -> list[FeedInLimit]:
+        """What the generators must keep to by themselves, while the controller is not running."""
+        behind = {
+            id_: [each for each in found if isinstance(each, Generator)]
+            for id_, found in self.inverters_behind.items()
+        }
+        conductors = [
+            (f"circuits[{n}].limit_a", each.limit_a, behind[each.id]) for n, each in enumerate(self.circuits)
+        ]
+        if self.grid.limit_a and any(len(each.phases.lines) == 1 for each in self.generators):
+            conductors.append(("grid.limit_a", self.grid.limit_a, behind[GRID]))
+        grid = self.grid
+        return feed_in_limits(
+            self.generators,
+            self.chargers.values(),
+            conductors,
+            grid.export_limit_kw,
+            grid.imbalance_a,
+            grid.phase_voltage_v,
+        )
+
+    @cached_property
     def ratings_a(self) -> dict[str, float]:
         """The limit on each phase of each circuit, and of the main fuse where it is given."""
         main_fuse = {GRID: self.grid.limit_a} if self.grid.limit_a else {}
@@ -161,9 +206,8 @@ class Site(Model):
         return path
 
     def generator_failsafe_kw(self, generator: Generator) -> float:
-        """A power limit that holds the export limit even with no load at all."""
+        """A power limit that holds every limit on feeding in, even with no load at all."""
         if generator.failsafe_kw is not None:
             return min(generator.failsafe_kw, generator.rated_kw)
-        spare_kw = self.grid.export_limit_kw - sum(each.failsafe_kw or 0 for each in self.generators)
-        sharing_kw = sum(each.rated_kw for each in self.generators if each.failsafe_kw is None)
-        return generator.rated_kw * min(1.0, max(0.0, spare_kw) / sharing_kw)
+        limits = (each for each in self.feed_in_limits if generator.id in each.generators)
+        return generator.rated_kw * min(each.part_of_rating for each in limits)

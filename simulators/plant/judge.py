@@ -15,7 +15,7 @@ class Excess:
     """One continuous period above a limit. It is a violation if it outlasts the reaction time."""
 
     limit: str
-    """`import`, `export`, or a circuit and phase such as `row-b, L2`."""
+    """`import`, `export`, `imbalance`, a circuit and phase such as `row-b, L2`, or a hybrid: `roof, AC`."""
     start: float
     seconds: float = 0.0
     worst: float = 0.0

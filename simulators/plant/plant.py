@@ -24,7 +24,6 @@ MARK_S = 300
 """The plant records its counters this often. Slots and quarter-hours are multiples of it."""
 _LONGEST_HOLD_S = 60.0
 """Tapering and derating are worked out again at least this often."""
-_ALL_LINES = (0, 1, 2)
 
 
 @dataclass(frozen=True, slots=True)
@@ -317,7 +316,8 @@ class Plant:
                 unit.charger.circuit, lines[: unit.phases], power_kw, to_neutral=len(lines) != 2
             )
         else:
-            self._cables.draw(None, _ALL_LINES, power_kw, to_neutral=True)
+            inverter = self.site.inverters[unit.id]
+            self._cables.draw(inverter.circuit, inverter.phases.lines, power_kw, to_neutral=True)
 
     def _above(self) -> dict[str, float]:
         import_kw, export_kw = self.grid_limits_kw()
@@ -335,6 +335,16 @@ class Plant:
             for line, amperes in zip(LINES, self._cables.currents_a(name), strict=True):
                 if amperes > limit_a and is_over(amperes, limit_a):
                     above[f"{name}, {line}"] = amperes - limit_a
+        if (imbalance_a := self.site.grid.imbalance_a) and not self.is_grid_down:
+            powers_kw = self._cables.powers_kw(GRID)
+            amperes = 1000 * (max(powers_kw) - min(powers_kw)) / self._cables.voltage_v
+            if is_over(amperes, imbalance_a):
+                above["imbalance"] = amperes - imbalance_a
+        for generator in self.site.generators:
+            if generator.battery and generator.ac_limit_kw:
+                ac_kw = abs(self._units[generator.id].power_kw + self._units[generator.battery].power_kw)
+                if is_over(ac_kw, generator.ac_limit_kw):
+                    above[f"{generator.id}, AC"] = ac_kw - generator.ac_limit_kw
         return above
 
     def _outcome(self, charger_id: str) -> StayOutcome:

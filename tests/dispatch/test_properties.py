@@ -84,10 +84,10 @@ def random_plan(rng, site, visits):
     )
 
 
-def drive(seed, *, is_calm):
+def drive(seed, *, is_calm, site_of=random_site, scenario_of=random_scenario):
     rng = random.Random(seed)
-    site = random_site(rng)
-    plant = Plant(site, random_scenario(rng, site, is_calm=is_calm))
+    site = site_of(rng)
+    plant = Plant(site, scenario_of(rng, site, is_calm=is_calm))
     visits, network, memory, targets = plant.scenario.visits, Network(site), DispatchMemory(), None
     consent = {each.charger_id: rng.choice([None, 0.0, 9.0]) for each in visits}
     for second in range(SECONDS):

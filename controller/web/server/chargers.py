@@ -30,6 +30,9 @@ _WORDS = {
     "disobeying": "Not following its setpoint",
     "held-by-grid": "Held by the grid limit",
     "held-by-peak": "Held to keep the month's peak down",
+    "held-by-priority": "Held while chargers with a higher priority go first",
+    "held-by-battery-rule": "Held by the grid limit; the battery may not feed cars",
+    "held-by-inverter": "Held by the grid limit and the hybrid inverter's AC limit",
     "paused": "Control is paused",
 }
 
@@ -133,6 +136,8 @@ class Chargers:
     def _reason(self, shown: ChargerView, why: str, car: documents.Car | None) -> str:
         if why == "held-by-circuit":
             return f"Held by {shown.conductor}"
+        if why == "held-by-imbalance":
+            return f"Held to keep the phases in balance ({shown.conductor})"
         if why == "urgent" and car and car.charge_now:
             return "Charging now, as the driver asked"
         if why != "waiting":
