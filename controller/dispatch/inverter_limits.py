@@ -59,12 +59,15 @@ class InverterLimits:
         }
         return stages_kw[-1] | self._with_generation(batteries).fill(flows, stages_kw)
 
-    def relief_kw(self, batteries: list[ActiveBattery]) -> dict[str, float]:
-        """The power with which each battery would end an excess, so that no car or generator gives way."""
+    def relief_kw(self, batteries: list[ActiveBattery], *, may_curtail: bool = False) -> dict[str, float]:
+        """The power with which each battery would end an excess, so that no car or generator gives way.
+
+        With `may_curtail`, only an excess that curtailing the generators would not end.
+        """
         found: dict[str, float] = {}
         if not self._rooms:
             return found
-        rooms = self._with_generation(batteries).rooms
+        rooms = self._with_generation(batteries, may_curtail=may_curtail).rooms
         for each in batteries:
             slopes = self._flows[each.battery.id].slopes
             needs_kw = [rooms[limit] / slope.present for limit, slope in slopes.items() if rooms[limit] < 0]
@@ -93,10 +96,12 @@ class InverterLimits:
         )
         return {id_: abs(kw) for id_, kw in limits.fill(flows, stages_kw).items()}
 
-    def _with_generation(self, batteries: list[ActiveBattery]) -> LinearLimits:
+    def _with_generation(self, batteries: list[ActiveBattery], *, may_curtail: bool = False) -> LinearLimits:
         limits = LinearLimits(self._rooms)
         for generator in self._now.site.generators:
             if flow := self._flows.get(generator.id):
+                if may_curtail and generator.id not in self._now.disobeying_generators:
+                    flow = flow.where_it_helps()
                 limits.place(generator.id, flow, -with_room_to_rise_kw(generator, -flow.now))
         for each in batteries:
             if each.is_disobeying:

@@ -36,6 +36,10 @@ class Flow(NamedTuple):
     def known(now: float, slopes: Mapping[Hashable, float]) -> "Flow":
         return Flow(now, {limit: Slope(each, each, each) for limit, each in slopes.items() if each})
 
+    def where_it_helps(self) -> "Flow":
+        """Only its part in the limits under which it makes room now."""
+        return Flow(self.now, {key: each for key, each in self.slopes.items() if each.present * self.now < 0})
+
     def part(self, limit: Hashable, given: float) -> float:
         """The most that it adds to this limit's sum once it has followed the flow that it is given."""
         if (slope := self.slopes.get(limit)) is None:

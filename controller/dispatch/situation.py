@@ -103,7 +103,7 @@ class Situation:
         stopped = self.allocator({})
         import_kw = self.headroom.import_kw + self.supply_kw - stopped.currents.total_kw
         total_kw = min(0.0, import_kw, self.fuse_room_kw(stopped))
-        return total_kw, InverterLimits(self, {}).relief_kw(self.batteries)
+        return total_kw, InverterLimits(self, {}).relief_kw(self.batteries, may_curtail=True)
 
     def fuse_room_kw(self, allocator: Allocator) -> float:
         """How much more the batteries together may draw through the main fuse."""
@@ -152,8 +152,7 @@ class Situation:
             if batteries_kw is not None or id_ in stuck:
                 allocator.imbalance.place(id_, flow, flow.now, (batteries_kw or {}).get(id_, flow.now))
             elif id_ in self.snapshot.readings.generators:
-                helps = {pair: slope for pair, slope in flow.slopes.items() if slope.present * flow.now < 0}
-                allocator.imbalance.place(id_, flow._replace(slopes=helps), flow.now)
+                allocator.imbalance.place(id_, flow.where_it_helps(), flow.now)
 
     def _silent_range_kw(self, id_: str) -> tuple[float, float]:
         """Any power until its timer must have run out, and then its failsafe."""

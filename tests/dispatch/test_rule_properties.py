@@ -67,7 +67,8 @@ def broken_rules(plant):
             max(0, sign * each.power_kw) for each in plant.batteries if not getattr(each.battery, rule)
         )
 
-    if flow_kw("discharge_to_grid", -1) > max(0, deficit_kw) + NOISE_KW:
+    storing_kw = sum(max(0, each.power_kw) for each in plant.batteries)
+    if flow_kw("discharge_to_grid", -1) > max(0, deficit_kw + storing_kw) + NOISE_KW:
         yield "discharge_to_grid"
     if (
         max(cars_kw) > 0
