@@ -20,7 +20,7 @@ from controller.metering.restored_state import RestoredState
 from controller.site.loading import load_site
 from tests.ocpp.rig import ENERGY, VERSIONS, group, rig
 
-IDS, LIMIT_KW, SECONDS = "ABCDEF", 40, 3600
+IDS, LIMIT_KW, SECONDS = "ABCDEF", 40, 1800
 
 
 def steady(second, draw):

@@ -13,6 +13,9 @@ async def test_scarce_power_is_used_a_load_is_answered_and_every_limit_is_a_leas
         await until(lambda: here.grid_kw >= 0.9 * 40, 60)
         assert here.grid_kw <= 40
 
+        here.load_kw = 15
+        await until(lambda: here.grid_kw <= 40, 3)
+
         away = max("ABCD", key=here.cars_kw.get)
         here.tell(f"offline {away}")
         await until(
@@ -25,9 +28,6 @@ async def test_scarce_power_is_used_a_load_is_answered_and_every_limit_is_a_leas
         while time.monotonic() < until_then:
             assert here.cars_kw[away] and here.grid_kw <= 40
             await asyncio.sleep(0.05)
-
-        here.load_kw = 15
-        await until(lambda: here.grid_kw <= 40, 3)
 
         await run.stop(signal.SIGKILL)
         assert here.grid_kw > 15

@@ -17,7 +17,7 @@ from controller.site.equipment import Charger
 _STEP_A = 0.1
 _STEP_KW = 0.1
 """A limit moves in these steps: on AC in that of OCPP 1.6, and on DC in one of about the same size."""
-_LARGE_RISE_A, _SMALL_RISE_A = 1.0, 0.3
+_LARGE_RISE_A, _SMALL_RISE_A = 0.6, 0.3
 _SMALL_RISE_EVERY_S = 60.0
 """A large rise waits for the profile's `raise_every_s`, a small one for this, and less for the renewal."""
 _RETRY_S = 5.0

@@ -38,8 +38,8 @@ class StationProfile(Model):
     """The time between meter values that the station is asked for."""
     obey_s: Annotated[float, Field(ge=0, le=60, strict=True)] = 4
     """How long it may take to pass an accepted limit on to the car."""
-    raise_every_s: Annotated[float, Field(ge=0, le=60, strict=True)] = 10
-    """The least time from any write to a rise. A cut and a start never wait."""
+    raise_every_s: Annotated[float, Field(ge=0, le=60, strict=True)] = 0
+    """The least time from any write to a large rise. While one waits, a load step may be cut too little."""
     after_boot_s: Annotated[float, Field(ge=0, le=30, strict=True)] = 0
     """How long to leave it alone after its BootNotification is answered."""
     samples_count_the_stay: StrictBool = False
