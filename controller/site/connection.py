@@ -122,6 +122,7 @@ class Connection(Model):
     security: Literal["none", "sign-and-encrypt"] | None = None
     """OPC UA is signed and encrypted unless this says "none"."""
     user: Name | None = None
+    """The user name for an OPC UA server."""
     password_secret: Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_.-]*$")] | None = None
     """The name of the systemd credential or environment variable that holds the password."""
     tags: tuple[Name, ...] | None = None

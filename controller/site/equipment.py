@@ -65,7 +65,9 @@ class Generator(Inverter):
     """A `[[generators]]` table: a PV inverter or wind turbine, which dispatch can curtail."""
 
     kind: Literal["pv", "wind"]
+    """PV or wind. It decides how the power is forecast."""
     rated_kw: Positive
+    """The most that it can generate."""
     failsafe_kw: NotNegative | None = None
     """Its power limit while the controller is not running; by default its share of each limit."""
     forecast: GeneratorForecast = GeneratorForecast()
@@ -85,14 +87,23 @@ class Battery(Inverter):
     """A `[[batteries]]` table: a stationary battery's size, limits and wear, for planning and dispatch."""
 
     capacity_kwh: Positive
+    """The energy from empty to full."""
     max_charge_kw: NotNegative
+    """The highest charging power, on the AC side."""
     max_discharge_kw: NotNegative
+    """The highest discharging power, on the AC side."""
     min_soc_percent: Percent = 10
+    """It is not discharged below this state of charge."""
     max_soc_percent: Percent = 95
+    """It is not charged above this state of charge."""
     charge_efficiency: Efficiency = 0.95
+    """The share of the charging energy that is not lost."""
     discharge_efficiency: Efficiency = 0.95
+    """The share of the discharged energy that is not lost."""
     wear_per_kwh: NotNegative = 0
+    """The cost of wear for each kWh discharged."""
     ramp_kw_per_minute: Positive | None = None
+    """How fast its power may change. It changes faster only to hold a limit."""
     charge_from_grid: StrictBool = True
     discharge_to_grid: StrictBool = True
     discharge_to_cars: StrictBool = True
@@ -108,8 +119,11 @@ class Circuit(Model):
     """A `[[circuits]]` table: a cable or fuse, with a current limit that dispatch holds on each phase."""
 
     id: Id
+    """A name that is unique in the site."""
     parent: Id | None = None
+    """The circuit that feeds this one; by default the grid."""
     limit_a: Positive
+    """The current limit on each phase."""
     meter: Meter | None = None
     """Needed only where the circuit also feeds loads that are not chargers."""
     reserve_a: NotNegative = 0
@@ -155,23 +169,33 @@ class ChargerGroup(Connection):
     may_dial_in: ClassVar[bool] = True
 
     ids: Annotated[tuple[Id, ...], Field(min_length=1)]
+    """A name for each charger."""
     stations: tuple[StationName, ...] | None = None
     """For OCPP: each charger's station id and connector, as "CP7/2". By default its own id, connector 1."""
     lease_s: Annotated[int, Field(ge=20, le=3600, strict=True)] = DEFAULT_LEASE_S
     """For OCPP: how long a limit outlives the controller."""
     circuit: Id | None = None
+    """The circuit that feeds them; by default the grid."""
     wiring: Annotated[str | tuple[str, ...], BeforeValidator(_wirings)] = "L1-L2-L3"
     """One wiring for all, or a list in the order of the ids."""
     min_a: NotNegative | None = None
+    """The lowest current above a pause; by default 6 A."""
     max_a: Positive | None = None
+    """The highest current of an AC charger, on each phase."""
     step_a: Positive | None = None
+    """The steps in which the current can be set."""
     min_kw: NotNegative | None = None
+    """The lowest power of a DC charger above a pause."""
     max_kw: Positive | None = None
+    """The highest power of a DC charger."""
     max_discharge_kw: NotNegative = 0
+    """The most that it can take from a car (V2G)."""
     failsafe_a: NotNegative | None = None
+    """What an AC charger offers when it loses the controller: 0, or from its lowest current."""
     failsafe_kw: NotNegative = 0
-    """As the file gives it. `Charger.failsafe_kw` has the value that holds, whichever key was used."""
+    """The failsafe as a power. `Charger.failsafe_kw` has the value that holds, whichever key was used."""
     interruptible: bool = True
+    """If false, a car that has started is paused only to hold a limit."""
     priority: Annotated[int, Field(ge=-1000, le=1000, strict=True)] = 0
     """When power is short, a higher one goes first."""
 

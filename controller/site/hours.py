@@ -67,11 +67,17 @@ class Hours(Model):
     days: Annotated[
         tuple[Day, ...], BeforeValidator(_days, json_schema_input_type=list[str]), Field(min_length=1)
     ] = DAYS
+    """Such as "weekdays", "holidays" or ["sat", "sun"]."""
     months: Months = ALL_MONTHS
+    """From 1 for January."""
     first_day: MonthAndDay = 101
+    """A month and day, such as "06-15"."""
     last_day: MonthAndDay = 1231
+    """The last month and day that is included."""
     from_minute: Annotated[MinuteOfDay, Field(alias="from")] = 0
+    """The start, written as a time of day such as "07:00"."""
     to_minute: Annotated[MinuteOfDay, Field(alias="to")] = 24 * 60
+    """The end, written as a time of day up to "24:00"."""
 
     @model_validator(mode="after")
     def _is_not_empty(self) -> Self:

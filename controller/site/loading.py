@@ -19,8 +19,9 @@ SMALLEST_NUMBER = 1e-6
 """Apart from zero. No setting is meant to be smaller, and dividing by such a number overflows."""
 
 
-def load_site(path: Path) -> Site:
+def load_site(path: Path | str) -> Site:
     """Read and check a site file. Raises InputError, which names the key and cause of each mistake."""
+    path = Path(path)
     tables = read_toml(path)
     site = validate(Site, tables, path)
     if problems := list(islice(_tiny_numbers(tables, ""), MAX_PROBLEMS_SHOWN)):

@@ -49,9 +49,13 @@ class Control(Settings):
     """The `[control]` table: the strategy, time slots and time limit with which plans are made."""
 
     strategy: Annotated[str, AfterValidator(_known_strategy)] = "cost"
+    """The planning method."""
     slot_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
+    """The length of one step of a plan."""
     horizon_hours: Annotated[float, Field(ge=1, le=72)] = 24
+    """How far a plan looks ahead."""
     solve_limit_s: Annotated[float, Field(gt=0, le=240)] = 30
+    """After this time, the best plan found so far is used."""
 
     @model_validator(mode="after")
     def _has_no_unused_settings(self) -> Self:
@@ -74,7 +78,9 @@ class Grid(Model):
     """The `[grid]` table: the grid connection's meter, and its limits, which dispatch holds."""
 
     export_limit_kw: NotNegative = 0
+    """The most that the site may feed in."""
     phase_voltage_v: Annotated[float, Field(ge=50, le=1000)] = 230
+    """From phase to neutral. On a 400 V network it is 230."""
     limit_a: Positive | None = None
     """The main fuse, on each phase."""
     imbalance_a: Positive | None = None
@@ -82,10 +88,11 @@ class Grid(Model):
     import_limit_kw: Annotated[
         Positive, BeforeValidator(_or_main_fuse_kw), Field(default=None, validate_default=True)
     ]
-    """It comes after the two keys that its default is worked out from."""
+    """The most that the site may draw. Its default is worked out from the two keys before it."""
     reserve_kw: NotNegative | None = None
     """What other loads are taken to draw while the meter is unknown."""
     ramp_kw_per_minute: Positive | None = None
+    """How fast a plan may change the grid power."""
     meter: Meter
 
 
@@ -94,7 +101,9 @@ class Site(Model):
     it."""
 
     name: Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_one_line)]
+    """Shown on the dashboard and the drivers' pages."""
     timezone: Annotated[str, AfterValidator(_known_zone)]
+    """The site's time zone, such as "Europe/Amsterdam"."""
     control: Control = Control()
     grid: Grid
     tariff: Tariff

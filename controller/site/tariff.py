@@ -117,9 +117,13 @@ class Tariff(Model):
     """The `[tariff]` table: energy prices, other charges, and what drivers pay and earn."""
 
     currency: Annotated[str, AfterValidator(_currency)]
+    """A code of three letters, such as "EUR"."""
     sell_per_kwh: Money = 0
+    """What exported energy earns."""
     driver_per_kwh: Charge = 0
+    """What drivers pay."""
     v2g_reward_per_kwh: Charge = 0
+    """What a driver earns for energy taken from the car."""
     demand_charge_per_kw: Charge = 0
     """Short for one demand charge on each month's highest quarter-hour."""
     demand_charges: Annotated[tuple[DemandCharge, ...], Field(max_length=MAX_DEMAND_CHARGES)] = ()
@@ -134,7 +138,9 @@ class Tariff(Model):
     periods: Annotated[tuple[Period, ...], Field(max_length=600)] = ()
     """Later periods override earlier ones."""
     holiday_region: Annotated[str, AfterValidator(_region)] | None = None
+    """Whose public holidays apply, such as "NL" or "DE-BY"."""
     holidays: tuple[Annotated[date, BeforeValidator(str)], ...] = ()
+    """Further dates that count as holidays."""
     dynamic: Dynamic | None = None
     buy_per_kwh: Annotated[
         Money, BeforeValidator(_or_typical_price), Field(default=None, validate_default=True)

@@ -42,6 +42,7 @@ class Web(Model):
     """The `[web]` table: where the web server listens, and the names of its tokens."""
 
     listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:8080"
+    """The host and port of the dashboard, the drivers' pages and the API."""
     public_url: Annotated[str, AfterValidator(origin_of)] | None = None
     """Where drivers' phones reach the server, as through a proxy."""
     token_secret: SecretName | None = None

@@ -40,7 +40,7 @@ def test_a_mixed_site_from_flags_passes_check_and_its_own_schema(wattyard, tmp_p
     text = (tmp_path / "site.toml").read_text()
     schema = json.loads((tmp_path / re.match(r"#:schema (.*)", text)[1]).read_text())
     Draft202012Validator(schema).validate(tomllib.loads(text))
-    site = load_site(tmp_path / "site.toml")
+    site = load_site("site.toml")
     assert site.name == 'Café "Zoë" \\ #1'
     assert [round(each.max_kw) for each in site.chargers.values()] == [11, 22, 22, 50]
     assert (site.generators[1].battery, site.generators[1].ac_limit_kw) == (site.batteries[1].id, 10)

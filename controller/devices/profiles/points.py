@@ -54,25 +54,35 @@ class Point(Model):
     """One value in a device: a Modbus register, a SunSpec point or an OPC UA node."""
 
     address: Annotated[int, Field(ge=0, le=65535, strict=True)] | None = None
+    """The Modbus register, counted from 0 as on the wire."""
     unit: Annotated[int | Literal["bms"], BeforeValidator(_unit)] | None = None
     """The name "bms" stands for `bms_unit`, which the site file can change."""
     per_connector: StrictBool = True
     """False for a register of the whole station, to which `connector_offset` is not added."""
     table: Table | None = None
+    """The Modbus table, in place of the profile's."""
     word_order: Order | None = None
+    """Which 16-bit word comes first, in place of the profile's order."""
     byte_order: Order | None = None
+    """Which byte of a word comes first, in place of the profile's order."""
     registers: Annotated[int, Field(ge=1, le=64)] | None = None
     """The length of a string."""
     models: Annotated[tuple[Annotated[int, Field(strict=True)], ...], BeforeValidator(listed)] = ()
+    """The SunSpec models that may hold the point, best first."""
     point: str | None = None
+    """The name of a SunSpec point."""
     node: Annotated[str, Field(max_length=500)] | None = None
+    """An OPC UA node id, such as "s={tag}.PowerKw", without its namespace."""
     type: DataType | None = None
+    """How the device encodes the value."""
     scale: Annotated[float, Field(strict=True)] = 1
     """Multiplies the device's value to give our unit. Negative if the device uses the opposite sign."""
     mask: Annotated[int, Field(ge=1, le=2**32 - 1, strict=True)] | None = None
     """The bits that hold the value. They are shifted down, so 0x7F00 gives a number from 0 to 127."""
     no_value: Annotated[tuple[float, ...], BeforeValidator(listed)] = ()
+    """Raw values that mean "unknown"."""
     codes: dict[str, Annotated[tuple[int | str, ...], BeforeValidator(_codes)]] = Field(default_factory=dict)
+    """For each state or answer, the raw values that mean it."""
 
     @model_validator(mode="after")
     def _is_in_one_place(self) -> Self:
@@ -242,6 +252,7 @@ class Step(Point):
     """One value to write."""
 
     value: Annotated[float | str | dict[str, float | str], BeforeValidator(_step_value)]
+    """A number, a name such as setpoint_kw, or one of those for each mode."""
     stored: StrictBool = False
     """The value is stored in flash, so it is written only on change, and within the daily budget."""
     verify: StrictBool = True

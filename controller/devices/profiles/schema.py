@@ -68,8 +68,11 @@ class ProfileControl(Model):
     own_timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
     """The device's timer, where it is not written."""
     reads_restart_timer: StrictBool = False
+    """Polling also restarts the device's failsafe timer."""
     keep_alive_s: Annotated[float, Field(ge=1, le=FAILSAFE_TIMEOUT_S / 2)] = 20
+    """How often an unchanged setpoint is written again."""
     write_every_s: Seconds = 0
+    """The least time between two increases of the setpoint."""
     write_gap_s: Annotated[float, Field(ge=0, le=10, strict=True)] = 0
     """The least time between single writes. Even a reduction waits for it."""
     min_a: Annotated[float, Field(ge=0, le=1000, strict=True)] = 0
@@ -77,9 +80,13 @@ class ProfileControl(Model):
     min_kw: Annotated[float, Field(ge=0, le=1000, strict=True)] = 0
     """The same for a charger that is set in power."""
     flash_writes_per_day: Annotated[int, Field(ge=10, le=10_000)] | None = None
+    """The daily budget for steps that are stored in flash."""
     repeat_arm: StrictBool = False
+    """The `arm` steps are written again with each keep-alive."""
     arm: Annotated[tuple[Step, ...], Field(max_length=20)] = ()
+    """The steps that set up the failsafe."""
     command: Annotated[tuple[Step, ...], Field(min_length=1, max_length=20)]
+    """The steps that set the power."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -133,19 +140,27 @@ class Modbus(Model):
     keep_connection: StrictBool = False
     """The device refuses a new connection for a time after one has dropped, so a slow read drops none."""
     table: Literal["holding", "input"] = "holding"
+    """The table that points are in, unless they name another."""
     word_order: Order = "high-first"
+    """Which 16-bit word of a value comes first."""
     byte_order: Order = "high-first"
+    """Which byte of a word comes first."""
     max_registers: Annotated[int, Field(ge=1, le=125)] = 125
+    """The most registers in one request."""
     max_gap: Annotated[int, Field(ge=0, le=123)] = 0
     """How many unwanted registers a request may span."""
     write_function: Literal[6, 16] = 16
+    """The Modbus function code for writing registers."""
     join_writes: StrictBool = False
     """Steps on consecutive registers go in one request, and so take effect together."""
     read_every_s: Seconds = 0
+    """The time between two polls, for a device that cannot be read each second."""
     request_gap_s: Annotated[float, Field(ge=0, le=1)] = 0
+    """The least time between two requests on its connection."""
     read_gap_s: Annotated[float, Field(ge=0, le=2)] = 0
     """The least time between two read requests to this device. Others on its connection do not wait."""
     connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
+    """The wait between connecting and the first request."""
     simulated_models: tuple[int, ...] = ()
     """The SunSpec models that the simulator serves; by default all that the profile names."""
     simulated_variants: tuple[str, ...] = ()
@@ -181,10 +196,14 @@ class Profile(Model):
     """A profile file: how to read and command one model of device."""
 
     title: Annotated[str, Field(min_length=1, max_length=200)]
+    """The maker and model."""
     kind: Kind
     sources: tuple[str, ...] = ()
+    """Where the register map was read."""
     unverified: tuple[str, ...] = ()
+    """What has not been confirmed. `wattyard check --devices` prints it."""
     timeout_s: Annotated[float, Field(ge=0.1, le=30)] = 2
+    """How long to wait for an answer."""
     modbus: Modbus | None = None
     opcua: OpcUa | None = None
     ocpp: StationProfile | None = None
