@@ -132,7 +132,7 @@ def dispatch(
 
 def _cars_power(now: Situation, allocator: Allocator) -> _CarsPower:
     most_kw = wanted_kw = allocator.currents.total_kw
-    least_kw = sum(each.response.drawn_kw for each in now.disobeying)
+    least_kw = sum(each.response.range_kw[0] for each in now.disobeying)
     for each in now.obedient:
         share_kw, (low_kw, high_kw) = allocator.shares_kw.get(each, 0.0), each.response.range_kw
         most_kw += max(0.0, high_kw - share_kw)

@@ -167,7 +167,8 @@ def _own_flows(
     responses = {each.charger.id: each.response for each in chargers}
     for id_, old in before.devices.items():
         if id_ not in answered:
-            own.correction.add(old.path, -old.low_kw)
+            # From now on it is part of the other load, with the most that it may be drawing.
+            own.correction.add(old.path, -old.high_kw)
             own.prompt_correction.add(old.path, 0.0 if old.is_slow else -old.low_kw)
             continue
         response = responses.get(id_)

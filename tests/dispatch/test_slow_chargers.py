@@ -42,3 +42,14 @@ def test_a_reversed_meter_is_found_with_slow_chargers_too(report_s):
     assert not record.plant.judge.violations
     assert record.cycles[-1].alarms == {("meter-reversed", "grid")}
     assert record.cycles[-1].grid_kw > 38
+
+
+def test_a_load_step_just_after_a_slow_charger_falls_silent_is_answered_at_once():
+    # A's car has followed a rise that its charger has not yet reported.
+    faults = slow(60, kind="offline", device="A", after_s=138, lasts_s=60)
+    load = [(0, 20), (130, 0), (144, 15)]
+    record = run(
+        make_site(),
+        scenario(*(car(id_, after_s=70) for id_ in "ABCD"), seconds=180, load=load, faults=faults),
+    )
+    assert record.longest_excess_s <= 6

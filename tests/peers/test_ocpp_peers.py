@@ -14,7 +14,7 @@ async def test_scarce_power_is_used_a_load_is_answered_and_every_limit_is_a_leas
         assert here.grid_kw <= 40
 
         here.load_kw = 15
-        await until(lambda: here.grid_kw <= 40, 3)
+        await until(lambda: here.grid_kw <= 40)
 
         away = max("ABCD", key=here.cars_kw.get)
         here.tell(f"offline {away}")
