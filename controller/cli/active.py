@@ -22,10 +22,13 @@ from controller.devices.instance_lock import instance_lock
 from controller.inputs.errors import InputError
 from controller.inputs.schema import suggestion
 from controller.site.model import Site
+from controller.store.database import FILE_NAME
 from controller.store.lock import exclusive
+from controller.store.store import Database
 
 _CYCLE_S = 1
 _CONNECT_S = 60  # The longest wait for the devices' first answers.
+_LONGEST_TEST_S = 4 * 3600  # An afternoon. Outside limits that start later are left out.
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _WARNING = """\
 The active test WRITES to the devices. It pauses every car, battery and generator, and switches
@@ -82,10 +85,32 @@ def active_test(
     return not (report.was_stopped or counts[Outcome.WRONG] or unsafe)
 
 
+def with_outside_limits(site: Site, state_dir: Path, now: float) -> Site:
+    """The site with its limits lowered to any outside limit that applies during the test."""
+    if not (state_dir / FILE_NAME).exists():
+        return site
+    with Database(state_dir) as database:
+        limits = [each for each in database.limits(now) if each.start < now + _LONGEST_TEST_S]
+    imports_kw = [
+        site.grid.import_limit_kw,
+        *(each.import_kw for each in limits if each.import_kw is not None),
+    ]
+    exports_kw = [
+        site.grid.export_limit_kw,
+        *(each.export_kw for each in limits if each.export_kw is not None),
+    ]
+    grid = site.grid.model_copy(
+        update={"import_limit_kw": min(imports_kw), "export_limit_kw": min(exports_kw)}
+    )
+    return site.model_copy(update={"grid": grid})
+
+
 async def _run(
     site: Site, profiles: Profiles, state_dir: Path, only: Sequence[str], wait_s: float
 ) -> tuple[ActiveReport, list[str]]:
     loop, clock, stop = asyncio.get_running_loop(), SystemClock(), asyncio.Event()
+
+    limited = with_outside_limits(site, state_dir, clock.now())
 
     async def wait() -> None:
         await asyncio.sleep(_CYCLE_S - loop.time() % _CYCLE_S)
@@ -101,5 +126,5 @@ async def _run(
             await fleet.central_system.gather(wait_s)
         for number in _STOP_SIGNALS:
             loop.add_signal_handler(number, stop.set)
-        report = await run_active_test(site, fleet, clock, wait, stop, only=only, progress=progress)
+        report = await run_active_test(limited, fleet, clock, wait, stop, only=only, progress=progress)
     return report, not_at_failsafe(fleet)

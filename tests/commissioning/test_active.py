@@ -58,7 +58,7 @@ async def test_five_planted_mistakes_are_all_named(tmp_path):
 async def test_a_correct_site_with_noisy_load_and_sun_has_nothing_wrong(tmp_path):
     table = two_rows()
     table["generators"] = [pv(url=table["batteries"][0]["url"] + "0")]
-    sun = {"pv": steps(*((second, 10 + second % 7) for second in range(0, 3000, 5)))}
+    sun = {"pv": steps(*((second, 10 + second % 7) for second in range(0, 1000, 5)))}
     async with yard(tmp_path, table, {"A1": 1, "A2": 3}, loads=noisy_load(9, 0.2), generation_kw=sun) as y:
         verdicts = await y.test()
         assert y.plant.setpoint_kw("pv") == pytest.approx(20)
@@ -93,8 +93,9 @@ async def test_a_battery_on_a_site_that_may_not_export_is_stepped_against_a_car(
     async with yard(tmp_path, table, {"A1": 3}) as y:
         y.file["batteries"][0]["reverse_setpoint"] = True
         y.file["grid"]["meter"]["reverse_power"] = True
+        y.file["batteries"][0]["wiring"] = "L2"
         verdicts = await y.test()
-    assert having("WRONG", verdicts) == {("battery", "sign"), ("grid", "sign")}
+    assert having("WRONG", verdicts) == {("battery", "sign"), ("battery", "wiring"), ("grid", "sign")}
     assert verdicts["battery", "sign"].detail.endswith("kW: remove reverse_setpoint")
     assert verdicts["grid", "sign"].detail.endswith("remove reverse_power")
     assert not y.over_limit
@@ -108,6 +109,14 @@ async def test_no_step_is_made_where_a_limit_has_no_room_even_behind_a_reversed_
     assert "the import limit has no room" in verdicts["A1", "step"].detail
     assert "the import limit has no room" in verdicts["battery", "step"].detail
     assert y.plant.grid_kw == 37 and not y.over_limit
+
+
+async def test_a_step_is_made_smaller_or_left_out_to_hold_the_imbalance_limit(tmp_path):
+    for load_kw, subject, detail in ((0.5, "sign", "drew 1.4 kW"), (1.5, "step", "imbalance_a has no room")):
+        loads = (OtherLoad(steps((0, load_kw)), wiring="L1"),)
+        async with yard(tmp_path, small_site({}, grid={"imbalance_a": 10}), {"A1": 1}, loads=loads) as y:
+            assert detail in (await y.test())["A1", subject].detail
+        assert not y.over_limit
 
 
 @pytest.mark.parametrize(

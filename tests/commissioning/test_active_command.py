@@ -5,8 +5,11 @@ import sys
 
 import pytest
 
+from controller.cli.active import with_outside_limits
 from controller.devices.instance_lock import instance_lock
+from controller.site.outside_limits import OutsideLimit
 from controller.store.lock import exclusive
+from controller.store.store import Database
 from tests.commissioning.yard import loaded, small_site
 
 
@@ -47,3 +50,11 @@ def test_the_answer_no_writes_nothing(check, monkeypatch):
     monkeypatch.setattr(sys, "stdin", terminal)
     code, out, _ = check("--devices", "--active")
     assert code == 1 and "Start the test?" in out and out.endswith("Nothing was written.\n")
+
+
+def test_an_outside_limit_that_applies_soon_lowers_the_limits_of_the_test(site, tmp_path):
+    with Database(tmp_path, create=True) as database:
+        database.add_limit(OutsideLimit(1000, 2000, "soon", 7, None))
+        database.add_limit(OutsideLimit(90_000, 99_000, "tomorrow", 1, 0))
+    grid = with_outside_limits(site, tmp_path, 500).grid
+    assert (grid.import_limit_kw, grid.export_limit_kw) == (7, 20)

@@ -18,7 +18,7 @@ from simulators.servers import DeviceServers
 from tests.conftest import free_port
 from tests.sites import battery, car, meter, scenario, site_table, steps, write_site
 
-SECONDS = 3000
+SECONDS = 1000
 
 
 def alfen(id_, port, unit, **keys):

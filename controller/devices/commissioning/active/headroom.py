@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from controller.devices.commissioning.active.response import powers_kw
 from controller.devices.readings import MeterReading, Readings
 from controller.site.model import GRID, Site
+from controller.wiring import LINES
 
 NOISE_KW = 0.3  # A smaller power is standby draw or measuring error.
 _USABLE = (
@@ -23,6 +24,7 @@ class Headroom:
     def __init__(self, site: Site, recent: Sequence[Readings]) -> None:
         self._site = site
         self._recent = recent
+        self._batteries = {each.id: each for each in site.batteries}
 
     def import_refusal(self, steps_kw: Mapping[str, float]) -> str | None:
         """Name the limit that has no room for these chargers and batteries to draw this much more."""
@@ -37,6 +39,11 @@ class Headroom:
         for id_, limit_a in site.ratings_a.items():
             if self._load_a(id_, steps_kw) + steps_a > _USABLE * limit_a:
                 return f"{_named(id_)} has no room"
+        if site.grid.imbalance_a:
+            grid = [each.meters[GRID] for each in self._recent if GRID in each.meters]
+            uneven_a = sum(self._amperes(id_, kw) for id_, kw in steps_kw.items() if not self._is_even(id_))
+            if uneven_a and max(map(_imbalance_a, grid)) + uneven_a > _USABLE * site.grid.imbalance_a:
+                return "imbalance_a has no room"
         return None
 
     def export_refusal(self, step_kw: float) -> str | None:
@@ -52,9 +59,12 @@ class Headroom:
             return 0.0
         grid = self._site.grid
         room_kw = _USABLE * grid.import_limit_kw - _size_kw(meter)
-        if grid.limit_a:
-            room_a = _USABLE * grid.limit_a - _largest_a(meter, grid.phase_voltage_v)
-            room_kw = min(room_kw, room_a * 3 * grid.phase_voltage_v / 1000)
+        site, meters = self._site, self._recent[-1].meters
+        for generator in site.generators:
+            for id_ in {GRID, *(each.id for each in site.circuits_above(generator.circuit))}:
+                if id_ in site.ratings_a and id_ in meters:
+                    room_a = _USABLE * site.ratings_a[id_] - _largest_a(meters[id_], grid.phase_voltage_v)
+                    room_kw = min(room_kw, room_a * generator.phases.kw_per_a(grid.phase_voltage_v))
         if room_kw < 0 and meter.power_kw < -grid.import_limit_kw:
             return -meter.power_kw  # More than the site can import, so it really is export.
         return max(room_kw, 0.0)
@@ -74,8 +84,15 @@ class Headroom:
         )
 
     def _amperes(self, device_id: str, power_kw: float) -> float:
-        charger = self._site.chargers.get(device_id)
-        return power_kw / (charger.kw_per_a if charger else 3 * self._site.grid.phase_voltage_v / 1000)
+        if charger := self._site.chargers.get(device_id):
+            return power_kw / charger.kw_per_a
+        return power_kw / self._batteries[device_id].phases.kw_per_a(self._site.grid.phase_voltage_v)
+
+    def _is_even(self, device_id: str) -> bool:
+        """Whether a device loads all three phases alike. On an AC charger, the car chooses."""
+        if charger := self._site.chargers.get(device_id):
+            return charger.is_dc and len(charger.wiring.lines) == len(LINES)
+        return len(self._batteries[device_id].phases.lines) == len(LINES)
 
     def _load_a(self, circuit_id: str, stepped: Mapping[str, float]) -> float:
         """The most that one phase of a circuit or the main fuse carries without the steps."""
@@ -117,6 +134,8 @@ def reason_to_stop(site: Site, readings: Readings, grid_signs: Mapping[int, int]
         meter = readings.meters.get(id_)
         if meter and _largest_a(meter, site.grid.phase_voltage_v) > _USABLE * limit_a:
             return f"{_named(id_)} came near its limit"
+    if site.grid.imbalance_a and _imbalance_a(grid) > site.grid.imbalance_a:
+        return "the phases were further apart than imbalance_a"
     return None
 
 
@@ -132,3 +151,8 @@ def _size_kw(meter: MeterReading) -> float:
 def _largest_a(meter: MeterReading, phase_voltage_v: float) -> float:
     """The highest phase current. A meter that gives only its total may have all of it on one phase."""
     return max(meter.currents_a or [abs(kw) * 1000 / phase_voltage_v for kw in powers_kw(meter)])
+
+
+def _imbalance_a(meter: MeterReading) -> float:
+    """The difference between the highest and lowest phase current, where the meter gives them."""
+    return max(meter.currents_a) - min(meter.currents_a) if meter.currents_a else 0.0

@@ -132,7 +132,7 @@ class _Procedure:
 
     def _battery_steps_kw(self, battery: Battery) -> list[float]:
         """The sizes to try, largest first."""
-        kw_per_a = 3 * self._site.grid.phase_voltage_v / 1000
+        kw_per_a = battery.phases.kw_per_a(self._site.grid.phase_voltage_v)
         rating_kw = min(filter(None, (battery.max_charge_kw, battery.max_discharge_kw)), default=0.0)
         wanted_kw = self._step_kw(kw_per_a)
         return [min(kw, rating_kw) for kw in (wanted_kw, wanted_kw / 2, _LEAST_STEP_A * kw_per_a)]
@@ -141,8 +141,9 @@ class _Procedure:
         headroom, soc_percent = self._cycle.headroom, self._cycle.latest.batteries[battery.id].soc_percent
         ways = [1] if battery.max_charge_kw and soc_percent < battery.max_soc_percent else []
         ways += [-1] if battery.max_discharge_kw and soc_percent > battery.min_soc_percent else []
-        if any(each.battery == battery.id for each in self._site.generators):
-            ways.reverse()  # A hybrid inverter may charge from its panels, which no meter sees.
+        # A hybrid inverter may charge from its panels, which no meter sees.
+        if not battery.charge_from_grid or any(each.battery == battery.id for each in self._site.generators):
+            ways.reverse()
         refusal, step_kw = None, 0.0
         for step_kw in self._battery_steps_kw(battery):
             # Its sign is not proven yet, so there must be room in both directions.

@@ -74,11 +74,13 @@ def judge(site: Site, results: Sequence[StepResult], load_signs: Signs) -> Itera
             known = signs[GRID] or {phase: sign for phase, sign in load_signs.items() if sign > 0}
             direction = _direction(result.pattern(GRID), known)
             yield _battery_sign(site, batteries[result.device_id], result, direction)
+            yield from _battery_wiring(batteries[result.device_id], result)
             for id_ in site.meters if direction else ():
                 shown = enumerate(result.pattern(id_) or ())
                 signs[id_] = {phase: sign * direction for phase, sign in shown if sign} | signs[id_]
-        if site.circuits and charger:
-            yield _circuit(site, charger.circuit, result)
+        # A step that no meter saw says nothing of a circuit. A hybrid inverter's panels may have taken it up.
+        if site.circuits and result.pattern(GRID) not in ((0,), (0, 0, 0)):
+            yield _circuit(site, (charger or batteries[result.device_id]).circuit, result)
     for id_ in site.meters:
         yield from _meter(site, id_, signs[id_], results)
 
@@ -184,6 +186,17 @@ def _battery_sign(site: Site, battery: Battery, result: StepResult, direction: i
     if remedies:
         return verdict(Outcome.WRONG, f"{detail}: {' and '.join(remedies)}")
     return verdict(Outcome.PROVEN, detail)
+
+
+def _battery_wiring(battery: Battery, result: StepResult) -> Iterator[Verdict]:
+    pattern = result.pattern(GRID) or ()
+    if len(pattern) == len(LINES) and (seen := _phases(pattern)):
+        detail = f"its power was on {_listed(seen)}"
+        if seen == sorted(battery.phases.lines):
+            yield Verdict(battery.id, "wiring", Outcome.PROVEN, detail)
+        else:
+            detail += f', but the site file says wiring = "{battery.wiring}"'
+            yield Verdict(battery.id, "wiring", Outcome.WRONG, detail)
 
 
 def _circuit(site: Site, stated: str | None, result: StepResult) -> Verdict:
