@@ -48,6 +48,8 @@ def columns_to_add(table: Table, layout: TimeLayout, kind: Kind) -> list[int]:
     whole = [columns[n] for n in adding_up(names)]
     # "Peak demand" and "Off-peak demand" are highest values, which do not add up.
     if len(whole) == 1 or (whole and not re.search(r"\bdemand|\bmax", spaced(names[0]))):
+        if len(whole) > 1:
+            table.source.note(f"these columns were added: {listed(names)}")
         return whole
     if len(set(names)) == 1 and (finest := _finest(table, columns)) is not None:
         return [finest]

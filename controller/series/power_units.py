@@ -20,7 +20,7 @@ _POWER_NAME = re.compile("power|leistung|puissance|potenza|potencia|vermogen|eff
 _PEAK_SHARES = (0.02, 1.5)
 """A generator's peak lies between these shares of its rating. At most one of W, kW and MW can fit."""
 _UNIT_IN_TEXT = re.compile(
-    r"(?i)(?<![\w/])(?<![\d/] )(?<!per )(?<!pro )(?:[km]wh?|wh|(?-i:W)(?![.-]))(?![\w/])"
+    r"(?i)(?<![\w/])(?<![\d/] )(?<!per )(?<!pro )(?:[km] ?wh?|wh|(?-i:W)(?![.-]))(?![\w/])"
 )
 """A unit on its own. In `50 kW` or `ct/kWh` it belongs to something else."""
 

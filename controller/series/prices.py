@@ -56,6 +56,8 @@ def load_prices(argument: str | Path, site_zone: ZoneInfo, currency: str) -> Ser
 def parse_prices(data: bytes, source: Source, preferred_currency: str = "EUR") -> Prices:
     """Read prices from the bytes of a file or of a provider's answer."""
     table = with_conventions(open_table(data, source, PROVIDERS))
+    if table.provider in ("NEM12", "Green Button"):
+        raise source.error(f"is meter data in the format {table.provider}, not prices")
     layout = lay_out(table)
     columns = _price_columns(table, layout.numeric)
     default = table.default_column or _default_column([table.names[n] for n in columns], preferred_currency)
@@ -112,7 +114,7 @@ def _unit(table: Table, reading: ColumnSeries) -> PriceUnit:
     # A bare currency, as in a column of its own, goes with cents as well as with whole units.
     small = {each.in_hundredths for each in said if each.in_hundredths or (each.names_money and each.energy)}
     if not energies:
-        money = "ct" if True in small else next(iter(currencies), "EUR")
+        money = "ct" if True in small else next(iter(currencies), "$" if "$" in reading.name else "EUR")
         problem = f"column {quoted(reading.name)} does not say whether its prices are per kWh or per MWh"
         raise source.ask(problem, "unit", f"{money}/kWh", f"{money}/MWh")
     if len(energies) > 1 or len(currencies) > 1 or len(small) > 1:

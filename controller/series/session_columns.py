@@ -201,6 +201,8 @@ def _clocks_beside_one_date(table: Table, found: dict[str, int]) -> dict[str, in
         [n for n in _named_like(table, _NAMES[part][1]) if table.holds(n, is_clock)] for part in TIMES[:2]
     )
     dates = [n for n in range(len(table.names)) if holds_only_dates(table, n)]
+    # An id with five digits can look like a spreadsheet's day number.
+    dates = [n for n in dates if table.holds(n, is_stamp) or _DATE_OR_TIME.search(_bare_name(table, n))]
     if len(dates) != 1 or not starts or found.get("arrival", dates[0]) != dates[0]:
         return {}
     found["arrival"] = dates[0]

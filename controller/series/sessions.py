@@ -22,7 +22,7 @@ from controller.series.tables.json_documents import outermost_records
 from controller.series.tables.numbers import is_missing, is_number
 from controller.series.tables.table import Table
 from controller.series.tables.timestamps import is_readable_time, parse_stamps
-from controller.series.tables.units import KWH_IN, squashed, unit_among
+from controller.series.tables.units import KWH_IN, spaced, squashed, unit_among
 
 MAX_KWH = 2000
 """More than any vehicle takes in one stay: such numbers are in another unit, or wrong."""
@@ -117,6 +117,7 @@ def session_file(source: Source) -> SessionFile:
         for name in ("session_id", "station", "charger_id", "connector")
     )
     outlets = _outlets(stations, chargers, connectors, always_join=source.option("connector") is not None)
+    _report_similar(outlets, source)
     optional = [
         [None if math.isnan(each) else each for each in values.tolist()]
         for values in (requested, stated, soc, capacity)
@@ -192,6 +193,15 @@ def _outlets(
     if always_join or splits(chargers, connectors):
         return [name and outlet for name, outlet in zip(chargers, joined(chargers, connectors), strict=True)]
     return chargers
+
+
+def _report_similar(outlets: list[str | None], source: Source) -> None:
+    """Warn of names such as `Yard` and `yard.`, which may be one charger typed in two ways."""
+    by_words: dict[str, list[str]] = {}
+    for name in filter(None, dict.fromkeys(outlets)):
+        by_words.setdefault(spaced(name), []).append(name)
+    if similar := [name for names in by_words.values() if len(names) > 1 for name in names]:
+        source.note(f"these names are nearly the same, but count as different chargers: {listed(similar, 6)}")
 
 
 def _report_skipped(lines: Column, rows: Mask, cause: str) -> None:

@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from controller.inputs.errors import InputError
 from controller.series.power import power_file
@@ -93,6 +94,7 @@ def read_in_every_way(path):
 
 
 def main(count, *files):
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     seeds = SEEDS + [Path(file).read_bytes() for file in files]
     crashes, slowest_s = 0, 0.0
     with tempfile.TemporaryDirectory() as folder:

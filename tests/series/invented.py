@@ -98,6 +98,11 @@ LOAD = {
     "ends, with 00:00 on the same date": lines(
         "Data;Hora;Consumo registado (kW)", lambda s, e, kw: f"{s:%Y/%m/%d};{e:%H:%M};{kw}"
     ),
+    "a unit split at its capital": lines("start,energy_k_wh", lambda s, e, kw: f"{s.isoformat()},{kw / 4}"),
+    "details as wide as the data": lines(
+        "Meter;Exported\n17;14/06/2024\nStart;kW", lambda s, e, kw: f"{s.isoformat()};{kw}"
+    ),
+    "a day number beside a clock": lines("Date;Time;kW", lambda s, e, kw: f"45456;{s:%H:%M};{kw}"),
     "unit in a title": lines(
         "Lastgang in kWh\nAnschlussleistung (kW);100\nVertrag über 80 kW\nBeginn;Wert",
         lambda s, e, kw: f"{s:%d.%m.%Y %H:%M};{comma(kw / 4)}",

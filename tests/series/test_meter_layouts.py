@@ -132,6 +132,14 @@ def test_ends_in_the_repeated_hour_may_be_written_in_either_time(write, hours):
     )
 
 
+def test_quarters_of_hours_are_found_in_a_long_file(write):
+    rows = [f"06/{day}/2024,{n // 4 + 1},{n % 4 + 1},HB,{n}\n" for day in range(1, 31) for n in range(96)]
+    header = "DeliveryDate,DeliveryHour,DeliveryInterval,SettlementPointName,SettlementPointPrice\n"
+    prices = read_prices(write(header + "".join(rows)))
+    assert (prices.currency, len(prices.series)) == ("USD", 2880)
+    assert prices.series.starts[0] == at("2024-06-01T00:00-05:00")
+
+
 def test_periods_that_do_not_fill_a_day_have_no_known_length(write):
     with pytest.raises(InputError, match=r"line 3.*their length is unknown"):
         load_power(write("Date,Period,kW\n2024-06-13,1,5\n2024-06-13,2,5\n"), "load", ZONE)

@@ -82,3 +82,8 @@ def test_acn_data_gives_the_drivers_first_request(write):
     }
     (session,) = load_sessions(write(json.dumps({"_items": [record]})), ZONE)
     assert (session.requested_kwh, session.stated_departure) == (12, LEFT + 3600)
+
+
+def test_chargers_with_nearly_one_name_are_reported(write, notes):
+    load_sessions(write(SESSIONS["Spanish"].replace("\nB;", "\na.;")), ZONE)
+    assert 'count as different chargers: "A", "a."' in notes()

@@ -44,10 +44,11 @@ def test_nem12_adds_a_controlled_load_to_the_general_one(write):
         (nem12_channel("Q1", "kVArh", 1), "no channel of active energy"),
         (green_button(({"uom": 169}, [1, 2])), "no interval readings of electricity"),
         (green_button(({"uom": 72}, ["x"])), "entry 1: a reading's start, duration or value"),
+        (nem12_channel("B1", "kWh", 1), "has only export, where load is expected"),
         (PVGIS, "is PV power from PVGIS, not load"),
         (LOAD["workbook"][:-200], "is a workbook that is damaged"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_wrong_file_gets_its_cause(write, content, message):
     with pytest.raises(InputError, match=message):

@@ -45,7 +45,7 @@ def with_conventions(table: Table) -> Table:
             zone_is_fixed=True,
             default_column=table.names[names.index("rrp")],
         )
-    if "settlementpointprice" in names:
+    if any(name.startswith("settlementpointprice") for name in names):
         zone = ZoneInfo("America/Chicago")
         return replace(table, provider="ERCOT", usual_unit="USD/MWh", zone=zone, dates="month-first")
     if re.search(r"\bOMIE\b", table.title):

@@ -26,7 +26,7 @@ _CONVENTIONS = (
     _Convention("Fluvius", ("register", "volume", "eenheid"), dates="day-first"),
     _Convention("the UC San Diego microgrid", ("datetime", "realpower"), stamps="start", unit="kW"),
     _Convention("NREL's PVDAQ", ("measuredon", "acpower"), stamps="start", unit="W"),
-    _Convention("the Rye microgrid", ("pvproduction", "windproduction", "consumption"), "start", "kWh"),
+    _Convention("the Rye microgrid", ("pvproduction", "windproduction", "consumption"), "start", "kW"),
 )
 
 

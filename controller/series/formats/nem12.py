@@ -46,8 +46,11 @@ class _Day:
 def nem12_table(split: SeparatedText) -> Table | None:
     """Return a row for each interval of active energy, or None if the text is not NEM12."""
     # Some retailers leave out the 100 record.
-    kinds = [cells[0] for _, cells in split.head if len(cells) > 8]
-    if kinds[:2] != ["200", "300"]:
+    kinds = [cells[0] for _, cells in split.head if len(cells) > 8 and cells[0] in ("200", "300")]
+    has_channel = any(
+        cells[0] == "200" and cells[4][:1].isalpha() for _, cells in split.head if len(cells) > 8
+    )
+    if kinds[:2] != ["200", "300"] or not has_channel:
         return None
     days = [
         day

@@ -121,7 +121,12 @@ def _data_start(head: list[Row], is_time: Callable[[str], bool]) -> tuple[int, i
     if not sure:
         return None
     width, _ = Counter(len(head[row][1]) for row in reversed(sure)).most_common(1)[0]
-    first = next(row for row in sure if len(head[row][1]) == width)
+    first, *later = (row for row in sure if len(head[row][1]) == width)
+    # Details of the export can be as wide as the data. Then the real header follows them.
+    if later and timed[first] != timed[later[0]]:
+        between = head[later[0] - 1][1]
+        if not any(is_time(cell) or is_number(cell) for cell in between):
+            first = later[0]
     column, values = timed[first], numbered[first]
 
     def is_data(cells: list[str]) -> bool:

@@ -9,7 +9,14 @@ from controller.series.tables.names import TIME_WORDS, is_id_name, says_end, say
 from controller.series.tables.numbered import is_hour_name, is_period_name
 from controller.series.tables.numbers import is_number
 from controller.series.tables.table import Table
-from controller.series.tables.timestamps import is_clock, is_counted_time, is_date, is_midnight, is_stamp
+from controller.series.tables.timestamps import (
+    is_clock,
+    is_counted_time,
+    is_date,
+    is_day_number,
+    is_midnight,
+    is_stamp,
+)
 from controller.series.tables.units import KW_IN, KWH_IN, squashed, unit_among, words
 
 _METADATA_WORDS = {"created", "updated", "published", "issued", "exported", "intraday", "revision"}
@@ -77,7 +84,9 @@ def holds_only_dates(table: Table, column: int) -> bool:
     """Whether a column has dates with no time of day. They may be written with 00:00:00."""
     sample = table.samples[column]
     readable = [cell for cell in sample if is_stamp(cell)]
-    return table.holds(column, is_date) or (bool(readable) and all(map(is_midnight, readable)))
+    if table.holds(column, is_date) or table.holds(column, is_day_number):
+        return True
+    return bool(readable) and all(map(is_midnight, readable))
 
 
 def _start_and_end(table: Table, times: list[int]) -> tuple[int, int | None]:
@@ -115,7 +124,7 @@ def _clocks(table: Table, start: int) -> tuple[list[int], int | None]:
     names = table.names
     clocks = [n for n in range(len(names)) if table.holds(n, is_clock)]
     hours = [n for n, name in enumerate(names) if n not in (start, *clocks) and is_hour_name(name)]
-    periods = [n for n, name in enumerate(names) if is_period_name(name) and table.holds(n, str.isdecimal)]
+    periods = [n for n, name in enumerate(names) if is_period_name(name) and table.holds(n, is_number)]
     # A number that never changes is a length, as in "Interval: 15".
     periods = [n for n in periods if len(set(table.samples[n])) > 1]
     if not table.holds(start, is_date):

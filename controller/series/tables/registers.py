@@ -92,14 +92,26 @@ def is_meter_reading(name: str) -> bool:
     return _METER_READING.search(spaced(name)) is not None
 
 
+def is_not_power(name: str) -> bool:
+    """Whether the name says that this is something else than active power or energy."""
+    code = obis_in(name)
+    return _NOT_POWER.search(spaced(name)) is not None or bool(code and code.quantity not in _OBIS_ACTIVE)
+
+
+def says_kind(name: str, kind: Kind) -> bool:
+    """Whether the name itself says that this is load, or that it is generation."""
+    text = spaced(name)
+    return (
+        is_import(name)
+        if kind == "load"
+        else bool(_KIND_WORDS[kind].search(text) or _GENERATION.search(text))
+    )
+
+
 def candidates(names: Sequence[str], kind: Kind) -> list[int]:
     """The positions of the names that could hold power of this kind. Names that say so come first."""
     texts = [spaced(name) for name in names]
-    possible = [
-        n
-        for n, name in enumerate(names)
-        if not _NOT_POWER.search(texts[n]) and (not (code := obis_in(name)) or code.quantity in _OBIS_ACTIVE)
-    ]
+    possible = [n for n, name in enumerate(names) if not is_not_power(name)]
     if kind == "load":
         possible = [n for n in possible if not is_export(names[n])]
     own = [n for n in possible if _KIND_WORDS[kind].search(texts[n])]

@@ -9,11 +9,20 @@ import numpy as np
 from controller.series.series import Mask
 from controller.series.tables.choice import Facet, choose
 from controller.series.tables.column import Column, listed, quoted
-from controller.series.tables.registers import Kind, adding_up, candidates, is_export, is_import
+from controller.series.tables.registers import (
+    Kind,
+    adding_up,
+    candidates,
+    is_export,
+    is_import,
+    is_not_power,
+    says_kind,
+)
 from controller.series.tables.table import Table
 from controller.series.tables.units import squashed, words
 
 _AREA_NAME = re.compile(r"(price|bidding|market|delivery)?(area|zone)(code|name)?|bzn|country|region|mapcode")
+_DIRECTION_NAME = re.compile("direction|register|richtung|richting|channel|obis")
 _MAX_LABELS = 200
 """A text column with more distinct values than this does not name series."""
 
@@ -39,6 +48,12 @@ def select(
     """
     source = table.source
     keys = _keys(times, texts)
+    for each in texts if kind == "load" else []:
+        if _DIRECTION_NAME.search(squashed(each.name)) and each.mask(is_export).all():
+            if not source.option("series"):
+                problem = f"has only export, where load is expected: {quoted(each.cells[0])}"
+                raise source.ask(problem, "series", each.cells[0])
+            keys += [] if each.name in {key.name for key in keys} else [each]
     names = [table.names[n] for n in values]
     wholes = [_registers(key, kind) if kind else [] for key in keys]
     facets = [Facet(names, table.default_column if table.default_column in names else None, is_area=False)]
@@ -90,7 +105,10 @@ def _registers(key: Column, kind: Kind) -> list[str]:
         return []
     # What a site feeds into the grid is only a part of what it generates, so the user must ask for it.
     fitting = [labels[n] for n in candidates(labels, kind) if not is_export(labels[n])]
-    return fitting if len(fitting) == 1 else [fitting[n] for n in adding_up(fitting)]
+    if len(fitting) == 1:
+        is_clear = says_kind(fitting[0], kind) or sum(not is_not_power(label) for label in labels) == 1
+        return fitting if is_clear else []
+    return [fitting[n] for n in adding_up(fitting)]
 
 
 def _facet(key: Column, whole: list[str], kind: Kind | None) -> Facet:

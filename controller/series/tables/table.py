@@ -18,8 +18,10 @@ MAX_ROWS = 1_000_000
 MAX_COLUMNS = 500
 """These two bound the memory and time that one table can take."""
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 100
 """At least this many rows are sampled to tell what a column holds."""
+_THINNING = 5
+"""A long table's sample keeps every fifth row, again and again. Every second would see only full hours."""
 BLANKS = " \t\n\0\x1a\ufeff\u200b\N{NO-BREAK SPACE}"
 
 Row = tuple[int, list[str]]
@@ -70,8 +72,8 @@ class Table:
         for count, (_, cells) in enumerate(self.rows()):
             if count % stride == 0:
                 kept.append(cells)
-            if len(kept) > 2 * _SAMPLE_ROWS:
-                kept, stride = kept[::2], stride * 2
+            if len(kept) > _THINNING * _SAMPLE_ROWS:
+                kept, stride = kept[::_THINNING], stride * _THINNING
         if not kept:
             raise self.source.error("has no rows of data")
         return [

@@ -1,5 +1,6 @@
 """Reading one series from a table: its rows are chosen, added up where needed, and given their times."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from controller.series.tables.table import Table
 from controller.series.tables.timestamps import is_readable_time
 from controller.series.tables.units import KW_IN, KWH_IN, squashed, words
 
+_LENGTH_NAME = re.compile("interval|resol|auflosung|period|step|^pas$|duration|length|dauer")
 _MAX_TEXT_COLUMNS = 16
 """Only this many columns of labels are read, to bound the memory."""
 _MAX_BROKEN_SHARE = 0.05
@@ -172,7 +174,8 @@ def _holds_units(table: Table, column: int) -> bool:
 
 
 def _holds_lengths(table: Table, column: int) -> bool:
-    return table.holds(column, lambda cell: stated_length_s(cell) > 0)
+    is_named = _LENGTH_NAME.search(squashed(table.names[column])) is not None
+    return is_named and table.holds(column, lambda cell: stated_length_s(cell) > 0)
 
 
 def _only_text(column: Column) -> str:

@@ -99,7 +99,14 @@ def is_midnight(cell: str) -> bool:
 
 def date_part(cell: str) -> str:
     """The date in a cell, without its time. A cell that has no date is returned as it is."""
+    if is_day_number(cell):
+        return date.fromordinal(int(cell[:5]) + _SPREADSHEET_EPOCH).isoformat()
     return match[1] if (match := _DATE.fullmatch(cell)) else cell
+
+
+def is_day_number(cell: str) -> bool:
+    """Whether the cell is a spreadsheet's number for a whole day, such as 45461."""
+    return re.fullmatch(r"[0-9]{5}([.,]0+)?", cell) is not None and is_counted_time(cell)
 
 
 def is_clock(cell: str) -> bool:

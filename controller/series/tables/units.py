@@ -54,6 +54,8 @@ def words(name: str) -> list[str]:
     plain = "".join(
         each for each in unicodedata.normalize("NFKD", name[:300]) if not unicodedata.combining(each)
     )
+    # Tools that split names at capitals write kWh as "k Wh" or "k_wh", which must not become Wh.
+    plain = re.sub(r"(?<![^\W_])([kKM]|m(?=.[wW][hH]))[ _-]([wW][hH]?)(?![^\W_])", r"\1\2", plain)
     plain = re.sub(r"(?i:[km]wh)|[kKM]W(?![a-z])", lambda unit: f" {unit[0].lower()} ", plain)
     return re.findall(r"[^\W_]+|[€£$¢%]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).casefold())
 
