@@ -32,10 +32,10 @@ def explain_held(now: Situation, wanted: Allocator) -> dict[ActiveCharger, Reaso
 
 
 def _why_batteries_give_less(now: Situation) -> Why | None:
-    for able, fitted in zip(now.batteries, now.within_limits, strict=True):
-        id_ = able.battery.id
-        if now.for_cars_kw[id_] - fitted.nearest_kw(-math.inf) > _WORTH_NAMING_KW:
-            return Why.HELD_BY_BATTERY_RULE
-        if id_ in now.site.hybrids and fitted.lowest_kw - able.lowest_kw > _WORTH_NAMING_KW:
-            return Why.HELD_BY_INVERTER
+    for each in now.batteries:
+        if now.for_cars_kw[each.battery.id] - each.nearest_kw(-math.inf) > _WORTH_NAMING_KW:
+            if not each.battery.discharge_to_cars:
+                return Why.HELD_BY_BATTERY_RULE
+            if each.battery.id in now.site.hybrids:
+                return Why.HELD_BY_INVERTER
     return None

@@ -85,15 +85,10 @@ class Situation:
         )
         """What those cars are giving now, and will go on giving."""
         self.supply_kw = self.generation_kw + self.discharging_kw
-        present_kw = {each: max(0.0, each.response.share_kw) for each in self.obedient}
-        self.within_limits = InverterLimits(self, present_kw).narrowed(self.batteries)
-        """The batteries, within what their circuits and inverters can carry beside the cars as they are."""
-        self.for_cars_kw = {
-            each.battery.id: each.nearest_kw(-math.inf) for each in kept_from_cars(self, self.within_limits)
-        }
+        self.for_cars_kw = self._for_cars_kw()
         """Each battery's power if it discharges as hard as it can and may while cars charge."""
         self.full_discharge_kw = sum(self.for_cars_kw.values())
-        """Their total. It is negative."""
+        """Their total. It is negative, unless they must store generation that cannot reach the cars."""
 
     @cached_property
     def rescue_kw(self) -> tuple[float, dict[str, float]]:
@@ -153,6 +148,20 @@ class Situation:
                 allocator.imbalance.place(id_, flow, flow.now, (batteries_kw or {}).get(id_, flow.now))
             elif id_ in self.snapshot.readings.generators:
                 allocator.imbalance.place(id_, flow.where_it_helps(), flow.now)
+
+    def _for_cars_kw(self) -> dict[str, float]:
+        limits = InverterLimits(self, {each: max(0.0, each.response.share_kw) for each in self.obedient})
+        batteries = kept_from_cars(self, limits.narrowed(self.batteries))
+        powers_kw = {each.battery.id: each.nearest_kw(-math.inf) for each in batteries}
+        # Generation that can reach no car is stored, and so is no supply for them.
+        for id_, relief_kw in limits.relief_kw(batteries).items():
+            own = {index for index, _ in self.network.own_paths[id_]}
+            has_cars = any(
+                index in own for each in self.chargers if each.can_charge for index, _ in each.path
+            )
+            if relief_kw > 0 and (id_ in self.site.hybrids or not has_cars):
+                powers_kw[id_] = relief_kw
+        return powers_kw
 
     def _silent_range_kw(self, id_: str) -> tuple[float, float]:
         """Any power until its timer must have run out, and then its failsafe."""

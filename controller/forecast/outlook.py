@@ -69,9 +69,14 @@ class Forecaster:
         """
         (self._load if id_ == LOAD else self._generators[id_]).set_forecast(series, from_weather)
 
+    def generators_kw(self, now: float, edges: Floats) -> dict[str, Floats]:
+        """The outlook's generation, by generator."""
+        cuts = _cuts(edges)
+        return {id_: regroup(cuts, each.kw(now, cuts), edges) for id_, each in self._generators.items()}
+
     def outlook(self, now: float, edges: ArrayLike) -> Outlook:
         edges = np.asarray(edges, dtype=np.float64)
-        cuts = np.union1d(edges, np.arange(edges[0] // BIN_S + 1, edges[-1] / BIN_S) * BIN_S)
+        cuts = _cuts(edges)
         generation_kw = sum(
             (each.kw(now, cuts) for each in self._generators.values()), np.zeros(len(cuts) - 1)
         )
@@ -79,6 +84,11 @@ class Forecaster:
         return Outlook(
             *self.prices.buy_sell(edges), regroup(cuts, generation_kw, edges), regroup(cuts, load_kw, edges)
         )
+
+
+def _cuts(edges: Floats) -> Floats:
+    """The edges, and those of the forecasts' own bins between them."""
+    return np.union1d(edges, np.arange(edges[0] // BIN_S + 1, edges[-1] / BIN_S) * BIN_S)
 
 
 def _model_of(site: Site, generator: Generator) -> PowerForecast:

@@ -3,11 +3,12 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import permutations
 
 import numpy as np
 
-from controller.planning.problem import Vehicle
+from controller.planning.problem import Problem, SharedLimit, Vehicle
 from controller.planning.replay import Floats, Replay, ReplayedStay
 
 TOLERANCE = 1e-4
@@ -88,7 +89,9 @@ def _site_violations(replay: Replay) -> Iterator[str]:
             yield f"{what} is {excess.max():g} over its limit in slot {slot[excess.argmax()]}"
 
     stores_kw = sum(drawn_kw.values(), np.zeros(len(slot)))
-    most_import_kw = np.maximum(problem.import_limit_kw, replay.unmet_kw)
+    most_import_kw = np.maximum(
+        problem.import_limit_kw, replay.unmet_kw + _trapped_kw(problem, problem.shared_limits)
+    )
     yield from exceeds("import", at_moments(replay.grid_kw), most_import_kw)
     yield from exceeds("export", at_moments(-replay.grid_kw), problem.export_limit_kw)
     yield from exceeds("curtailment", at_moments(replay.curtailed_kw), problem.generation_kw)
@@ -106,6 +109,48 @@ def _site_violations(replay: Replay) -> Iterator[str]:
             circuit = circuits[circuit].parent
     for name, current in currents.items():
         yield from exceeds(f"circuit {name}", np.abs(current).max(axis=0), circuits[name].limit_a)
+
+    if problem.imbalance_a is not None:
+        active_a = np.zeros((3, len(slot)))
+        for (_, wiring), power_kw in drawn_kw.items():
+            # The active current is the part that is in phase with its own voltage.
+            turned = np.exp(2j * np.pi * np.arange(3) / 3) * _amperes_per_kw(wiring, problem.phase_voltage_v)
+            active_a += np.outer(turned.real, power_kw)
+        for high, low in permutations(range(3), 2):
+            room_a = max(0.0, problem.imbalance_a - problem.uneven_load_a[high] + problem.uneven_load_a[low])
+            yield from exceeds(f"L{high + 1} above L{low + 1}", active_a[high] - active_a[low], room_a)
+    for what, value_kw, limit_kw in _rules(replay):
+        yield from exceeds(what, at_moments(value_kw), limit_kw)
+
+
+def _rules(replay: Replay) -> Iterator[tuple[str, Floats, object]]:
+    """Each shared limit and each rule of the batteries, as a power and its limit in each slot."""
+    problem, count = replay.problem, len(replay.problem.batteries)
+    for n, (limit, passing_kw) in enumerate(zip(problem.shared_limits, replay.shared_kw, strict=True)):
+        yield f"output of shared limit {n}", passing_kw - limit.generation_kw, limit.limit_kw
+        yield f"input of shared limit {n}", -passing_kw, limit.limit_kw
+    if problem.shared_limits:
+        yield "generation behind the shared limits", replay.clipped_kw, replay.curtailed_kw
+
+    def flow_kw(rule: str, sign: int) -> Floats:
+        is_bound = np.array([not getattr(each, rule) for each in problem.batteries], dtype=bool)
+        return np.asarray(np.maximum(sign * replay.power_kw[:count][is_bound], 0).sum(axis=0))
+
+    cars_kw = replay.power_kw[count:].sum(axis=0)
+    deficit_kw = replay.unmet_kw + _trapped_kw(problem, problem.shared_limits)
+    bound = {each.id for each in problem.batteries if not each.charge_from_grid}
+    own_kw = _trapped_kw(problem, [each for each in problem.shared_limits if bound & set(each.stores)])
+    surplus_kw = -replay.unmet_kw - replay.curtailed_kw - cars_kw
+    is_charging = (replay.power_kw[count:] > TOLERANCE).any(axis=0)
+    yield "charge from the grid", flow_kw("charge_from_grid", 1), np.maximum(surplus_kw, own_kw)
+    yield "discharge to the grid", flow_kw("discharge_to_grid", -1), np.maximum(deficit_kw + cars_kw, 0)
+    yield "discharge to cars", flow_kw("discharge_to_cars", -1) * is_charging, np.maximum(deficit_kw, 0)
+
+
+def _trapped_kw(problem: Problem, limits: Iterable[SharedLimit]) -> Floats:
+    """The generation that cannot pass these limits while their stores are idle."""
+    beyond_kw = (np.maximum(np.subtract(each.generation_kw, each.limit_kw), 0) for each in limits)
+    return sum(beyond_kw, np.zeros(problem.slots))
 
 
 def _amperes_per_kw(wiring: str, phase_voltage_v: float) -> list[complex]:

@@ -34,6 +34,7 @@ MAX_WINDOWS = 500_000
 """Of the horizon, summed over `demand_charges`. Each can be a row of the model."""
 MAX_CIRCUITS = 1_000
 MAX_CIRCUIT_DEPTH = 10
+MAX_SHARED_LIMITS = 100
 MAX_STAY_SLOTS = 1_000_000
 """Summed over every car and battery: this is what time and memory grow with."""
 MAX_PLAN_VALUES = 20_000_000
@@ -87,6 +88,18 @@ class Circuit(Model):
     """On each phase, for the cars and batteries on this circuit and those below it."""
 
 
+class SharedLimit(Model):
+    """A power limit, in both directions, that some generation shares with some batteries or cars.
+
+    A hybrid inverter is one. Generation beyond it must go into those stores, or be curtailed.
+    """
+
+    limit_kw: Amount
+    generation_kw: Amounts
+    """The part of the problem's `generation_kw` that is behind it."""
+    stores: Annotated[tuple[Id, ...], Field(max_length=MAX_VEHICLES)] = ()
+
+
 class Milestone(Model):
     """Energy that is worth having by some time, apart from the target."""
 
@@ -133,6 +146,9 @@ class Battery(Store):
     ramp_kw_per_minute: Rate | None = None
     value_per_kwh: Amount = 0
     """What each kWh left at the horizon's end is worth."""
+    charge_from_grid: bool = True
+    discharge_to_grid: bool = True
+    discharge_to_cars: bool = True
 
 
 class Vehicle(Store):
@@ -144,6 +160,8 @@ class Vehicle(Store):
     step_kw: Amount = 0
     """The charger takes its minimum plus whole steps, or its maximum."""
     uninterruptible: bool = False
+    priority: Annotated[int, Field(ge=-1000, le=1000, strict=True)] = 0
+    """When not every car can be served, a higher one goes first."""
     compensation_per_kwh: Amount = 0
     """Paid to the driver for each kWh discharged."""
     shortfall_per_kwh: Amount | None = None
@@ -259,6 +277,11 @@ class Problem(Model):
 
     phase_voltage_v: Annotated[float, Field(ge=50, le=50_000, strict=True)] = 230
     circuits: Annotated[tuple[Circuit, ...], Field(max_length=MAX_CIRCUITS)] = ()
+    imbalance_a: Amount | None = None
+    """The most by which the active currents of two phases may differ at the connection."""
+    uneven_load_a: tuple[Signed, Signed, Signed] = (0, 0, 0)
+    """The other load on L1, L2 and L3. Only the differences matter."""
+    shared_limits: Annotated[tuple[SharedLimit, ...], Field(max_length=MAX_SHARED_LIMITS)] = ()
     batteries: Annotated[tuple[Battery, ...], Field(max_length=MAX_BATTERIES)] = ()
     vehicles: Annotated[tuple[Vehicle, ...], Field(max_length=MAX_VEHICLES)] = ()
     settings: Settings = Settings()
@@ -290,6 +313,10 @@ class Problem(Model):
         names = ("sell_per_kwh", "generation_kw", "load_kw", "import_limit_kw", "export_limit_kw")
         series = {name: getattr(self, name) for name in names}
         series |= {f"circuits[{n}].limit_a": each.limit_a for n, each in enumerate(self.circuits)}
+        series |= {
+            f"shared_limits[{n}].generation_kw": each.generation_kw
+            for n, each in enumerate(self.shared_limits)
+        }
         for place, values in series.items():
             if isinstance(values, tuple) and len(values) != self.slots:
                 raise ValueError(f"{place}: has {len(values)} values, but buy_per_kwh has {self.slots}")
@@ -305,6 +332,21 @@ class Problem(Model):
                 f"demand_charges: they have {windows:,.0f} windows, and the limit is {MAX_WINDOWS:,}; "
                 "use a shorter horizon"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _shared_limits_are_apart(self) -> Self:
+        free = {each.id for each in self.stores} if self.shared_limits else set()
+        for n, limit in enumerate(self.shared_limits):
+            for id_ in limit.stores:
+                if id_ not in free:
+                    raise ValueError(f"shared_limits[{n}].stores: {id_!r} is unknown, or is named twice")
+                free.remove(id_)
+        for slot, parts_kw in enumerate(
+            zip(*(each.generation_kw for each in self.shared_limits), strict=True)
+        ):
+            if sum(parts_kw) > self.generation_kw[slot] + 1e-6:
+                raise ValueError(f"shared_limits: they hold more than generation_kw in slot {slot}")
         return self
 
     @model_validator(mode="after")

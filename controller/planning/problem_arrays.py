@@ -1,12 +1,16 @@
 """A problem as NumPy arrays, which is the form that every strategy works on."""
 
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
-from controller.planning.arrays import Floats, ranges, sums
+from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.problem import Limit, Problem
+from controller.wiring import Wiring
 
+PHASE_PAIRS = np.array(list(permutations(range(3), 2)))
+"""The imbalance limit holds for the first phase's current less the second's."""
 INSTANT_S = 1e-3
 """A time this close to a slot's edge is on it: a datetime is rounded, and `elapsed_s` is not."""
 
@@ -72,6 +76,39 @@ class ProblemArrays:
         return running
 
     @cached_property
+    def ranks(self) -> Floats:
+        """Each car's priority, from 0 for the lowest that there is to 1 for the highest. A battery's is 0."""
+        levels, level = np.unique(self.of_stores("priority")[self.is_vehicle], return_inverse=True)
+        return np.concatenate([np.zeros(len(self.problem.batteries)), level / max(1, len(levels) - 1)])
+
+    @cached_property
+    def shared_limit_of(self) -> Ints:
+        """For each store, the number of the shared limit that it is behind, or -1."""
+        numbers = {id_: n for n, each in enumerate(self.problem.shared_limits) for id_ in each.stores}
+        return np.array([numbers.get(each.id, -1) for each in self.problem.stores], dtype=np.intp)
+
+    @cached_property
+    def beyond_limits_kw(self) -> Floats:
+        """A row for each shared limit: the generation that cannot pass it while its stores are idle."""
+        rows = [np.subtract(each.generation_kw, each.limit_kw) for each in self.problem.shared_limits]
+        return np.asarray(np.maximum(np.reshape(rows, (-1, self.problem.slots)), 0))
+
+    @cached_property
+    def uneven_a_per_kw(self) -> Floats:
+        """A row for each store: what a kW adds to the difference of each of `PHASE_PAIRS`."""
+        volts = self.problem.phase_voltage_v
+        phasors = [Wiring.parse(each.wiring).phasors_per_kw(volts) for each in self.problem.stores]
+        return _differences(np.reshape(np.real(phasors), (-1, 3))).round(9)
+
+    @cached_property
+    def imbalance_rooms_a(self) -> Floats:
+        """What the other load leaves of the limit on each of `PHASE_PAIRS`."""
+        limit_a = np.inf if self.problem.imbalance_a is None else self.problem.imbalance_a
+        return np.asarray(
+            np.maximum(limit_a - _differences(np.array(self.problem.uneven_load_a, dtype=float)), 0)
+        )
+
+    @cached_property
     def later_kwh(self) -> Floats:
         """The most that each store can still gain after the horizon."""
         stored_kw = self.of_stores("max_charge_kw") * self.of_stores("charge_efficiency")
@@ -92,6 +129,10 @@ class ProblemArrays:
         table = np.zeros((len(self.cell_count), self.problem.slots))
         table[self.store, self.slot] = cell_kw * self.share
         return table
+
+
+def _differences(by_phase: Floats) -> Floats:
+    return by_phase[..., PHASE_PAIRS[:, 0]] - by_phase[..., PHASE_PAIRS[:, 1]]
 
 
 def round_down(power_kw: Floats, least_kw: Floats, step_kw: Floats, most_kw: Floats) -> Floats:

@@ -47,8 +47,18 @@ class Replay:
         self.seconds = np.diff(self.edges_s)
         self.unmet_kw = np.subtract(problem.load_kw, problem.generation_kw)
         uncurtailed_kw = self.unmet_kw + power_kw.sum(axis=0)
+        self.shared_kw = [
+            each.generation_kw - power_kw[[store.id in each.stores for store in problem.stores]].sum(axis=0)
+            for each in problem.shared_limits
+        ]
+        """What would pass each shared limit toward the grid, with nothing curtailed."""
+        self.clipped_kw: Floats = np.zeros(problem.slots)
+        for limit, passing_kw in zip(problem.shared_limits, self.shared_kw, strict=True):
+            self.clipped_kw += np.clip(passing_kw - limit.limit_kw, 0, limit.generation_kw)
         if curtailed_kw is None:
-            curtailed_kw = np.clip(-uncurtailed_kw - problem.export_limit_kw, 0, problem.generation_kw)
+            curtailed_kw = np.clip(
+                -uncurtailed_kw - problem.export_limit_kw, self.clipped_kw, problem.generation_kw
+            )
         self.curtailed_kw: Floats = curtailed_kw
         self.grid_kw: Floats = uncurtailed_kw + curtailed_kw
         self.visits = [self._replay_stay(*each) for each in zip(problem.stores, power_kw, strict=True)]

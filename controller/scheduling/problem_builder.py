@@ -27,6 +27,7 @@ from controller.scheduling.problem_limits import (
     within_circuit_limits,
     within_size,
 )
+from controller.scheduling.problem_rules import on_kept_circuits, shared_limits, with_generation
 from controller.scheduling.problem_stores import batteries_of, expected_vehicle, main_fuse, vehicle_of
 from controller.series.series import HOUR_S, Floats
 from controller.site.model import GRID, Site
@@ -89,8 +90,16 @@ def build_problem(
     voltage_v = decision.headroom.voltage_v
     batteries = batteries_of(site, snapshot, outlook, edges, worth)
     responses, start_cost = decision.memory.chargers, START_KWH * float(sizes_per_kwh.mean())
+    circuits: Sequence[Circuit] = _circuits(site, decision, load_kw - generation_kw)
+    each_kw: dict[str, Floats] = {}
+    if any(each.circuit or each.battery or len(each.phases.lines) == 1 for each in site.generators):
+        each_kw = forecaster.generators_kw(time, edges)
+        now_kw = {id_: each.power_kw for id_, each in snapshot.readings.generators.items()}
+        circuits = [
+            each if each.id == GRID else with_generation(site, each, each_kw, now_kw) for each in circuits
+        ]
     circuits, vehicles = within_circuit_limits(
-        _circuits(site, decision, load_kw - generation_kw),
+        circuits,
         [
             vehicle_of(site, site.chargers[id_], car, responses[id_], time, worth, start_cost)
             for id_, car in cars.items()
@@ -115,6 +124,8 @@ def build_problem(
             for car, its in zip(staying, found, strict=True)
         }
         vehicles = [updated.get(each.id, each) for each in vehicles]
+    shared = shared_limits(site, each_kw, generation_kw.round(4), batteries, vehicles) if each_kw else ()
+    imbalance_a, uneven_a = site.grid.imbalance_a, decision.memory.imbalance.other_a
     if traits.expects_cars:
         vehicles = [*vehicles, *_expected(site, snapshot, demand_forecast, edges, batteries, vehicles, worth)]
     return Problem(
@@ -137,7 +148,10 @@ def build_problem(
         transfer_per_kwh=float(sizes_per_kwh.max()),
         phase_voltage_v=voltage_v,
         circuits=tuple(circuits),
-        batteries=batteries,
+        imbalance_a=imbalance_a and clamp(imbalance_a * (1 - MARGIN)),
+        uneven_load_a=(0, clamp(uneven_a[1], -LARGEST), clamp(uneven_a[2], -LARGEST)),
+        shared_limits=shared,
+        batteries=on_kept_circuits(site, batteries, circuits),
         vehicles=tuple(vehicles),
         settings=site.control,
     )

@@ -68,7 +68,11 @@ def batteries_of(
                 ),
                 ramp_kw_per_minute=battery.ramp_kw_per_minute,
                 power_now_kw=clamp(reading.power_kw, -LARGEST),
-                circuit=main_fuse(site),
+                circuit=battery.circuit or main_fuse(site),
+                wiring=battery.wiring,
+                charge_from_grid=battery.charge_from_grid,
+                discharge_to_grid=battery.discharge_to_grid,
+                discharge_to_cars=battery.discharge_to_cars,
                 milestones=_recovery(min_kwh, edges, per_missing_kwh) if is_low else (),
             )
         )
@@ -155,6 +159,7 @@ def vehicle_of(
         discharge_efficiency=round_trip,
         wear_per_kwh=site.drivers.wear_per_kwh,
         compensation_per_kwh=site.tariff.v2g_reward_per_kwh,
+        priority=charger.priority,
         uninterruptible=not charger.interruptible,
         circuit=charger.circuit or main_fuse(site),
         wiring=LINES[lines[0]] if len(lines) == 1 else "-".join(LINES[line] for line in charger.wiring.lines),

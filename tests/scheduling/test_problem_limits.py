@@ -10,6 +10,7 @@ import pytest
 
 from controller.devices.readings import BatteryReading, MeterReading
 from controller.dispatch.ev_response import EvResponse
+from controller.dispatch.situation import DispatchMemory
 from controller.forecast.ev.stays import PastStay, StatedRequest
 from controller.forecast.outlook import Forecaster
 from controller.metering.demand import Demand
@@ -42,7 +43,7 @@ def built(site, sessions, *, stays=(), market=None, batteries=None, meter=None, 
     limits_a = {each.id: each.limit_a for each in site.circuits} | {"grid": site.grid.limit_a}
     decision = SimpleNamespace(
         available=set(sessions),
-        memory=SimpleNamespace(chargers={id_: response or EvResponse(None, 0) for id_ in sessions}),
+        memory=DispatchMemory(chargers={id_: response or EvResponse(None, 0) for id_ in sessions}),
         headroom=SimpleNamespace(other_kw=0, voltage_v=site.grid.phase_voltage_v, circuits_a=limits_a),
     )
     demand = Demand(site.zone, forecaster.prices, NOON)

@@ -5,6 +5,7 @@ from typing import Any
 from pyomo.core import Binary, NonNegativeIntegers, NonNegativeReals, UnitInterval, Var, inequality
 
 from controller.planning.model.band import return_to_band
+from controller.planning.model.site_rules import battery_rules, imbalance_limit, shared_limits
 from controller.planning.model.variables import Model, gain, grid, power, require
 
 
@@ -308,7 +309,10 @@ PHYSICS = (
     power_balance,
     grid_limits,
     circuit_limits,
+    imbalance_limit,
+    shared_limits,
     storage,
+    battery_rules,
     one_way_grid,
     one_way_stores,
     no_interruption,

@@ -8,6 +8,7 @@ from controller.planning.arrays import Floats, Ints, ranges, sums
 from controller.planning.milp.compiler import Groups
 from controller.planning.model.band import band_data
 from controller.planning.model.circuit_polygon import polygon_data
+from controller.planning.model.site_rules import site_rule_data
 from controller.planning.model.soft_constraints import milestone_data, target_data
 from controller.planning.model.switching import switching_data
 from controller.planning.problem_arrays import ProblemArrays, round_down
@@ -39,6 +40,7 @@ def model_data(arrays: ProblemArrays) -> Values:
         _ramps,
         _transfers,
         polygon_data,
+        site_rule_data,
         milestone_data,
         target_data,
         switching_data,
@@ -140,7 +142,7 @@ def _slots(arrays: ProblemArrays, data: Values) -> Values:
     fields = "buy_per_kwh sell_per_kwh generation_kw load_kw import_limit_kw export_limit_kw"
     series = {field: arrays.per_slot(getattr(problem, field)) for field in fields.split()}
     unmet_kw = series["load_kw"] - series["generation_kw"]
-    overload_kw = np.maximum(unmet_kw - series["import_limit_kw"], 0)
+    overload_kw = np.maximum(unmet_kw + arrays.beyond_limits_kw.sum(axis=0) - series["import_limit_kw"], 0)
     drawn_kw = series["load_kw"] + sums(arrays.slot, data["most_charge_kw"] * arrays.share, size)
     spare_kw = sums(arrays.slot, data["most_discharge_kw"] * arrays.share, size) - unmet_kw
     is_paid = (series["buy_per_kwh"] < 0) & (np.bincount(arrays.slot, minlength=size) <= FEW_STORES)

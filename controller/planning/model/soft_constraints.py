@@ -23,6 +23,7 @@ def milestone_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any
     ]
     numbers, by_h, energy_kwh, price = np.reshape(table, (-1, 4)).T
     store = numbers.astype(np.intp)
+    price = price * (1 + arrays.ranks[store])
     first = arrays.first_cell[store]
     milestone, cell = ranges(first, arrays.cell_count[store])
     gone = np.clip((by_h[milestone] - arrays.begins_h[cell]) / arrays.hours[cell], 0, 1)
@@ -64,6 +65,9 @@ def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     shortfall_per_kwh = arrays.of_stores(
         "shortfall_per_kwh", np.nan if problem.shortfall_per_kwh is None else problem.shortfall_per_kwh
     )
+    # A kWh for the highest priority counts twice as much as one for the lowest.
+    ranks, top_rank = arrays.ranks, arrays.ranks.max(initial=0)
+    shortfall_per_kwh = shortfall_per_kwh * (1 + ranks)
     is_priced = arrays.is_vehicle & ~np.isnan(shortfall_per_kwh)
     is_firm = arrays.is_vehicle & ~is_priced
 
@@ -91,8 +95,12 @@ def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     store, nth, can_wait = store[kept], nth[kept], can_wait[kept]
     later_per_kwh = max(float(np.median(data["buy_per_kwh"])), 0) / data["charge_efficiency"] * (1 + 4 * TIE)
     price = np.where(is_priced[store], shortfall_per_kwh[store] + nth * TIE * typical / FAIR_TRANCHES, 0)
-    priority = np.select([is_firm[store], is_priced[store]], [vehicle + nth * dearest, 0], battery)
+    priority = np.select(
+        [is_firm[store], is_priced[store]], [vehicle * (1 + ranks[store]) + nth * dearest, 0], battery
+    )
     price = np.where(can_wait, np.fmin(later_per_kwh, shortfall_per_kwh)[store], price)
+
+    vehicle *= 1 + top_rank
 
     # Each offer after the horizon is one more tranche that can wait. At an equal price, sooner is better.
     offer_price = (np.maximum(offer_per_kwh, 0) + 4 * TIE * typical) / data["charge_efficiency"][offer_store]
@@ -108,7 +116,7 @@ def target_data(arrays: ProblemArrays, data: dict[str, Any]) -> dict[str, Any]:
     return {
         "wanted_kwh": wanted_kwh,
         "need_kwh": need_kwh,
-        "firm_stores": np.flatnonzero(is_firm & (need_kwh > 1e-3)),
+        "firm_stores": np.flatnonzero(is_firm & (need_kwh > 1e-3) & (ranks == top_rank)),
         "most_wanted_kwh": np.maximum(wanted_kwh, data["highest_milestone_kwh"]),
         "tranches": np.arange(len(store) + len(offer_store)),
         "tranches_of": Groups.of(np.append(store, offer_store), len(need_kwh)),

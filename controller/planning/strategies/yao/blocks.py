@@ -11,7 +11,12 @@ _BLOCK_HOURS = ((0.5, 1), (3, 2), (9, 4))
 
 
 def can_merge(problem: Problem) -> bool:
-    """Ramps and uninterruptible cars tie each slot to the next."""
+    """Ramps and uninterruptible cars tie each slot to the next. Some rules follow each slot's generation."""
+    rules = (
+        (each.charge_from_grid, each.discharge_to_grid, each.discharge_to_cars) for each in problem.batteries
+    )
+    if problem.shared_limits or problem.imbalance_a is not None or not all(map(all, rules)):
+        return False
     has_ramp = problem.grid_ramp_kw_per_minute or any(each.ramp_kw_per_minute for each in problem.batteries)
     return not (has_ramp or any(each.uninterruptible for each in problem.vehicles))
 
