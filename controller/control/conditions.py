@@ -50,7 +50,7 @@ def of_decision(snapshot: Snapshot, decision: Decision, *, is_grid_down: bool) -
             yield ("car-asleep", id_), f"the car takes nothing, after {WAKE_ATTEMPTS} attempts to wake it"
     for id_, tracking in {**decision.memory.batteries, **decision.memory.generators}.items():
         battery = snapshot.readings.batteries.get(id_)
-        if battery and (is_grid_down or battery.read_only or _is_tapering(battery, tracking.setpoint_kw)):
+        if battery and (is_grid_down or _is_tapering(battery, tracking.setpoint_kw)):
             continue
         if tracking.is_disobeying(tick - _DISOBEYING_S):
             yield ("not-obeying", id_), f"it does not follow its setpoint of {tracking.setpoint_kw:.1f} kW"

@@ -37,6 +37,7 @@ class ActiveBattery:
     """The least that it needs, where it is below its minimum."""
     tracking: Tracking
     is_disobeying: bool
+    """Its power is taken as it is. That always holds for a read-only battery, and is then no alarm."""
     is_settling: bool
     """It is off its setpoint, but may only be slow."""
 
@@ -60,13 +61,13 @@ def survey_batteries(
         to_min_kw = (reading.soc_percent - battery.min_soc_percent) * kw_per_percent
         charge_kw = _least_kw(battery.max_charge_kw, to_max_kw, reading.max_charge_kw)
         discharge_kw = _least_kw(battery.max_discharge_kw, to_min_kw, reading.max_discharge_kw)
-        if reading.fault:
+        if reading.fault or reading.read_only:
             charge_kw = discharge_kw = 0.0
 
         tracking = before.get(battery.id, Tracking(reading.power_kw))
         tolerance_kw = max(_OFF_KW, _OFF_PART * abs(tracking.setpoint_kw))
         tracking = tracking.with_reading(
-            tick, is_off=abs(reading.power_kw - tracking.setpoint_kw) > tolerance_kw
+            tick, is_off=not reading.read_only and abs(reading.power_kw - tracking.setpoint_kw) > tolerance_kw
         )
 
         planned_kw, recharge_kw = targets.batteries_kw.get(battery.id, 0.0) if targets else 0.0, 0.0
@@ -84,7 +85,7 @@ def survey_batteries(
                 planned_kw,
                 recharge_kw,
                 tracking,
-                tracking.is_disobeying(tick),
+                reading.read_only or tracking.is_disobeying(tick),
                 is_settling=tracking.off_since is not None and tick - tracking.off_since < _SLOWEST_S,
             )
         )

@@ -28,9 +28,6 @@ class BatteryEstimate(NamedTuple):
 def check_battery(
     battery: Battery, before: BatteryEstimate | None, reading: BatteryReading, tick: float
 ) -> BatteryEstimate:
-    if reading.read_only:
-        # Dispatch can ask nothing of it. It then counts what it charges as load, and none of its discharge.
-        reading = replace(reading, max_charge_kw=0.0, max_discharge_kw=0.0)
     report = reading.soc_percent
     if before is None:
         return BatteryEstimate(reading, SocEstimate(report, report), tick)

@@ -17,7 +17,7 @@ def test_the_cars_get_only_what_the_grid_has_left(monkeypatch, own_kw):
     monkeypatch.setattr(BatteryUnit, "arm", lambda *_: None)
     site = make_site(batteries=[battery()])
     record = run(site, scenario(*map(car, "ABCDE"), seconds=150))
-    for each in record.between(10):
+    for each in record.between(1):
         assert sum(each.set_kw[id_] for id_ in "ABCDE") <= 40 - max(own_kw, 0) + 1e-6
         assert not each.alarms
     assert sum(record.at(140).drawn_kw[id_] for id_ in "ABCDE") > 37 - max(own_kw, 0)
