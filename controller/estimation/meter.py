@@ -8,7 +8,7 @@ from controller.devices.readings import PROMPT, SKEW_S, MeterReading, PerLine, R
 from controller.estimation.findings import Finding, Trust
 from controller.estimation.frozen import FreezeCheck, check_frozen
 from controller.estimation.polarity import Polarity, Sample, check_polarity
-from controller.site.equipment import Generator
+from controller.site.equipment import Battery, Generator
 from controller.site.model import GRID, Site
 from controller.wiring import LINES
 
@@ -18,6 +18,8 @@ NO_MARGIN: PerLine = (0.0, 0.0, 0.0)
 _FLOWING_A = 1.0
 _TEST_CURRENT_A = 8.0
 """A meter in doubt still leaves room for one car, since only a step of ours can end the doubt."""
+_SMALLEST_STEP_KW = 0.3
+"""A battery that is nearer than this to its setpoint has followed it."""
 _DOUBT_ALARM_S = 600.0
 _MISMATCH_ALARM_S = 60.0
 
@@ -78,11 +80,21 @@ def own_power(site: Site, meter_id: str, readings: Readings, setpoints: Setpoint
             silent_kw += 0.0 if inverter.id in inverters_kw else inverter.rated_kw
         else:
             commanded_kw += setpoints.batteries_kw.get(inverter.id, 0.0)
-            silent_kw += 0.0 if inverter.id in inverters_kw else inverter.max_discharge_kw
+            silent_kw += _unseen_discharge_kw(inverter, readings, setpoints)
         for line in (lines := inverter.phases.lines):
             phases_kw[line] += (power_kw := inverters_kw.get(inverter.id, 0.0) / len(lines))
             stepped_kw[line] += power_kw
     return OwnPower(_per_line(phases_kw), _per_line(stepped_kw), slow_kw, commanded_kw, silent_kw)
+
+
+def _unseen_discharge_kw(battery: Battery, readings: Readings, setpoints: Setpoints) -> float:
+    """What a battery may feed in beyond its reading. An old reading may be from before its last setpoint."""
+    if (reading := readings.batteries.get(battery.id)) is None:
+        return battery.max_discharge_kw
+    if reading.read_only or not readings.ages_s.get(battery.id):
+        return 0.0
+    step_kw = reading.power_kw - setpoints.batteries_kw.get(battery.id, reading.power_kw)
+    return step_kw if step_kw > _SMALLEST_STEP_KW else 0.0
 
 
 def check_meter(
@@ -130,15 +142,20 @@ def _check_polarities(
 ) -> tuple[Polarity, ...]:
     metered_kw = reading.powers_kw or (reading.power_kw,)
     own_kw = own.stepped_kw if reading.powers_kw else (sum(own.stepped_kw),)
+    reported_kw = own.phases_kw if reading.powers_kw else (sum(own.phases_kw),)
     count = len(metered_kw)
     if len(before) > count:
         # The powers of the phases are missing for a moment, and the total alone cannot replace them.
         return before
     totals_kw = own.slow_kw / count, own.commanded_kw / count, own.silent_kw / count
     return tuple(
-        check_polarity(each, Sample(tick, metered, ours, *totals_kw))
-        for each, metered, ours in zip(
-            before if len(before) == count else (Polarity(),) * count, metered_kw, own_kw, strict=True
+        check_polarity(each, Sample(tick, metered, ours, *totals_kw, reported))
+        for each, metered, ours, reported in zip(
+            before if len(before) == count else (Polarity(),) * count,
+            metered_kw,
+            own_kw,
+            reported_kw,
+            strict=True,
         )
     )
 

@@ -41,6 +41,8 @@ class Sample(NamedTuple):
     """The sum of their setpoints."""
     silent_kw: float
     """The most that those of them that give no reading could be feeding in."""
+    reported_kw: float = math.inf
+    """As `own_kw`, with the slow chargers at their last reading. Their cars may not have started yet."""
 
 
 class Polarity(NamedTuple):
@@ -74,7 +76,7 @@ def check_polarity(before: Polarity, now: Sample) -> Polarity:
     lowest_kw, earlier_kw = before.lowest_own_kw
     if now.tick // LONGEST_LAG_S != last.tick // LONGEST_LAG_S:
         lowest_kw, earlier_kw = math.inf, lowest_kw
-    lowest_kw = min(lowest_kw, now.own_kw - now.silent_kw)
+    lowest_kw = min(lowest_kw, min(now.own_kw, now.reported_kw) - now.silent_kw)
     most_export_kw = _NOISE_KW - min(0.0, lowest_kw, earlier_kw)
     settled_at = (
         now.tick + _SLOW_STEP_S if abs(now.slow_kw - last.slow_kw) > _NOISE_KW / 3 else before.settled_at
