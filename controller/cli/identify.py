@@ -1,6 +1,7 @@
 """`wattyard identify`: say which profiles fit the device at one address."""
 
 import asyncio
+import sys
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +23,7 @@ from controller.site.connection import Address
 from controller.site.writing import toml_table
 
 _WIDTH = 100  # Characters in a line of values.
-_NAMES = ("id", "ids", "kind")
+_NAMES = ("id", "ids", "kind", "battery")  # The keys that name things, and so need no real value.
 
 
 def identify(
@@ -58,6 +59,8 @@ def identify(
         reading = identify_opcua(url, profiles, timeout_s, state_dir_for(Path("/identify"), state_dir))
     else:
         reading = identify_modbus(url, profiles, timeout_s)
+    if sys.stderr.isatty():
+        print("Reading the device with each profile. This can take a minute ...", file=sys.stderr)
     try:
         found = asyncio.run(reading)
     except UnreachableError as error:
@@ -104,19 +107,25 @@ def report(address: Address, found: Identification) -> Iterator[str]:
                 )
     for note in notes:
         yield from ("", f"{note}.")
+    has_battery = any(fit.device.kind == "battery" for fit in chosen)
     for fit in chosen:
-        yield from ("", f"# For the site file, as {fit.name}:", *_table(fit))
+        is_hybrid = has_battery and "pv_kw" in fit.device.profile.read
+        yield from ("", f"# For the site file, as {fit.name}:", *_table(fit, is_hybrid=is_hybrid))
 
 
 def _shown(value: object) -> str:
     return f"{round(value, 2) + 0.0:.10g}" if isinstance(value, float) else str(value)
 
 
-def _table(fit: Fit) -> Iterator[str]:
+def _table(fit: Fit, *, is_hybrid: bool) -> Iterator[str]:
     profile = fit.device.profile
     examples, read = example_keys(profile), dict(fit.keys)
-    if "rated_kw" in examples and (rated_kw := number(fit.values, "rated_kw", 0.1, fit.device.absurd_kw)):
-        read["rated_kw"] = round(rated_kw, 2)
+    if is_hybrid:
+        examples |= {"battery": "battery", "ac_limit_kw": examples["rated_kw"]}
+    if rated_kw := number(fit.values, "rated_kw", 0.1, fit.device.absurd_kw):
+        # A hybrid inverter tells its AC rating, and its panels may be larger.
+        ratings = ["ac_limit_kw"] if is_hybrid else ["rated_kw", "max_charge_kw", "max_discharge_kw"]
+        read |= {key: round(rated_kw, 2) for key in ratings if key in examples}
     keys = {key: value for key, value in examples.items() if key in _NAMES}
     keys |= {"profile": fit.name, "url": fit.device.address.url} | examples | read
     guessed = [key for key in examples if key not in read and key not in _NAMES]

@@ -121,6 +121,7 @@ async def test_each_part_of_a_hybrid_inverter_gets_its_table(tmp_path):
     assert {each.name for each in found.fits} == set(names.values())
     tables = printed_tables("\n".join(report(Address.parse(urls["grid"]), found)))
     assert tables.keys() == {"grid", "generators", "batteries"}
+    assert tables["generators"][0]["battery"] == tables["batteries"][0]["id"]
 
 
 async def test_a_nameplate_decides_between_profiles_that_differ_only_in_sign():
