@@ -7,6 +7,7 @@ from controller.dispatch.reasons import Why
 from controller.inputs.errors import InputError
 from controller.site.loading import load_site
 from simulators.plant.plant import Plant
+from simulators.scenarios.faults import Fault
 from simulators.scenarios.scenario import OtherLoad
 from tests.control.rig import run
 from tests.sites import (
@@ -141,3 +142,31 @@ def test_the_plant_judges_each_limit_and_the_default_failsafe_holds_it(tables, l
 def test_a_site_file_that_cannot_hold_a_rule_is_refused(tmp_path, tables, message):
     with pytest.raises(InputError, match=message):
         load_site(write_site(tmp_path, site_table(**tables)))
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        [Fault(kind="offline", device="grid", after_s=30)],
+        [Fault(kind="lag", device="grid", delay_s=5)],
+        [Fault(kind="offline", device="B", after_s=30)],
+        [Fault(kind="slow-reports", device=id_, size=20) for id_ in "ABC"],
+    ],
+)
+def test_the_imbalance_holds_when_devices_fail_and_a_balancing_car_leaves(faults):
+    group = chargers(*"ABC", max_a=32, wiring=["L1-L2-L3", "L2-L3-L1", "L3-L1-L2"])
+    site = make_site(group, grid=BALANCED | {"reserve_kw": 2})
+    cars = car("A", phases=1), car("B", phases=1), car("C", phases=1, stay_h=80 / 3600)
+    heater = OtherLoad(steps((0, 8 * 0.23)), wiring="L1")
+    record = run(site, scenario(*cars, loads=(heater,), faults=tuple(faults), seconds=130))
+    assert not record.plant.judge.violations
+    assert record.cycles[-1].drawn_kw["A"] / 0.23 == approx(11.8, abs=0.1)
+
+
+def test_an_electrical_limit_outranks_the_rule_of_a_battery():
+    """Other load overloads one phase of the main fuse. The battery relieves it only by exporting."""
+    site = make_site(batteries=[battery(discharge_to_grid=False)], generators=[pv()], grid={"limit_a": 25})
+    oven = OtherLoad(steps((0, 45 * 0.23)), wiring="L1")
+    record = run(site, sunny(pv_kw=0, loads=(oven,), seconds=30))
+    assert record.cycles[-1].grid_kw < -3
+    assert not record.plant.judge.violations
