@@ -150,7 +150,9 @@ class Restorer:
         sessions, joined = join(self.site, past.open_sessions, past.registers, waiting)
         site, state = controller.site, controller.state
         registers = registers_by_charger(site, joined)
+        has_transactions = controller.sessions.has_transactions
         controller.sessions = ChargingRecords(site, sessions, registers)
+        controller.sessions.has_transactions = has_transactions
         # The chargers are followed on from their stored counters, as after a restart.
         restarted = first_state(site, registers, controller.sessions.open, state.time, state.tick)
         controller.state = replace(

@@ -10,10 +10,12 @@ from controller.clock import Clock
 from controller.control.boundary import Part
 from controller.control.clock_watch import ClockWatch
 from controller.control.controller import Controller
+from controller.control.ocpp_billing import billing_stations
 from controller.control.recorder import Recorder
 from controller.control.reloading import Reloader
 from controller.control.restoring import Restorer
 from controller.control.service import Service
+from controller.control.transaction_log import TransactionLog
 from controller.devices.device import Profiles
 from controller.devices.fleet import Fleet
 from controller.devices.instance_lock import instance_lock
@@ -66,10 +68,17 @@ async def service_for(
         with suppress(OSError):
             await planner.start()
 
-        fleet = Fleet(site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep)
         controller = Controller(site, clock, past, dry_run=dry_run)
-        await exits.enter_async_context(fleet)
+        transactions = TransactionLog(controller, recorder)
+        fleet = Fleet(
+            site, profiles, clock, state_dir, dry_run=dry_run, lockstep=lockstep, transactions=transactions
+        )
         service = Service(controller, fleet, planner, recorder=recorder)
+        is_rehearsal = lockstep or rehearsal is not None
+        await exits.enter_async_context(
+            billing_stations(service, fleet, transactions, is_rehearsal=is_rehearsal)
+        )
+        await exits.enter_async_context(fleet)
         if not lockstep:
             await restorer.begin(service, past)
             exits.push_async_callback(restorer.finish, service)

@@ -80,6 +80,8 @@ class ChargerReading:
     requested_kwh: float | None = None
     departure: float | None = None
     discharge_allowed: bool | None = None
+    limit_kw: float | None = None
+    """The most that someone else, such as a back office, lets it charge with now."""
     session_kwh: float | None = None
     """A counter that restarts with each session, from a charger that has no `import_kwh`."""
 

@@ -31,10 +31,13 @@ class ActiveCharger:
     path: AmpsPerKw
     extra_current_kw: float
     """Current in its conductors that its power does not explain, as the power that would draw it."""
+    limit_kw: float = math.inf
+    """The largest offer that someone else allows."""
 
     @property
     def can_charge(self) -> bool:
-        return self.car is not None and self.car.wants_more and self.state not in _NOT_CHARGING
+        is_ready = self.state not in _NOT_CHARGING and self.limit_kw > 0
+        return self.car is not None and self.car.wants_more and is_ready
 
     @property
     def can_discharge(self) -> bool:
@@ -73,7 +76,8 @@ class ActiveCharger:
     @property
     def max_kw(self) -> float:
         """What it draws on the largest offer."""
-        return max(self.min_kw, min(self.charger.max_kw * self.response.scale, self.response.acceptance_kw))
+        offer_kw = min(self.charger.max_kw, self.limit_kw)
+        return max(self.min_kw, min(offer_kw * self.response.scale, self.response.acceptance_kw))
 
     @property
     def standby_kw(self) -> float:
@@ -88,12 +92,13 @@ class ActiveCharger:
     def offer_for(self, share_kw: float) -> tuple[float, float]:
         """The largest offer on which it draws no more than this share, and what it will draw on that."""
         charger, response = self.charger, self.response
-        if share_kw < self.min_kw - ROUNDING or share_kw <= 0:
+        if share_kw < self.min_kw - ROUNDING or share_kw <= 0 or not self.limit_kw:
             return 0.0, 0.0
         scale = response.scale
         # It may be tapering or take a fraction of any offer. Only an offer below its draw is a sure cut.
         unused_kw = response.unused_kw if share_kw >= response.drawn_kw - DRAWING_KW else 0.0
         offer_kw = charger.round_down(max((share_kw + unused_kw) / scale, charger.min_kw))
+        offer_kw = min(offer_kw, self.limit_kw)
         if unused_kw:
             return offer_kw, min(share_kw, max(offer_kw * scale - unused_kw, response.drawn_kw))
         return offer_kw, min(share_kw, offer_kw * scale)
@@ -140,7 +145,8 @@ def survey_chargers(
                 else network.path(charger.circuit, charger.wiring)
             )
             extra_kw = _extra_current_kw(network, charger, response, reading)
-            active.append(ActiveCharger(charger, response, reading.state, car, path, extra_kw))
+            limit_kw = math.inf if reading.limit_kw is None else charger.round_down(reading.limit_kw)
+            active.append(ActiveCharger(charger, response, reading.state, car, path, extra_kw, limit_kw))
     return active, silent
 
 

@@ -3,22 +3,24 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import structlog
 
-from controller.clock import as_datetime
 from controller.devices.readings import ChargerReading, ChargerState
 from controller.estimation.charger import ChargerEstimate, Energy
 from controller.estimation.energy import NEGLIGIBLE_KWH, Counter
 from controller.estimation.estimator import SiteState
 from controller.estimation.vehicle import UNWATCHED_S
+from controller.metering.ledger import record_id
 from controller.metering.redating import Redating
+from controller.metering.transaction_records import TransactionStay
 from controller.site.model import Site
 from controller.site.tariff import Tariff
 from controller.store.batch import Batch
 from controller.store.records import ChargingRecord, DriverRequest, EnergyRegister
+from controller.store.transactions import Transaction
 
 log = structlog.get_logger()
 
@@ -51,8 +53,13 @@ class ChargingRecords:
         self._changed: dict[str, ChargingRecord] = {}
         self._registers: dict[str, EnergyRegister] = {}
         self._redating = Redating()
+        self._unstored: set[str] = set()
+        """The ids of records that no transaction has claimed."""
         self.open: dict[str, ChargingRecord] = {}
         """By charger id."""
+        self.has_transactions: Callable[[str], bool] = lambda _: False
+        """Whether the charger with this id is billed from its OCPP transactions."""
+        self._stays: dict[str, TransactionStay] = defaultdict(TransactionStay)
         self.has_news = False
         """Something that no counter could tell again after a crash is not drained yet."""
         new_ids = {id_: id_ for id_ in site.chargers} | {
@@ -66,15 +73,18 @@ class ChargingRecords:
             if earlier := self.open.get(session.charger_id):
                 self._close(earlier, earlier.seen_at)
             self.open[session.charger_id] = self._accounts[session.charger_id].session = session
+            self._stays[session.charger_id].current = session
 
     def update(self, site: Site, state: SiteState, renewable_share: float) -> None:
         for moved in self._redating.follow_clock(state.time, state.tick, self.open.values()):
             self._changed[moved.id], self.has_news = moved, True
         for charger_id in state.readings.chargers:
             account, estimate = self._accounts[charger_id], state.chargers[charger_id]
-            if estimate is not account.estimate:
+            if self.has_transactions(charger_id):
+                self._follow(site.tariff, charger_id, account, estimate, state.time, renewable_share)
+            elif estimate is not account.estimate:
                 self._update(site.tariff, charger_id, account, estimate, state.time, renewable_share)
-            elif state.tick - account.noted_at < _REFRESH_S:
+            if estimate is account.estimate and state.tick - account.noted_at < _REFRESH_S:
                 continue
             account.estimate, account.noted_at = estimate, state.tick
             address = site.charger_addresses[charger_id]
@@ -90,6 +100,20 @@ class ChargingRecords:
             del self._accounts[charger_id]
             if session := self.open.get(charger_id):
                 self._close(session, session.seen_at)
+            self._stays.pop(charger_id, None)
+
+    def waiting_at(self, charger_id: str) -> ChargingRecord | None:
+        """The record that a new transaction on this charger would continue."""
+        return self._stays[charger_id].waiting
+
+    def take_transactions(self, stored: ChargingRecord, transactions: Sequence[Transaction]) -> None:
+        """Take in a record that a station's message has changed in the database."""
+        stay, charger_id = self._stays[stored.charger_id], stored.charger_id
+        if own := stay.take(stored, transactions):
+            self._unstored.discard(own.id)
+            self._changed[own.id], self.has_news = own, True
+            if own.departure is not None and self.open.get(charger_id) is own:
+                self._close(own, own.departure)
 
     def choose(self, charger_id: str, request: DriverRequest) -> ChargingRecord:
         """Set what the driver at this charger asks of us directly. KeyError where no car is there."""
@@ -99,7 +123,10 @@ class ChargingRecords:
         return session
 
     def drain(self, batch: Batch) -> None:
-        batch.sessions |= {id_: copy.copy(session) for id_, session in self._changed.items()}
+        batch.sessions |= {
+            id_: copy.copy(session) for id_, session in self._changed.items() if id_ not in self._unstored
+        }
+        self._unstored &= {each.id for each in self.open.values()}
         batch.registers |= self._registers
         self._changed, self._registers, self.has_news = {}, {}, False
 
@@ -135,10 +162,50 @@ class ChargingRecords:
         else:
             self._end(session, estimate, Energy(), time)
 
+    def _follow(
+        self,
+        tariff: Tariff,
+        charger_id: str,
+        account: _Account,
+        estimate: ChargerEstimate,
+        time: float,
+        renewable: float,
+    ) -> None:
+        """In place of `_update`, for a charger with transactions. Its counter never begins a record."""
+        stay, last = self._stays[charger_id], self.open.get(charger_id)
+        session = account.session = stay.record_for(charger_id, estimate, time)
+        if session is not last:
+            if last:
+                self._close(last, time if time - last.seen_at < _REFRESH_S + UNWATCHED_S else last.seen_at)
+            account.credited, account.unverified_gaps = estimate.total, estimate.unverified_gaps
+        elif estimate is account.estimate:
+            return
+        if session is None or estimate.reading is None:
+            return
+        if session is not last:
+            session.departure, self.open[charger_id], self.has_news = None, session, True
+            self._changed[session.id] = session
+            if session is stay.unclaimed:
+                self._unstored.add(session.id)
+            log.info("car arrived", charger=charger_id, requested_kwh=estimate.reading.requested_kwh)
+        if (counter := estimate.imported) and session.start_import_kwh is not None:
+            # The counter's steps may be those of replayed stays, so only its distance from the start counts.
+            had_kwh = max(0.0, counter.reading_kwh + counter.estimated_kwh - session.start_import_kwh)
+            in_kwh = estimate.total.in_kwh - (had_kwh - session.delivered_kwh)
+            account.credited = Energy(in_kwh, account.credited.out_kwh)
+        self._credit(tariff, account, estimate.total, renewable)
+        if estimate.unverified_gaps != account.unverified_gaps:
+            account.unverified_gaps = estimate.unverified_gaps
+            session.chosen, self.has_news = _safe_for_any_driver(session, time), True
+        start_kwh = session.start_import_kwh
+        _note_counters(session, estimate, Energy())
+        if start_kwh is not None:
+            session.start_import_kwh = start_kwh
+        _note_car(session, estimate.reading, time)
+
     def _begin(self, charger_id: str, time: float, estimate: ChargerEstimate) -> ChargingRecord:
-        stamp = as_datetime(time).strftime("%Y%m%dT%H%M%S.%f")[:-3]
         session = self.open[charger_id] = ChargingRecord(
-            f"{charger_id}/{stamp}Z", charger_id, time, seen_at=time
+            record_id(charger_id, time), charger_id, time, seen_at=time
         )
         self.has_news = True
         requested_kwh = estimate.reading.requested_kwh if estimate.reading else None

@@ -45,6 +45,15 @@ def _host(text: str) -> str:
     return text
 
 
+def _back_office(text: str) -> str:
+    if "@" in text:
+        raise ValueError("must hold no password; put that in the secret OCPP_BACK_OFFICE_PASSWORD")
+    match = re.fullmatch(rf"wss?://(\[[0-9A-Fa-f:.]+\]|{_HOST})(:[0-9]{{1,5}})?(/[!$-;=A-~]{{0,500}})?", text)
+    if not match or not 0 < int((match[2] or ":1")[1:]) <= 65535:
+        raise ValueError(f'should be an address such as "wss://csms.example.org/ocpp", not {text!r:.60}')
+    return text
+
+
 StationName = Annotated[str, Field(max_length=100), AfterValidator(_station)]
 
 
@@ -62,6 +71,8 @@ class Ocpp(Model):
     """The secret that holds the PEM key of `certificate`."""
     station_ca: RelativePath | None = None
     """A PEM file with the authorities that sign stations' certificates, in place of Wattyard's own."""
+    back_office: Annotated[str, AfterValidator(_back_office)] | None = None
+    """The central system that authorises and bills. Each station's id is added to this address."""
 
     @model_validator(mode="after")
     def _suits_its_security(self) -> Self:

@@ -46,6 +46,8 @@ class ChargingRecord:
     end_export_kwh: float | None = None
     estimated: str | None = None
     """Why its energy or its times are an estimate. None where they were measured."""
+    id_tag: str | None = field(default=None, repr=False)
+    """The tag that started it, on an OCPP charger. It must not reach a log, a metric or a driver's page."""
 
     @property
     def request(self) -> DriverRequest:

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Literal
 
+from controller.store import tags
 from controller.store.recovery import open_checked
 from controller.store.store import Database
 
@@ -39,6 +40,8 @@ def open_rehearsal(real: Database, kind: Rehearsal) -> Database:
             _copy(real, store, table, f"start >= {since}")
         if kind == "dry-run":
             _copy(real, store, "sessions", "departure IS NULL")
+            of_cars = "record_id IN (SELECT id FROM sessions WHERE departure IS NULL)"
+            _copy(real, store, "transactions", of_cars)
             _copy(real, store, "odometers", "true")
         (folder / "basis").write_bytes(basis)
     except BaseException:
@@ -48,13 +51,14 @@ def open_rehearsal(real: Database, kind: Rehearsal) -> Database:
 
 
 def copy_changes(real: Database, rehearsal: Database) -> None:
-    """Copy new audit log entries, because the dashboard reads only the rehearsal's database."""
+    """Copy new audit log entries and tags, since the dashboard reads only the rehearsal's database."""
     (last,) = rehearsal.db.execute("SELECT ifnull(max(id), 0) FROM changes").fetchone()
     _copy(real, rehearsal, "changes", f"id > {last}")
+    _copy(real, rehearsal, "tags", f"revision > {tags.revision(rehearsal)}")
 
 
 def _copy(source: Database, target: Database, table: str, condition: str) -> None:
     rows = source.db.execute(f"SELECT * FROM {table} WHERE {condition}")
     with target.db:
         marks = ", ".join("?" * len(rows.description))
-        target.db.executemany(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", map(tuple, rows))
+        target.db.executemany(f"REPLACE INTO {table} VALUES ({marks})", map(tuple, rows))

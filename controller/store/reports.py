@@ -1,6 +1,7 @@
 """Queries for bills and screens. Each is short, so that none keeps the database's log from being reused."""
 
 import sqlite3
+from collections.abc import Iterator
 
 from controller.store.records import ChargingRecord
 from controller.store.store import Database
@@ -19,6 +20,14 @@ def sessions_page(
         {"start": start, "end": end, "skip": size - 1},
     ).fetchone()
     return store.sessions(start, end if row[0] is None else row[0]), row[0]
+
+
+def all_sessions(store: Database, start: float, end: float) -> Iterator[ChargingRecord]:
+    """The records that arrived in this range, read a page at a time."""
+    following: float | None = start
+    while following is not None:
+        page, following = sessions_page(store, following, end, 1000)
+        yield from page
 
 
 def stays(db: sqlite3.Connection, start: float) -> list[sqlite3.Row]:

@@ -24,6 +24,13 @@ _BETTER = {
     "odometers": "excluded.seen_at > seen_at",
     "quarters": "excluded.imported_kwh > imported_kwh",
     "alarms": 'excluded."end" NOT NULL',
+    "transactions": """(excluded.state IN ('paused', 'ended'), excluded.stop_kwh NOT NULL,
+                        excluded.back_office_ref NOT NULL, excluded.record_id NOT NULL, excluded.tag NOT NULL)
+                       > (state IN ('paused', 'ended'), stop_kwh NOT NULL,
+                          back_office_ref NOT NULL, record_id NOT NULL, tag NOT NULL)""",
+    "station_messages": "excluded.delivery > delivery",
+    "tags": "excluded.revision > revision",
+    "back_office_profiles": "excluded.revision > revision",
 }
 """A freed page may hold an older version of a row. These say which of two versions to keep."""
 
@@ -87,6 +94,8 @@ class _Salvage:
         """Fill the gaps from the safety copy, and give the report."""
         for plan in self._plans:
             self._put("plans", plan)
+        # A freed page may hold a sample that the back office has had. No bill needs those.
+        self._db.execute("DELETE FROM station_messages WHERE NOT is_kept")
         if copy:
             for limit in copy.limits:
                 self._db.execute("DELETE FROM outside_limits WHERE id = ?", (limit.id,))
@@ -136,6 +145,11 @@ class _Salvage:
             yield "None is known to be lost, but check the next bill."
         if self._repaired:
             yield f"Charging records with a damaged value, which was replaced: {self._repaired}."
+        if count("transactions") or count("tags"):
+            yield (
+                f"OCPP transactions saved: {count('transactions')}. Check the list of tags: "
+                "if it is lost, every tag may charge."
+            )
         yield f"Also saved: {count('quarters')} quarter-hours and {count('readings')} readings."
         if others := self._dropped.total() - self._dropped["sessions"]:
             yield f"Other rows that made no sense, and were left out: {others}."
@@ -151,6 +165,10 @@ def _insert(table: str) -> str:
         "odometers": "charger_id",
         "quarters": "start",
         "alarms": "start, kind, subject",
+        "transactions": "id",
+        "station_messages": "id",
+        "tags": "id_tag",
+        "back_office_profiles": "station",
     }
     conflict = "DO NOTHING"
     if table in _BETTER:

@@ -6,7 +6,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,6 +19,7 @@ from controller.store.database import connect
 from controller.store.records import Alarm, ChargingRecord, DriverRequest, EnergyRegister, Quarter, StoredPlan
 from controller.store.rows import Row, checked, from_json
 from controller.store.thinning import thin
+from controller.store.transactions import Transaction, settle
 
 _KEEP_THE_HIGHER = """ON CONFLICT (start) DO UPDATE SET (known_s, imported_kwh, exported_kwh, energy_cost) =
     (excluded.known_s, excluded.imported_kwh, excluded.exported_kwh, excluded.energy_cost)
@@ -45,11 +46,11 @@ class Database:
         with self.db:
             if trusted_time is not None and (batch.quarters or batch.sessions or batch.alarms):
                 self.db.execute("INSERT OR REPLACE INTO clock VALUES (1, ?)", (trusted_time,))
-            self._put("sessions", batch.sessions.values(), as_json=("stated", "chosen"))
-            self._put("odometers", batch.registers.values(), as_json=("imported", "exported"))
-            self._put("quarters", batch.quarters.values(), on_conflict=_KEEP_THE_HIGHER)
-            self._put("alarms", batch.alarms.values())
-            self._put("readings", batch.readings, on_conflict="ON CONFLICT DO NOTHING")
+            self.put_sessions(batch.sessions.values())
+            self.put("odometers", batch.registers.values(), as_json=("imported", "exported"))
+            self.put("quarters", batch.quarters.values(), on_conflict=_KEEP_THE_HIGHER)
+            self.put("alarms", batch.alarms.values())
+            self.put("readings", batch.readings, on_conflict="ON CONFLICT DO NOTHING")
             self.db.executemany(
                 "INSERT INTO plans (made_at, status, problem, plan) VALUES (?, ?, ?, ?)",
                 [
@@ -61,7 +62,7 @@ class Database:
     def thin(self, now: float) -> None:
         thin(self.db, now)
 
-    def rows(self, table: str, query: str, *values: float) -> Iterator[Row]:
+    def rows(self, table: str, query: str, *values: object) -> Iterator[Row]:
         """Whole rows of one table, each checked."""
         for stored in self.db.execute(query, values):
             row, is_sound = checked(table, stored)
@@ -73,6 +74,24 @@ class Database:
         """Return the charging records that arrived in this range, in order of arrival."""
         query = "SELECT * FROM sessions WHERE arrival >= ? AND arrival < ? ORDER BY arrival, id"
         return [_session(row) for row in self.rows("sessions", query, start, end)]
+
+    def session(self, id_: str) -> ChargingRecord | None:
+        return next(map(_session, self.rows("sessions", "SELECT * FROM sessions WHERE id = ?", id_)), None)
+
+    def put_sessions(self, sessions: Iterable[ChargingRecord]) -> None:
+        """Does not commit. Transactions have the last word, so an older copy of a record undoes no stop."""
+        settled = []
+        for session in sessions:
+            transactions = self.transactions("record_id = ?", session.id) if session.device_session_id else []
+            settled.append(replace(session) if transactions else session)
+            if transactions:
+                settle(settled[-1], transactions)
+        self.put("sessions", settled, as_json=("stated", "chosen"))
+
+    def transactions(self, condition: str, *values: object) -> list[Transaction]:
+        """Those that meet a condition in SQL, in the order in which we first heard of them."""
+        query = f"SELECT * FROM transactions WHERE {condition} ORDER BY id"
+        return [Transaction(**row) for row in self.rows("transactions", query, *values)]
 
     def open_sessions(self) -> list[ChargingRecord]:
         query = "SELECT * FROM sessions WHERE departure IS NULL ORDER BY arrival"
@@ -134,7 +153,7 @@ class Database:
 
     def add_limit(self, limit: OutsideLimit) -> int:
         with self.db:
-            self._put("outside_limits", [limit])
+            self.put("outside_limits", [limit])
             limit_id = int(self.db.execute("SELECT last_insert_rowid()").fetchone()[0])
         self._copy_safety()
         return limit_id
@@ -152,7 +171,7 @@ class Database:
         with suppress(sqlite3.Error):
             safety.write(self.state_dir, safety.copy_of(self.db))
 
-    def _put(
+    def put(
         self, table: str, records: Iterable[Any], as_json: tuple[str, ...] = (), on_conflict: str = ""
     ) -> None:
         """Insert dataclasses whose fields are the table's columns. By default they replace what is there."""

@@ -12,6 +12,9 @@ from pydantic import BaseModel, Field
 from controller.clock import as_datetime
 from controller.site.model import Site
 from controller.store.records import ChargingRecord
+from controller.store.reports import all_sessions
+from controller.store.store import Database
+from controller.store.tags import all_tags, tag_key
 
 # What a spreadsheet would run as a formula, or change into a number, date or time that reads otherwise.
 _NOT_LEFT_AS_TEXT = re.compile(
@@ -43,9 +46,50 @@ class Record(BaseModel):
     compensation: Annotated[float, Field(description="Owed to the driver for what was returned.")]
     total: Annotated[float, Field(description="What the driver pays: price less compensation.")]
     renewable_percent: float | None
+    id_tag: Annotated[str | None, Field(description="The tag that started it, on an OCPP charger.")]
     estimated: Annotated[
         str | None, Field(description="Why the energy or the times are an estimate. Null where measured.")
     ]
+
+
+class TagTotal(BaseModel):
+    """The sums of one tag's rounded records. Its fields are the columns of the CSV, in order."""
+
+    id_tag: Annotated[str | None, Field(description="Null for the records that have no tag.")]
+    name: Annotated[str | None, Field(description="From the site's list of tags.")]
+    sessions: int = 0
+    estimated_sessions: int = 0
+    delivered_kwh: float = 0.0
+    returned_kwh: float = 0.0
+    currency: str
+    price: float = 0.0
+    compensation: float = 0.0
+    total: float = 0.0
+
+
+def has_tag(session: ChargingRecord, id_tag: str | None) -> bool:
+    """True for every record if no tag is given."""
+    return id_tag is None or tag_key(session.id_tag or "") == tag_key(id_tag)
+
+
+def totals_by_tag(
+    store: Database, site: Site, start: float, end: float, id_tag: str | None = None
+) -> list[TagTotal]:
+    """Of the cars that arrived in this range, and have left."""
+    listed, totals = all_tags(store), {}
+    for session in all_sessions(store, start, end):
+        if session.departure is None or not has_tag(session, id_tag):
+            continue
+        key, record = tag_key(session.id_tag or ""), record_of(session, site)
+        if key not in totals:
+            name = listed[key].name if key in listed else None
+            totals[key] = TagTotal(id_tag=key or None, name=name, currency=site.tariff.currency)
+        total = totals[key]
+        total.sessions += 1
+        total.estimated_sessions += record.estimated is not None
+        for column in ("delivered_kwh", "returned_kwh", "price", "compensation", "total"):
+            setattr(total, column, round(getattr(total, column) + getattr(record, column), 3))
+    return [totals[key] for key in sorted(totals)]
 
 
 def record_of(session: ChargingRecord, site: Site) -> Record:
@@ -79,6 +123,7 @@ def record_of(session: ChargingRecord, site: Site) -> Record:
         compensation=compensation,
         total=round(price - compensation, 2),
         renewable_percent=None if share is None else round(100 * min(1.0, max(0.0, share)), 1),
+        id_tag=session.id_tag,
         estimated=session.estimated,
     )
 
@@ -88,13 +133,18 @@ def csv_header() -> str:
 
 
 def csv_rows(sessions: Iterable[ChargingRecord], site: Site) -> str:
+    return csv_lines((value for _, value in record_of(each, site)) for each in sessions)
+
+
+def csv_lines(rows: Iterable[Iterable[object]]) -> str:
+    """With all text made safe for a spreadsheet."""
     text = io.StringIO()
-    csv.writer(text).writerows(_cells(record_of(each, site)) for each in sessions)
+    csv.writer(text).writerows(map(_cells, rows))
     return text.getvalue()
 
 
-def _cells(record: Record) -> Iterator[object]:
-    for _, value in record:
+def _cells(values: Iterable[object]) -> Iterator[object]:
+    for value in values:
         if isinstance(value, str):
             guard = "'" if _NOT_LEFT_AS_TEXT.fullmatch(value) else ""
             yield guard + _FORMULA_AFTER_SEMICOLON.sub(";'", value)

@@ -19,7 +19,7 @@ from controller.scheduling.cars import car_of
 from controller.scheduling.scheduler import PLAN_LASTS_S
 from controller.series.series import DAY_S, Series
 from controller.site.forecasts import LOAD
-from controller.store import changes
+from controller.store import changes, tags
 from controller.store.records import ChargingRecord, DriverRequest
 from controller.store.store import Database
 from controller.web import messages
@@ -160,6 +160,14 @@ class ControllerSide:
                 if not await self._store(lambda store: store.end_limit(limit_id, now)):
                     raise RefusedError(404, f"no limit {limit_id} applies now or later")
                 controller.limits = await self._store(lambda store: store.limits(now))
+            case messages.PutTag(tag):
+                try:
+                    await self._store(lambda store: tags.put_tags(store, [tag]))
+                except tags.TooManyTagsError as error:
+                    raise RefusedError(409, str(error)) from None
+            case messages.RemoveTag(tag):
+                if not await self._store(lambda store: tags.remove_tag(store, tag.id_tag)):
+                    raise RefusedError(404, "that tag is not in the list")
             case messages.Give(None, series):
                 given = self._given.get(_PRICES, Series())
                 await self._keep(_PRICES, given.updated(series), now)

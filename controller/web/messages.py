@@ -17,6 +17,7 @@ from controller.series.series import Series
 from controller.site.model import Site
 from controller.site.outside_limits import OutsideLimit
 from controller.store.records import Alarm, DriverRequest
+from controller.store.tags import Tag
 from controller.web.keys import Keys
 
 CYCLE_BUCKETS_S = (
@@ -163,7 +164,21 @@ class Pause:
     is_paused: bool
 
 
-Action = Choose | AddLimit | EndLimit | Give | ForgetPrices | Pause
+@dataclass(frozen=True, slots=True)
+class PutTag:
+    """Add a tag to the site's list, or replace its entry."""
+
+    tag: Tag
+
+
+@dataclass(frozen=True, slots=True)
+class RemoveTag:
+    """Take a tag out of the site's list."""
+
+    tag: Tag
+
+
+Action = PutTag | RemoveTag | Choose | AddLimit | EndLimit | Give | ForgetPrices | Pause
 
 
 @dataclass(frozen=True, slots=True)

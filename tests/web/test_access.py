@@ -23,6 +23,8 @@ CHANGES = {
     ("PUT", "/prices"): {"intervals": [INTERVAL | {"per_kwh": 1}]},
     ("DELETE", "/prices"): None,
     ("PUT", "/forecasts/{forecast_id}"): {"intervals": [INTERVAL | {"power_kw": 1}]},
+    ("PUT", "/tags"): {"id_tag": "04A2"},
+    ("POST", "/tags/remove"): {"id_tag": "04A2"},
     ("POST", "/pause"): None,
     ("POST", "/resume"): None,
     ("PUT", "/driver"): {"charge_now": True},
@@ -38,7 +40,9 @@ def filled(path):
     return path.format(charger_id="A", limit_id=1, forecast_id="load")
 
 
-async def test_no_route_changes_anything_without_its_own_token(rig):
+async def test_no_route_changes_anything_without_its_own_token(rig, monkeypatch):
+    # There are more routes than a burst of changes allows.
+    monkeypatch.setattr(Rate, "take", lambda *_: None)
     assert {each for each in await routes(rig) if each[0] != "GET"} == {
         *CHANGES,
         ("POST", "/driver/presence"),
@@ -72,9 +76,10 @@ async def test_a_key_reaches_its_own_charger_and_nothing_else(rig):
 
     sessions = rig.service.controller.sessions.open
     assert [id_ for id_, session in sessions.items() if session.chosen.charge_now] == ["V"]
-    for method, path in await routes(rig):
+    for n, (method, path) in enumerate(await routes(rig)):
         if not path.startswith("/driver"):
-            assert (await rig.driver("V").request(method, filled(path))).status_code == 403, path
+            # Two keys in turn, since each may make only a few changes at once.
+            assert (await rig.driver("VB"[n % 2]).request(method, filled(path))).status_code == 403, path
 
 
 @pytest.mark.parametrize(

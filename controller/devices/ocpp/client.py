@@ -1,6 +1,7 @@
 """One connector as a device of the site: its reading, its pace, its limit and its faults."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from controller.clock import Clock
@@ -117,6 +118,8 @@ class ConnectorClient(DeviceClient):
             cause = "a car is there, but its station sends no present power, current or energy"
         else:
             self.reading, self._trouble = connector.reading(is_offered=(lease.confirmed_kw or 0) > 0), None
+            if lease.most_kw < math.inf:
+                self.reading = replace(self.reading, limit_kw=lease.most_kw)
             self.read_at = tick
             if connector.is_measuring:
                 lease.watch(self.reading.power_kw, tick - self.delay_s)

@@ -44,6 +44,8 @@ class Lease:
         self.may_discharge = False
         self.only_fallback = False
         """No car is there, so nothing but the fallback is worth writing."""
+        self.most_kw = math.inf
+        """What the back office's profiles allow."""
         self.must_write = False
         self.failure: str | None = None
         self._device, self._profile, self._clock = device, profile, clock
@@ -65,6 +67,7 @@ class Lease:
 
     def allow(self, wanted_kw: float, *, hurry: bool) -> float:
         """The limit to hold now. Only a rise is ever put off."""
+        wanted_kw = min(wanted_kw, self.most_kw)
         if self.only_fallback or wanted_kw == self._device.failsafe_kw:
             wanted_kw = self._device.failsafe_kw
         else:

@@ -13,6 +13,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, field
 
+from websockets.asyncio.client import ClientConnection
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
@@ -45,6 +46,10 @@ class CallError(Exception):
 
 class RefusedError(CallError):
     """The station answered with a CALLERROR, or is there and ignores this action."""
+
+    def __init__(self, cause: str, code: str = "GenericError") -> None:
+        super().__init__(cause)
+        self.code = code
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,10 +113,21 @@ class StationSocket(ServerConnection):
                 self._next_slice = self.loop.call_later(wait_s, self._parse_slice)
 
 
+class OfficeSocket(ClientConnection):
+    """Our WebSocket to a back office, to which we are the station."""
+
+    is_limited = True
+    heard_at = -math.inf
+
+    def data_received(self, data: bytes) -> None:
+        self.heard_at = self.loop.time()
+        super().data_received(data)
+
+
 class Rpc:
     """One station's connection. One call of ours is outstanding at a time, and urgent ones go first."""
 
-    def __init__(self, socket: StationSocket, timeout_s: float) -> None:
+    def __init__(self, socket: StationSocket | OfficeSocket, timeout_s: float) -> None:
         self.socket = socket
         self.calls: asyncio.Queue[IncomingCall | None] = asyncio.Queue(_MOST_WAITING_CALLS)
         """The station's calls, in order. Their reader is ended with None."""
@@ -204,7 +220,9 @@ class Rpc:
         try:
             async with device_timeout(self._timeout_s):
                 await self._send([_CALL, call_id, request.action, request.payload])
-                await self._wait_for(answered)
+                # A back office may be slow, and no limit waits for it.
+                is_office = isinstance(self.socket, OfficeSocket)
+                await (answered if is_office else self._wait_for(answered))
             if not answered.done():
                 self._ignored[request.action] = call_id, self._asked_at
                 raise RefusedError(f"{request.action} is not answered")
@@ -218,7 +236,8 @@ class Rpc:
         if not (message := answered.result()):
             raise CallError("the connection has ended")
         if message[0] == _ERROR:
-            raise RefusedError(f"{request.action} was answered with an error")
+            code = fields.text(message[2]) or "GenericError"
+            raise RefusedError(f"{request.action} was answered with an error", code)
         return fields.table(message[2])
 
     async def _wait_for(self, answered: asyncio.Future[list[object]]) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Protocol
 
 import structlog
 
@@ -20,6 +21,7 @@ from controller.devices.ocpp.connector import Connector
 from controller.devices.ocpp.dialect import HEARTBEAT_S, Dialect, Reply
 from controller.devices.ocpp.events import Event, Status, TransactionEvent
 from controller.devices.ocpp.fallback_log import FallbackLog
+from controller.devices.ocpp.fields import Json
 from controller.devices.ocpp.rpc import CallError, IncomingCall, Rpc, StationSocket
 from controller.devices.ocpp.station_clock import StationClock
 from controller.devices.ocpp.transactions import Answer, StationMessage, Transactions
@@ -54,6 +56,21 @@ class Shared:
     dry_run: bool
 
 
+class Proxy(Protocol):
+    """Stands between one station and a back office. Nothing here raises, or waits for long."""
+
+    def collect(self) -> None:
+        """Once a cycle, before the connectors are read."""
+
+    async def relay(self, call: IncomingCall) -> Json | None:
+        """The back office's answer, for a call that only it can answer."""
+
+    async def decide(self, call: IncomingCall, message: StationMessage, own: Answer) -> Answer: ...
+
+    def mirror(self, call: IncomingCall) -> None:
+        """Pass on a call that we have answered, and that is not in the journal."""
+
+
 class Station:
     """It exists from the start, and is served over one connection after another."""
 
@@ -81,6 +98,7 @@ class Station:
         self.objections: set[str] = set()
         """Why it has been refused since it was last connected. Each reason is logged once."""
         self.is_read_only = shared.dry_run
+        self.proxy: Proxy | None = None
         self.chore: asyncio.Task[None] | None = None
         """The set-up or the request for news that is under way."""
         self._shared, self._connectors = shared, {each.connector.number: each for each in self.clients}
@@ -124,6 +142,8 @@ class Station:
     def collect(self) -> None:
         """Once a cycle: bring the clients up to date, and ask for what is overdue."""
         commander = self.commander
+        if self.proxy:
+            self.proxy.collect()
         if commander is None:
             cause = self.absence
         elif not self.is_set_up:
@@ -232,6 +252,9 @@ class Station:
     async def _answer(self, call: IncomingCall, commander: Commander) -> None:
         shared, dialect = self._shared, commander.dialect
         event, answer = dialect.read(call.action, call.payload, shared.site.zone), Answer()
+        if self.proxy and (relayed := await self.proxy.relay(call)) is not None:
+            await commander.rpc.answer(call.id, relayed)
+            return
         if event is None:
             await commander.rpc.refuse(call.id, "NotImplemented", "The action is not known")
             return
@@ -240,9 +263,12 @@ class Station:
             # Control does not wait for the storing of a message, and does not depend on it.
             self._take(event)
         if isinstance(event, events.Authorize | TransactionEvent):
-            answer = await shared.transactions.handle(
-                StationMessage(self.id, dialect.version, event, call.frame)
-            )
+            message = self._message(event, call, dialect)
+            answer = await shared.transactions.handle(message)
+            if self.proxy:
+                answer = await self.proxy.decide(call, message, answer)
+        elif self.proxy:
+            self.proxy.mirror(call)
         if isinstance(event, TransactionEvent):
             if is_numbered_by_us:
                 assert answer.transaction_id is not None
@@ -254,11 +280,24 @@ class Station:
         reply = dialect.reply(call.action, event, Reply(shared.clock.now(), answer, may_discharge))
         if isinstance(event, events.Boot) and self.chore:
             self.chore.cancel()
-        await commander.rpc.answer(call.id, reply)
+        await commander.rpc.answer(call.id, {**reply, **answer.details})
         if isinstance(event, events.Boot) and self.commander is commander:
             # It may have lost its profiles, or have had another central system in the meantime.
             self.boot, self._has_others_profiles, self.is_set_up = event, True, False
             self.set_up_again()
+
+    def _message(
+        self, event: events.Authorize | TransactionEvent, call: IncomingCall, dialect: Dialect
+    ) -> StationMessage:
+        chargers = {number: client.device.id for number, client in self._connectors.items()}
+        message = StationMessage(self.id, dialect.version, event, call.frame, chargers)
+        if isinstance(event, events.Authorize):
+            return message
+        message = replace(message, connector=event.connector or None, clock_ahead_s=self.clock.ahead_s)
+        if (connector := self._connector_of(event)) is None:
+            return message
+        register_kwh, is_pause = connector.meter.import_kwh, connector.stay.is_stopped_by_us
+        return replace(message, connector=connector.number, register_kwh=register_kwh, is_pause=is_pause)
 
     def _take(self, event: Event) -> None:
         match event:

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from controller.clock import as_datetime
@@ -14,7 +14,7 @@ from controller.inputs.schema import suggestion
 from controller.site.model import Site
 from controller.store.changes import changes
 from controller.store.reports import sessions_page
-from controller.web.billing import csv_header, csv_rows, record_of
+from controller.web.billing import csv_header, csv_rows, has_tag, record_of
 from controller.web.keys import driver_path
 from controller.web.messages import RefusedError
 from controller.web.server import documents
@@ -27,6 +27,7 @@ from controller.web.server.timeline import past_day, plan_ahead
 
 router = APIRouter(dependencies=[READER], tags=["Reading"])
 
+OfTag = Annotated[str | None, Header(alias="Id-Tag", max_length=255, description="Only this tag's records.")]
 Count = Annotated[int, Query(ge=1, le=1000)]
 
 
@@ -93,18 +94,18 @@ async def month(here: Here, request: Request) -> Response:
 
 
 @router.get("/sessions")
-async def sessions(here: Here, during: Range, limit: Count = 1000) -> documents.Records:
+async def sessions(here: Here, during: Range, limit: Count = 1000, id_tag: OfTag = None) -> documents.Records:
     """Charging records in order of arrival. Cars that came in one cycle stay together, even past `limit`."""
     page, following = await here.read(lambda store: sessions_page(store, *during, limit))
     return documents.Records(
-        sessions=[record_of(each, here.site) for each in page],
+        sessions=[record_of(each, here.site) for each in page if has_tag(each, id_tag)],
         # A little early, as a time in text is coarser than a stored one.
         next_from=None if following is None else as_datetime(following - 1e-4),
     )
 
 
 @router.get("/sessions.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
-async def sessions_csv(here: Here, during: Range) -> Response:
+async def sessions_csv(here: Here, during: Range, id_tag: OfTag = None) -> Response:
     """The same as `wattyard sessions` prints."""
     read_page = partial(sessions_page, end=during[1], size=200)
     # Read before the status is sent, so that a fault is not taken for an empty month.
@@ -112,10 +113,10 @@ async def sessions_csv(here: Here, during: Range) -> Response:
 
     async def parts() -> AsyncIterator[str]:
         page, following = first
-        yield csv_header() + csv_rows(page, here.site)
+        yield csv_header() + csv_rows((each for each in page if has_tag(each, id_tag)), here.site)
         while following is not None:
             page, following = await here.read(partial(read_page, start=following))
-            yield csv_rows(page, here.site)
+            yield csv_rows((each for each in page if has_tag(each, id_tag)), here.site)
 
     headers = {"content-disposition": 'attachment; filename="sessions.csv"'}
     return StreamingResponse(parts(), headers=headers, media_type="text/csv")

@@ -5,6 +5,7 @@ import { setTimeline } from "./chart.js";
 import { $, day, later, repeat, request, sentence, show } from "./common.js";
 import { flows } from "./flows.js";
 import * as panels from "./panels.js";
+import { tagsDialog } from "./tags.js";
 
 const STATE_MS = 2000;
 const REPORTS_MS = 30_000;
@@ -140,12 +141,12 @@ onSubmit("limit", async ({ import_kw: importKw, export_kw: exportKw, start, end,
 
 onSubmit("pause", async () => void (await change("POST", "pause")));
 
-onSubmit("billing", async ({ from, to }) => {
-  const response = await request(`sessions.csv?from=${from}&to=${later(`${to}T00:00:00`, 24)}`, { token, patienceMs: 300_000 });
+onSubmit("billing", async ({ from, to, file }) => {
+  const response = await request(`${file}.csv?from=${from}&to=${later(`${to}T00:00:00`, 24)}`, { token, patienceMs: 300_000 });
   // Excel takes a file for UTF-8 only with this mark.
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob(["\ufeff", await response.blob()], { type: "text/csv" }));
-  link.download = `sessions-${from}-to-${to}.csv`;
+  link.download = `${file.replace("/", "-")}-${from}-to-${to}.csv`;
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 });
@@ -157,6 +158,8 @@ $("open-limit").addEventListener("click", () => asOperator(() => {
   open("limit");
 }));
 $("open-pause").addEventListener("click", () => asOperator(() => (state.is_paused ? changeNow("POST", "resume") : open("pause"))));
+const openTags = tagsDialog(change);
+$("open-tags").addEventListener("click", () => asOperator(openTags));
 $("open-billing").addEventListener("click", () => {
   const { from, to } = $("billing").querySelector("form").elements;
   [from.value, to.value] = [`${state.time.slice(0, 7)}-01`, state.time.slice(0, 10)];
