@@ -7,7 +7,7 @@ from controller.site.outside_limits import OutsideLimit
 from simulators.scenarios.faults import PC, Fault, FaultKind, PlantFaultKind, devices_for
 from simulators.scenarios.invented import invent
 from simulators.scenarios.scenario import OtherLoad
-from tests.sites import HOUR, NOON, battery, chargers, make_site, meter, pv
+from tests.sites import HOUR, NOON, battery, chargers, make_site, meter, pv, stations
 
 LINK_KINDS = tuple(kind.value for kind in FaultKind if kind is not FaultKind.REFUSE_TIMESTAMPS)
 ALL_KINDS = (*LINK_KINDS, *(kind.value for kind in PlantFaultKind), "rename")
@@ -64,11 +64,14 @@ def site_with(renamed_id):
     evening = {"from": "16:00", "to": "21:00", "buy_per_kwh": 0.6, "sell_per_kwh": 0.5}
     second_url = "modbus://127.0.0.1:15024/1"
     return make_site(
-        chargers("A1", "A2", "A3", "A4", circuit="row-a", step_a=1),
+        chargers("A1", "A2", "A3", circuit="row-a", step_a=1),
+        stations("A4", circuit="row-a", step_a=1),
         chargers("B1", "B2", circuit="row-b", wiring="L2-L3-L1"),
         renamed,
-        chargers("C1", "C2", circuit="row-b", wiring="L3", max_a=32),
-        chargers("D1", "D2", "D3", circuit="deck", max_kw=11, max_discharge_kw=11),
+        stations("C1", circuit="row-b", wiring="L3", max_a=32, lease_s=120),
+        chargers("C2", circuit="row-b", wiring="L3", max_a=32),
+        stations("D1", circuit="deck", max_kw=11, max_discharge_kw=11, lease_s=60),
+        chargers("D2", "D3", circuit="deck", max_kw=11, max_discharge_kw=11),
         grid={"import_limit_kw": 45, "export_limit_kw": 15, "limit_a": 80, "reserve_kw": 32},
         tariff={"sell_per_kwh": 0.05, "periods": [evening]},
         circuits=[

@@ -17,12 +17,20 @@ from controller.logs import configure_logs
 from controller.store.changes import set_paused
 from controller.store.store import Database
 from simulators.scenarios.faults import Fault, FaultKind
+from tests.benchmarks.chaos_checks import bills
 from tests.live.rig import Run, on_loopback, simulated, until
-from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
+from tests.sites import battery, car, chargers, pv, scenario, site_table, stations, steps
 
-STAYING, PASSING = ["A", "B", "C", "D"], ["E", "F", "G"]
+STAYING, PASSING = ["A", "B", "C", "D", "H"], ["E", "F", "G", "I", "J", "K"]
+OCPP = {"I": "CP1/1", "H": "CP1/2", "J": "CP2/1", "K": "CP3/1"}
+"""These chargers are on three stations, which speak 1.6, 2.0.1 and 2.1. The others speak OPC UA."""
+LEASE_S = 40
 SITE = site_table(
-    chargers(*STAYING, *PASSING, security="sign-and-encrypt", circuit="row"),
+    chargers(*"ABCDEFG", security="sign-and-encrypt", circuit="row"),
+    stations(*OCPP, stations=list(OCPP.values()), lease_s=LEASE_S, circuit="row"),
+    ocpp={"listen": "127.0.0.1:15087", "security": "tls"},
+    # A 1.6 station passes on no request. Its cars must be as urgent as the others, or they get no power.
+    drivers={"energy_kwh": 60, "stay_hours": 2},
     grid={"import_limit_kw": 30, "export_limit_kw": 5, "reserve_kw": 20},
     circuits=[{"id": "row", "limit_a": 70}],
     batteries=[battery(max_discharge_kw=10)],
@@ -52,6 +60,23 @@ def set_kw(plant):
     return sum(unit.setpoint_kw for unit in plant.chargers.values()) + (plant.setpoint_kw("battery") or 0)
 
 
+def has_reported_all(servers):
+    every = [link.station for link in servers.stations.links.values()]
+    return all(each.is_online and not each.outbox.transactions for each in every)
+
+
+def report_stations(plant, records):
+    """A station does not pass on the plant's name of a stay, so records are matched by charger and time."""
+    found, strays = bills(plant, records)
+    found = [each for each in found if each.stay.visit.charger_id in OCPP]
+    lost = sum(not each.records and each.stay.import_kwh > 0.001 for each in found)
+    print(f"OCPP: {len(found)} stays, {len(records)} records; lost {lost}, of no stay {len(strays)}")
+    print(f"OCPP: {sum(each.is_estimated for each in found)} bills are marked as estimated")
+    print(f"OCPP meters: {sum(each.stay.import_kwh for each in found):.4f} kWh")
+    errors = [each.error_kwh for each in found]
+    print(f"OCPP records less meters, kWh: {sum(errors):+.4f}; at worst {max(map(abs, errors)):.4f}")
+
+
 async def measure(kills, rng, folder):
     path = on_loopback(folder, SITE)
     async with simulated(path, comings_and_goings(rng, time.time())) as (plant, servers):
@@ -64,7 +89,7 @@ async def measure(kills, rng, folder):
                 print(f"meter {kind}: safe setpoints after {took_s:.1f} s")
                 servers.mend()
             await until(lambda: is_busy(plant), 120)
-        failsafes = [0] * 8 + [5]
+        failsafes = [0] * (len(plant.chargers) + 1) + [5]
         took_s = await until(
             lambda: (
                 [round(plant.setpoint_kw(id_), 1) for id_ in (*STAYING, *PASSING, "battery", "pv")]
@@ -98,11 +123,14 @@ async def measure(kills, rng, folder):
             set_paused(store.db, time.time())
         async with Run(path) as run:
             await until(lambda: run.said("alarm", kind="paused"), 120)
-            outcomes = plant.outcomes()
+            await until(lambda: has_reported_all(servers), 120)
+            outcomes = [each for each in plant.outcomes() if each.visit.charger_id not in OCPP]
             await run.stop(signal.SIGTERM)
 
     with Database(folder / "state") as store:
         records, integrity = store.sessions(), store.db.execute("PRAGMA integrity_check").fetchone()[0]
+    of_stations = [each for each in records if each.charger_id in OCPP]
+    records = [each for each in records if each.charger_id not in OCPP]
     recorded_kwh, copies = Counter(), Counter(each.device_session_id for each in records)
     for record in records:
         recorded_kwh[record.device_session_id] += record.delivered_kwh
@@ -114,6 +142,7 @@ async def measure(kills, rng, folder):
     print(f"{len(outcomes)} stays, {len(records)} records; lost {lost}, doubled {doubled}")
     print(f"meters: {sum(each.import_kwh for each in outcomes):.4f} kWh")
     print(f"records less meters, kWh: {sum(errors):+.4f}; at worst {max(map(abs, errors)):.4f}")
+    report_stations(plant, of_stations)
 
 
 def main():

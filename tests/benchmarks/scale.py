@@ -1,6 +1,8 @@
 """500 encrypted chargers in real time, with solves going on, dashboards open and some chargers hanging.
 
-python -m tests.benchmarks.scale [--chargers 500] [--seconds 300] [--dashboards 20]
+python -m tests.benchmarks.scale [--chargers 500] [--seconds 300] [--dashboards 20] [--warm-up 90] [--ocpp]
+
+With --ocpp each charger is a station of its own, over TLS. At the end they all reconnect at once.
 """
 
 import argparse
@@ -13,6 +15,7 @@ import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -23,38 +26,38 @@ from simulators.scenarios.faults import Fault
 from simulators.scenarios.scenario import OtherLoad
 from tests.benchmarks.dashboards import dashboard, usage, visit
 from tests.live.rig import Run, on_loopback, simulated, until
-from tests.sites import battery, car, chargers, pv, scenario, site_table, steps
+from tests.sites import battery, car, chargers, pv, scenario, site_table, stations, steps
 
-WARM_UP_S = 90
 STEP_EVERY_S = 37.3
+AFTER_RECONNECT_S = 20
+"""Longer than an excess takes to count as a violation."""
 
 
-def large_site(count):
+def large_site(count, is_ocpp):
+    group = stations if is_ocpp else partial(chargers, security="sign-and-encrypt")
     ids = [f"C{n:03}" for n in range(count)]
     rows = [ids[first : first + 20] for first in range(0, count, 20)]
     wirings = ["L1-L2-L3", "L2-L3-L1", "L3-L1-L2"]
     return site_table(
-        *(
-            chargers(*row, security="sign-and-encrypt", circuit=f"row-{n}", wiring=wirings[n % 3])
-            for n, row in enumerate(rows)
-        ),
+        *(group(*row, circuit=f"row-{n}", wiring=wirings[n % 3]) for n, row in enumerate(rows)),
         grid={"import_limit_kw": 3 * count, "export_limit_kw": count, "reserve_kw": count},
         tariff={"periods": [{"from": "16:00", "to": "21:00", "buy_per_kwh": 0.4}]},
         circuits=[{"id": f"row-{n}", "limit_a": 160} for n in range(len(rows))],
         batteries=[battery(capacity_kwh=2 * count, max_charge_kw=count / 5, max_discharge_kw=count / 5)],
         generators=[pv(rated_kw=count)],
+        **({"ocpp": {"listen": "127.0.0.1:15087", "security": "tls"}} if is_ocpp else {}),
     )
 
 
-def busy_day(site, now, seconds):
+def busy_day(site, now, warm_up_s, seconds):
     """Nine bays in ten are taken, a car comes every twelve seconds, and the connection is too small."""
     rng, count = random.Random(1), len(site.chargers)
-    late = {id_: WARM_UP_S + 12 * n for n, id_ in enumerate(list(site.chargers)[::10])}
+    late = {id_: warm_up_s + 12 * n for n, id_ in enumerate(list(site.chargers)[::10])}
     cars = [car(id_, rng.uniform(20, 50), rng.uniform(2, 9), late.get(id_, 0), now) for id_ in site.chargers]
-    times = [WARM_UP_S + STEP_EVERY_S * n for n in range(1, int(seconds / STEP_EVERY_S))]
+    times = [warm_up_s + STEP_EVERY_S * n for n in range(1, int(seconds / STEP_EVERY_S))]
     load = steps((0, 0), *(each for at in times for each in ((at, 0.8 * count), (at + 12, 0))), start=now)
     hanging = [
-        Fault(kind="silence", device=id_, after_s=WARM_UP_S + 50, lasts_s=90)
+        Fault(kind="silence", device=id_, after_s=warm_up_s + 50, lasts_s=90)
         for id_ in list(site.chargers)[1::20]
     ]
     script = scenario(
@@ -111,27 +114,54 @@ async def answer_times(plant, step_at):
     return over_kw, ordered_s, time.time() - step_at
 
 
-async def measure(count, seconds, dashboards, folder, browsers):
-    path = on_loopback(folder, large_site(count))
+async def report_cycles(client, before):
+    """Print the durations of the cycles since the counts `before`."""
+    counts = {bound: total - before[bound] for bound, total in (await cycle_counts(client)).items()}
+    cycles = counts[float("inf")]
+    for name, part in (("median", 0.5), ("99th percentile", 0.99), ("longest", 1)):
+        bound = min(bound for bound, count in counts.items() if count >= part * cycles)
+        print(f"of {cycles:.0f} cycles, {name}: at most {bound:g} s")
+
+
+async def reconnect_all(plant, servers, client):
+    """Every connection drops, and every station dials again in the same moment, with no back-off."""
+    servers.mend()
+    await servers.publish()
+    links, counts = list(servers.stations.links.values()), await cycle_counts(client)
+    before_kw, lowest_kw = plant.grid_kw, plant.grid_kw
+    for link in links:
+        link.hang_up()
+        link.dial_now()
+    took_s = await until(lambda: all(each.station.is_online for each in links), 120)
+    print(f"all {len(links)} stations were connected again after {took_s:.1f} s")
+    end = plant.now() + AFTER_RECONNECT_S
+    while plant.now() < end:
+        lowest_kw = min(lowest_kw, plant.grid_kw)
+        await asyncio.sleep(0.5)
+    print(f"import: {before_kw:.0f} kW before, {lowest_kw:.0f} kW at least, {plant.grid_kw:.0f} kW after")
+    await report_cycles(client, counts)
+
+
+async def measure(options, folder, browsers):
+    seconds, dashboards, warm_up_s = options.seconds, options.dashboards, options.warm_up
+    path = on_loopback(folder, large_site(options.chargers, options.ocpp))
     site = load_site(path)
-    script, step_times = busy_day(site, time.time(), seconds)
+    script, step_times = busy_day(site, time.time(), warm_up_s, seconds)
     async with (
-        simulated(path, script) as (plant, _),
+        simulated(path, script) as (plant, servers),
         Run(path) as run,
         httpx.AsyncClient(base_url=f"http://{site.web.listen}", timeout=30, trust_env=False) as client,
     ):
-        await until(lambda: plant.monotonic() > WARM_UP_S and run.said("serving the dashboard"), 600)
+        await until(lambda: plant.monotonic() > warm_up_s and run.said("serving the dashboard"), 600)
         processes = family(run.process.pid)
         counts, plans = await cycle_counts(client), len(run.said("planned"))
         began, used = time.monotonic(), {name: usage(pid)[0] for name, pid in processes.items()}
         visiting = browsers.submit(visit, str(client.base_url), dashboard, dashboards, seconds)
         timings = [await answer_times(plant, at) for at in step_times]
-        await until(lambda: plant.monotonic() > WARM_UP_S + seconds, 600)
-        counts = {bound: total - counts[bound] for bound, total in (await cycle_counts(client)).items()}
-        took_s, cycles = time.monotonic() - began, counts[float("inf")]
-        print(f"{cycles:.0f} cycles in {took_s:.0f} s, at a load average of {os.getloadavg()[1]:.1f}")
-        for name, part in (("median", 0.5), ("99th percentile", 0.99), ("longest", 1)):
-            print(f"cycle, {name}: at most {min(b for b, n in counts.items() if n >= part * cycles):g} s")
+        await until(lambda: plant.monotonic() > warm_up_s + seconds, 600)
+        took_s = time.monotonic() - began
+        print(f"{took_s:.0f} s at a load average of {os.getloadavg()[1]:.1f}")
+        await report_cycles(client, counts)
         for name, pid in processes.items():
             print(
                 f"{name}: {(usage(pid)[0] - used[name]) / took_s:.1%} of a core, peak {peak_mb(pid):.0f} MB"
@@ -141,6 +171,8 @@ async def measure(count, seconds, dashboards, folder, browsers):
         for over_kw, ordered_s, followed_s in timings:
             print(f"{over_kw:.0f} kW over: setpoints in {ordered_s:.2f} s, cars in {followed_s:.2f} s")
         print(f"{dashboards} dashboards got, by status: {await asyncio.wrap_future(visiting)}")
+        if options.ocpp:
+            await reconnect_all(plant, servers, client)
         print(f"violations: {plant.judge.violations}")
         print(f"alarms: {sorted({each['kind'] for each in run.said('alarm')})}")
 
@@ -150,12 +182,14 @@ def main():
     parser.add_argument("--chargers", type=int, default=500)
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--dashboards", type=int, default=20)
+    parser.add_argument("--warm-up", type=float, default=90, help="seconds before the measurement")
+    parser.add_argument("--ocpp", action="store_true", help="OCPP stations in place of OPC UA chargers")
     options = parser.parse_args()
     configure_logs(logging.ERROR)
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as browsers:
         browsers.submit(usage, os.getpid()).result()
-        asyncio.run(measure(options.chargers, options.seconds, options.dashboards, Path(folder), browsers))
+        asyncio.run(measure(options, Path(folder), browsers))
 
 
 if __name__ == "__main__":
