@@ -17,7 +17,7 @@ from controller.site.ocpp import Ocpp
 from controller.store import journal, tags
 from controller.store.store import Database
 from tests.conftest import free_port
-from tests.ocpp.rig import ENERGY, TAG, VERSIONS, iso
+from tests.ocpp.rig import ENERGY, TAG, VERSIONS, Station, iso
 from tests.sites import NOON
 from tests.transactions.rig import Yard, authorize, exact, start, stop, until
 
@@ -301,6 +301,26 @@ async def test_a_message_that_fails_is_sent_again_and_one_that_is_refused_is_an_
             while not yard.alarms("back-office"):
                 await yard.cycle()
         assert "has refused" in yard.alarms("back-office")[0]
+
+
+async def test_a_back_office_that_insists_on_a_boot_gets_one(tmp_path):
+    office = Office()
+    office.answers["Heartbeat"] = ["SecurityError"]
+    async with office.up(), Yard(tmp_path, back_office=office.url).running() as yard:
+        station, asked = Station(yard.clock), asyncio.Event()
+
+        def note_trigger(payload):
+            if payload["requestedMessage"] == "BootNotification":
+                asked.set()
+                return {"status": "Accepted"}
+            return None
+
+        station.overrides["TriggerMessage"] = note_trigger
+        await yard.connect(station)
+        await asyncio.wait_for(asked.wait(), 10)
+        await station.boot()
+        await until(lambda: len(office.received) > 1)
+        assert [name for name, _ in office.received[:2]] == ["Heartbeat", "BootNotification"]
 
 
 def test_stacked_profiles_are_worked_out_as_a_station_would():

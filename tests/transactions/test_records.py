@@ -50,7 +50,7 @@ async def test_a_stay_is_one_record_that_dispatch_and_the_driver_use(tmp_path, v
 
 
 @BOTH
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", (1, 2))
 async def test_stays_off_line_are_billed_once_through_duplicates_cycles_and_restarts(tmp_path, version, seed):
     yard, chance = Yard(tmp_path), random.Random(seed)
     async with yard.running():

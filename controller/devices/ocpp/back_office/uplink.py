@@ -72,6 +72,7 @@ class Uplink:
         """By journal entry, the latest few results."""
         self._answered = asyncio.Event()
         self._failures = 0
+        self._has_asked_for_boot = False
 
     def wake(self) -> None:
         self._news.set()
@@ -197,9 +198,8 @@ class Uplink:
                 await self._boot(rpc)
                 continue
             if self._rpc is None:
-                # A back office may accept the WebSocket and only then turn the station away.
-                with suppress(RefusedError):
-                    await rpc.call(Request("Heartbeat", {}))
+                if not await self._is_known(rpc):
+                    continue
                 self._rpc, self.failure = rpc, None
                 self._answered.set()
             if entry:
@@ -216,6 +216,26 @@ class Uplink:
                 self._failures = 0
                 await self._news.wait()
         raise CallError("the connection has ended")
+
+    async def _is_known(self, rpc: Rpc) -> bool:
+        """A back office may accept the WebSocket and only then turn the station away, or insist on a boot.
+
+        After our restart we have no boot to send, so the station is asked for one, once.
+        """
+        try:
+            await rpc.call(Request("Heartbeat", {}))
+        except RefusedError:
+            commander = self.station.commander
+            if commander and not (self.station.boot or self._has_asked_for_boot):
+                self._has_asked_for_boot = True
+                if await commander.ask(Request("TriggerMessage", {"requestedMessage": _BOOT})):
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(VERDICT_WAIT_S):
+                            while _BOOT not in self._states:
+                                self._news.clear()
+                                await self._news.wait()
+            return _BOOT not in self._states or commander is None
+        return True
 
     async def _boot(self, rpc: Rpc) -> None:
         """Until the back office accepts it, nothing else may be sent. Its calls are still answered."""
