@@ -28,10 +28,11 @@ def to_wall(zone: ZoneInfo, times: Floats) -> Floats:
 
 
 def from_wall(zone: ZoneInfo, wall: Floats) -> tuple[Floats, Floats]:
-    """Convert wall times to UTC twice: with the offset before, and after, a nearby clock change.
+    """Convert wall times to UTC. Returns two arrays, because a clock change makes some wall times ambiguous.
 
-    The two are equal on an ordinary day. The first is the earlier in the repeated hour of autumn,
-    and the later in the missing hour of spring.
+    The two are equal, except in the hour that a clock change repeats or skips. There the first uses the
+    UTC offset from before the change, and the second the offset from after it. So the first is earlier than
+    the second in the repeated hour of autumn, and later in the missing hour of spring.
     """
     old, new = wall - _offsets_s(zone, wall - DAY_S), wall - _offsets_s(zone, wall + DAY_S)
     old_fits, new_fits = to_wall(zone, old) == wall, to_wall(zone, new) == wall
@@ -40,7 +41,7 @@ def from_wall(zone: ZoneInfo, wall: Floats) -> tuple[Floats, Floats]:
 
 def weekdays(wall: Floats) -> Floats:
     """The day of the week of each wall time, from 0 for Monday to 6 for Sunday."""
-    return (wall // DAY_S + 3) % 7
+    return (wall // DAY_S + 3) % 7  # 1 January 1970 was a Thursday.
 
 
 def _offsets_s(zone: ZoneInfo, times: Floats) -> Floats:
@@ -54,7 +55,10 @@ def _offsets_s(zone: ZoneInfo, times: Floats) -> Floats:
 
 @lru_cache(maxsize=2048)
 def _changes(zone: ZoneInfo, block: int) -> tuple[tuple[int, float], ...]:
-    """The offset at the start of a block of days, and each change within it. ZoneInfo does not list them."""
+    """Pairs of a UTC time and the offset from then on: for the start of the block, and each change in it.
+
+    ZoneInfo does not list its changes, so each is found by bisection within its day.
+    """
 
     def offset_s(time: int) -> float:
         offset = datetime.fromtimestamp(time, zone).utcoffset()

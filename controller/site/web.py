@@ -20,15 +20,18 @@ def _host_and_port(text: str) -> str:
 
 
 def origin_of(url: str) -> str:
-    """`url` as a browser would name it. Raises ValueError where it is more than a scheme, host and port."""
+    """The origin of `url` as a browser writes it: in lower case, and without the scheme's default port.
+
+    Raises ValueError if `url` has more than a scheme, a host and a port.
+    """
     match = re.fullmatch(rf"(https?)://{_HOST}(?::([0-9]{{1,5}}))?/?", url, re.IGNORECASE)
     if not match or int(match[3] or 0) > 65535:
         raise ValueError(
             f'should be an address with no path, such as "https://yard.example.org", not {url!r}'
         )
     scheme, host, port = match[1].lower(), match[2].lower(), match[3]
-    is_usual = (scheme, port) in (("http", "80"), ("https", "443"))
-    return f"{scheme}://{host}" if port is None or is_usual else f"{scheme}://{host}:{port}"
+    is_default_port = (scheme, port) in (("http", "80"), ("https", "443"))
+    return f"{scheme}://{host}" if port is None or is_default_port else f"{scheme}://{host}:{port}"
 
 
 def is_loopback(host: str) -> bool:
@@ -44,11 +47,13 @@ class Web(Model):
     listen: Annotated[str, AfterValidator(_host_and_port)] = "127.0.0.1:8080"
     """The host and port of the dashboard, the drivers' pages and the API."""
     public_url: Annotated[str, AfterValidator(origin_of)] | None = None
-    """Where drivers' phones reach the server, as through a proxy."""
+    """The address at which drivers' phones reach the server, for example that of a reverse proxy."""
     token_secret: SecretName | None = None
-    """The operator's token. Without it, one is made and kept in the state directory."""
+    """The name of the secret that holds the operator's token. Without it, a token is made and kept in the
+    state directory."""
     read_token_secret: SecretName | None = None
-    """The same for the token that only reads."""
+    """The name of the secret that holds the read-only token. Without it, a token is made and kept in the
+    state directory."""
 
     @property
     def host(self) -> str:
@@ -60,5 +65,5 @@ class Web(Model):
 
     @property
     def is_private(self) -> bool:
-        """Only this machine can reach the server."""
+        """Whether only this machine can reach the server."""
         return is_loopback(self.host) and self.public_url is None

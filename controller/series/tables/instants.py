@@ -23,7 +23,11 @@ _ZONES_BY_LABEL = {
 
 @dataclass(frozen=True, slots=True)
 class Instants:
-    """Times in UTC, by the offset before (`old`) and after (`new`) a clock change. Mostly both are equal."""
+    """A column's times in UTC, each with two possible values.
+
+    `old` uses the UTC offset from before a clock change, and `new` the offset from after it. They differ
+    only in the hour that the change repeats or skips.
+    """
 
     stamps: Stamps
     old: Floats
@@ -50,7 +54,12 @@ class Instants:
         return np.where(self.repeated & (self.old <= times), self.new, self.old)
 
     def in_row_order(self) -> Floats:
-        """The times in UTC. In the repeated hour, rows are in summer time until their clock steps back."""
+        """The times in UTC, where the order of the rows decides the repeated hour.
+
+        Rows of that hour are in summer time until one has an earlier wall time than a row before it. From
+        then on they are in winter time, and so is any row that repeats a wall time. A file that has its
+        newest row first is read from the end.
+        """
         times = self.old.copy()
         steps = np.sign(np.diff(self.stamps.wall))
         direction = -1 if np.nansum(steps) < 0 else 1
@@ -82,9 +91,14 @@ def zone_in_name(name: str) -> ZoneInfo | float | None:
 
 
 def locate(stamps: Stamps, table: Table, beside: str = "") -> Instants:
-    """Convert to UTC. The zone is the first of these that exists.
+    """Convert a column's times to UTC. Each time is read with the first of these that exists.
 
-    The cell's own offset, the column's name, the name `beside` it, the option, the provider's, the site's.
+    1. The offset that is written in the cell.
+    2. A zone or offset in the column's name.
+    3. A zone or offset in `beside`, which is the name of a related column, such as that of the start times.
+    4. The user's `timezone` option, unless the provider's format allows only its own zone.
+    5. The zone of the provider's format.
+    6. The site's zone.
     """
     source, column = table.source, stamps.column
     old = stamps.wall - stamps.offsets_s

@@ -1,4 +1,8 @@
-"""The outer loop of restarted PDHG: a near-optimal point of a large relaxation, and a lower bound.
+"""The outer loop of the primal-dual hybrid gradient method (PDHG), with restarts.
+
+It finds a near-optimal point of a large linear relaxation, and a lower bound on the cost. A run is the steps
+between two restarts; `steps.py` takes them. The primal weight sets the ratio of the dual step size to the
+primal one: a larger weight removes violations sooner, and a smaller one lowers the cost sooner.
 
 Its time is linear in the size of the matrix. The constants are empirical. They change how fast the method is
 and how near it comes, but the bound is valid for any values.
@@ -17,13 +21,19 @@ from controller.planning.milp.pdhg.steps import PdhgRun, Rows
 from controller.planning.milp.relaxation import OutOfTimeError
 
 ACCURACY = 1e-3
-"""A share of turnover. A solution may be twice this above the bound, since simplex improves it afterwards."""
+"""The accuracy of the first solution, as a share of `Matrix.turnover` (the cost terms without their signs).
+
+A solution's cost may be twice this above the lower bound, since simplex improves it afterwards.
+"""
 VIOLATION_FACTOR = 10
-"""Violated rows may be worth this many times the accuracy, since simplex repairs them afterwards."""
+"""The rows' violations, priced at their dual values, may be this many times the accuracy.
+
+Simplex repairs them afterwards.
+"""
 MAX_STEPS = 1_000
 """PDHG steps for each solution, after which it is returned however far it has come."""
 RESTART_STEPS = (25, 40, 100)
-"""Steps between restarts: in the first two runs, then at least and at most."""
+"""The steps in each of the first two runs, and the fewest and the most steps in a later run."""
 WARM_UP_STEPS = 90
 """Before this many steps, a violated row says nothing about the optimum."""
 TIE_BOOST = 2_500
@@ -32,11 +42,15 @@ TIE_BOOST_STEPS = 170
 steps.
 """
 FIXING_REDUCED_COST = 0.05
-"""A variable at a bound is fixed until the next restart if its reduced cost exceeds its last change by this.
+"""A variable at a bound is fixed for one run if its reduced cost clearly holds it there.
+
+The size of the reduced cost must exceed its change since the previous run by this margin.
 """
 WEIGHT_BIAS = 0.6
 MIN_PRIMAL_WEIGHT = 0.5
-"""The primal weight is biased low, where the bound rises soonest, but it never falls below this."""
+"""The primal weight moves toward WEIGHT_BIAS times the weight that balances the primal and dual moves,
+because the lower bound rises sooner at a low weight. It never falls below MIN_PRIMAL_WEIGHT.
+"""
 POLISH_FACTOR = 6
 """Two last runs at this many times the primal weight remove most of the rows' violations."""
 
@@ -48,7 +62,7 @@ class PdhgSolution:
     x: Floats
     reduced_costs: Floats
     active: Mask
-    """The rows that turned out to matter."""
+    """The rows that PDHG used: those that it started with, and those added because they were violated."""
     bound: float
     """A lower bound on the cost, which holds however poor `x` is."""
 
@@ -56,15 +70,21 @@ class PdhgSolution:
 def pdhg_solutions(
     matrix: Matrix, integers: Integers, least_weight: float, deadline: float, proves: Callable[[float], bool]
 ) -> Iterator[PdhgSolution]:
-    """Yield ever closer solutions, without end. One comes early if `proves` accepts its bound."""
+    """Yield solutions without end, each aiming at three times the accuracy of the one before.
+
+    `proves` says whether a lower bound is already good enough for the caller. If so, a solution is yielded
+    early. `least_weight` is the lightest penalty on a soft constraint that still outweighs the cost terms;
+    it is not the primal weight. Raises OutOfTimeError after `deadline`.
+    """
     costs = matrix.terms + matrix.ties + _capped_priorities(matrix, least_weight)
     iterate = _Iterate(matrix, integers, deadline)
-    weight, bound, accuracy, last = 1.0, -np.inf, ACCURACY, MAX_STEPS
+    weight, bound, accuracy, step_limit = 1.0, -np.inf, ACCURACY, MAX_STEPS
     while True:
         tie_boost = TIE_BOOST * max(1 - iterate.steps / TIE_BOOST_STEPS, 0) ** 2
-        balanced = iterate.run(costs + tie_boost * matrix.ties, weight)
+        balanced_weight = iterate.run(costs + tie_boost * matrix.ties, weight)
         weight = max(
-            weight * float(np.clip(np.sqrt(WEIGHT_BIAS * balanced / weight), 0.5, 2)), MIN_PRIMAL_WEIGHT
+            weight * float(np.clip(np.sqrt(WEIGHT_BIAS * balanced_weight / weight), 0.5, 2)),
+            MIN_PRIMAL_WEIGHT,
         )
         if iterate.steps < WARM_UP_STEPS:
             continue
@@ -78,14 +98,14 @@ def pdhg_solutions(
             and costs @ iterate.x - bound < 2 * allowed
             and excess @ np.abs(iterate.y) < VIOLATION_FACTOR * allowed
         )
-        if (is_close and is_complete and not tie_boost) or iterate.steps >= last or proves(bound):
+        if (is_close and is_complete and not tie_boost) or iterate.steps >= step_limit or proves(bound):
             duals = iterate.y.copy()
             for _ in range(2):
                 iterate.run(costs, POLISH_FACTOR * weight)
                 iterate.activate_violated_rows()
             iterate.y = duals
             yield PdhgSolution(iterate.x.copy(), reduced_costs, iterate.active, bound)
-            accuracy, last = accuracy / 3, iterate.steps + MAX_STEPS
+            accuracy, step_limit = accuracy / 3, iterate.steps + MAX_STEPS
 
 
 class _Iterate:
@@ -99,6 +119,7 @@ class _Iterate:
         self._reduced_costs = np.zeros(len(self.x))
 
     def run(self, costs: Floats, weight: float) -> float:
+        """Take the steps up to the next restart. Returns the primal weight that balances their moves."""
         if time.monotonic() > self._deadline:
             raise OutOfTimeError
         matrix, x, (first, shortest, longest) = self._matrix, self.x, RESTART_STEPS
@@ -113,7 +134,11 @@ class _Iterate:
         )
 
     def activate_violated_rows(self) -> tuple[Floats, bool]:
-        """Gives how far each row is violated, and whether so few were new that the rest can be left."""
+        """Activate the violated lazy rows, and the rows of integers for which no whole value suits `x`.
+
+        Returns how far each row is violated, and whether so few rows were added that the active rows can
+        be taken as complete.
+        """
         matrix, integers = self._matrix, self._integers
         activity = matrix.rows @ self.x
         excess = np.abs(activity - np.clip(activity, matrix.row_lower, matrix.row_upper))
