@@ -266,7 +266,9 @@ def _supersede_earlier(store: Database, new: Transaction) -> None:
     for old in store.transactions(condition, new.charger_id, new.id):
         if old.state == "running":
             old.state, old.stop_doubt = "superseded", NO_STOP
-            old.stop_kwh = None if new.start_doubt else new.start_kwh
+            # A meter that starts again at the same reading, such as zero, says nothing of the earlier stay.
+            says_nothing = new.start_doubt or new.start_kwh == old.start_kwh
+            old.stop_kwh = None if says_nothing else new.start_kwh
         elif old.record_id != new.record_id:
             old.state = "ended"
         store.put("transactions", [old])

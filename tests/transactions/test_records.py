@@ -128,6 +128,23 @@ async def test_a_stop_that_is_late_or_lost_leaves_an_estimate_until_it_comes(tmp
         assert "A" in yard.controller.sessions.open
 
 
+@pytest.mark.parametrize("start_wh", (0, 1000_000))
+async def test_a_lost_stop_keeps_the_sampled_energy_if_the_meter_is_back_at_the_start(tmp_path, start_wh):
+    async with Yard(tmp_path).running() as yard:
+        station = await yard.station()
+        await station.plug_in(meter_wh=start_wh)
+        await yard.cycle()
+        await station.draw(11, station.value(ENERGY, start_wh))
+        await yard.cycle(10)
+        await station.draw(11, station.value(ENERGY, start_wh + 30))
+        await yard.cycle()
+        station.transactions.pop(1)
+        await station.plug_in(meter_wh=start_wh)
+        await yard.cycle()
+        row = yard.rows()[0]
+        assert (float(row["delivered_kwh"]), row["estimated"]) == (approx(0.03, abs=0.01), NO_STOP)
+
+
 async def test_stops_for_unknown_ids_are_answered_and_billed_once(tmp_path):
     async with Yard(tmp_path, group("A", "B", stations=["CP/1", "CP/2"])).running() as yard:
         station = await yard.station(id="CP")
