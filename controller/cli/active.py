@@ -32,8 +32,9 @@ _LONGEST_TEST_S = 4 * 3600  # An afternoon. Outside limits that start later are 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _WARNING = """\
 The active test WRITES to the devices. It pauses every car, battery and generator, and switches
-each charger and battery on and off at a low power. That takes a minute or more for each, and a few
-minutes for the failsafes. No other controller may be running, on this PC or another.
+each charger and battery on and off at a low power. That takes 1 to 3 minutes for each, about 4 for
+an OCPP charger, and a few minutes more for the failsafes.
+No other controller may be running, on this PC or another.
 Ctrl-C ends the test and leaves the devices safe."""
 
 
