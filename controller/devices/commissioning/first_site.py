@@ -31,6 +31,7 @@ _COMMENTS = {
     "ac_limit_kw": "the most that panels and battery give together",
     "stations": "each one's station id and connector, as set in the station",
 }
+_DRIVER_PRICE = "# driver_per_kwh = 0.35         # what drivers pay; without it, charging is free"
 _CIRCUITS = """\
 # If a cable or fuse on the way to some chargers carries less than they can draw, describe it,
 # and add circuit = "car-park" to their table.
@@ -61,7 +62,7 @@ def site_text(
         [*head, *_table("", site, "name", "timezone")],
         _table("[grid]", site, "limit_a", "phase_voltage_v", "export_limit_kw", "reserve_kw"),
         _table("[grid.meter]", writer.connected(devices["meter"][0]), "profile", "url"),
-        _table("[tariff]", site, "currency", "buy_per_kwh", "sell_per_kwh"),
+        [*_table("[tariff]", site, "currency", "buy_per_kwh", "sell_per_kwh"), _DRIVER_PRICE],
         *(writer.pv(each) for each in devices["pv"]),
         *(writer.battery(each) for each in devices["battery"]),
         *(writer.hybrid(each) for each in devices["hybrid"]),
