@@ -23,6 +23,7 @@ from controller.devices.ocpp.access import Access, station_in
 from controller.devices.ocpp.dialect import Dialect
 from controller.devices.ocpp.fallback_log import FallbackLog
 from controller.devices.ocpp.lease import Lease
+from controller.devices.ocpp.pacing import Pacer
 from controller.devices.ocpp.rpc import MAX_FRAME_BYTES, StationSocket
 from controller.devices.ocpp.station import Shared, Station
 from controller.devices.ocpp.transactions import AcceptAll, Transactions
@@ -83,6 +84,8 @@ class OcppLink:
         self._server: Server | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._dialled = asyncio.Event()
+        self._writes = Pacer()
+        """Apart from the stations' calls, so that a cut never waits behind their meter values."""
 
     def prepare_site(
         self, site: Site, devices: list[Device], are_same: Callable[[list[Device], list[Device]], bool]
@@ -133,9 +136,13 @@ class OcppLink:
 
     async def write(self, orders: list[SetpointWrite[Lease]]) -> None:
         for order in orders:
-            station = self.stations[order.client.device.address.host]
+            await self._writes.wait()
+            # A reload may have removed the station meanwhile.
+            station = self.stations.get(order.client.device.address.host)
             if (
-                station.commander
+                station
+                and order.client in station.clients
+                and station.commander
                 and station.is_set_up
                 and not station.is_read_only
                 and order.commands.may_try

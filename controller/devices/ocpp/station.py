@@ -4,7 +4,7 @@ import asyncio
 import math
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -22,6 +22,7 @@ from controller.devices.ocpp.dialect import HEARTBEAT_S, Dialect, Reply
 from controller.devices.ocpp.events import Event, Status, TransactionEvent
 from controller.devices.ocpp.fallback_log import FallbackLog
 from controller.devices.ocpp.fields import Json
+from controller.devices.ocpp.pacing import Pacer
 from controller.devices.ocpp.rpc import CallError, IncomingCall, Rpc, StationSocket
 from controller.devices.ocpp.station_clock import StationClock
 from controller.devices.ocpp.transactions import Answer, StationMessage, Transactions
@@ -54,6 +55,7 @@ class Shared:
     transactions: Transactions
     fallbacks: FallbackLog
     dry_run: bool
+    calls: Pacer = field(default_factory=Pacer)
 
 
 class Proxy(Protocol):
@@ -238,6 +240,7 @@ class Station:
     async def _answer_calls(self, commander: Commander) -> None:
         """A task of its own, so that answers to our calls come through while a transaction is stored."""
         while call := await commander.rpc.calls.get():
+            await self._shared.calls.wait()
             if self.commander is not commander:
                 continue
             try:
