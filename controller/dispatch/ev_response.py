@@ -126,6 +126,19 @@ class EvResponse:
         return min(powers_kw), max(powers_kw)
 
     @property
+    def expected_range_kw(self) -> tuple[float, float]:
+        """The part of `range_kw` by which a meter's value is explained.
+
+        A car that has shown that it takes nothing of its offer is not expected to start. Otherwise a rise of
+        the other load would be taken for its start, and withdrawing its offer would be taken for a cut.
+        """
+        low_kw, high_kw = self.range_kw
+        is_full = self.reading is not None and self.reading.state is ChargerState.FULL
+        is_late = self.idle_since is not None and self.read_at - self.idle_since >= _SETTLE_S
+        takes_nothing = abs(self.reported_kw) <= DRAWING_KW and (is_full or is_late)
+        return low_kw, self.drawn_kw if takes_nothing else high_kw
+
+    @property
     def disobeyed_s(self) -> float:
         """For how long it has drawn more than its offer, beyond its time to follow. Negative if it obeys."""
         return -math.inf if self.over_since is None else self.read_at - self.over_since - self.obey_s

@@ -78,7 +78,7 @@ def measure_headroom(
 ) -> tuple[Headroom, MeterMemory]:
     site, readings = network.site, snapshot.readings
     devices = {
-        each.charger.id: _Device(each.path, *each.response.range_kw, each.response.is_slow)
+        each.charger.id: _Device(each.path, *each.response.expected_range_kw, each.response.is_slow)
         for each in chargers
     }
     powers_kw = readings.inverters_kw

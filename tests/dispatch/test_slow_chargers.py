@@ -53,3 +53,23 @@ def test_a_load_step_just_after_a_slow_charger_falls_silent_is_answered_at_once(
         scenario(*(car(id_, after_s=70) for id_ in "ABCD"), seconds=180, load=load, faults=faults),
     )
     assert record.longest_excess_s <= 6
+
+
+@pytest.mark.parametrize("traits", [{"need_kwh": 0.05}, {"start_delay_s": 900}], ids=["full", "not started"])
+def test_an_offer_that_a_car_leaves_unused_hides_no_load_step(traits):
+    cars = [car(id_, after_s=20) for id_ in "ABC"]
+    cars += [car(id_, stay_h=9, after_s=20, **traits) for id_ in "DE"]
+    site = make_site(grid={"import_limit_kw": 45})
+    record = run(site, scenario(*cars, seconds=130, load=[(0, 2), (100, 22)], faults=slow(10)))
+    assert record.at(99).set_kw["D"] > 0 == record.at(99).drawn_kw["D"]
+    assert 0 < record.longest_excess_s <= 6
+
+
+@pytest.mark.parametrize("report_s", [10, 60])
+def test_a_car_that_starts_long_after_its_offer_overloads_nothing_and_pauses_no_other(report_s):
+    cars = [*(car(id_, after_s=70) for id_ in "ABC"), car("D", after_s=70, start_delay_s=80)]
+    record = run(make_site(), scenario(*cars, seconds=330, load=[(0, 2)], faults=slow(report_s)))
+    assert record.longest_excess_s == 0
+    assert sum(record.pauses(id_) for id_ in "ABC") == 0
+    assert record.cycles[-1].grid_kw > 38
+    assert record.cycles[-1].drawn_kw["D"] > 0
