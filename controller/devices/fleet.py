@@ -209,8 +209,7 @@ class Fleet:
         for link in added:
             link.poll()
             link.collect()
-        leaving = (self.clients[id_].reading for id_ in self._leaving)
-        has_stopped = all(each is None or abs(each.power_kw) < _STOPPED_KW for each in leaving)
+        has_stopped = all(_has_stopped(self.clients[id_]) for id_ in self._leaving)
         return has_stopped and all(client.reading for link in added for client in link.clients)
 
     def _setpoint_kw(self, client: DeviceClient, wanted_kw: Mapping[str, float]) -> float:
@@ -266,6 +265,14 @@ class Fleet:
         if recovered := [id_ for id_ in self._logged if id_ not in troubles]:
             log.info("device recovered", devices=recovered)
         self._logged = {id_: trouble.kind for id_, trouble in troubles.items()}
+
+
+def _has_stopped(client: DeviceClient) -> bool:
+    """A reading of no power is not enough: the car may start a moment later, on the old setpoint."""
+    if client.reading is None:
+        return True
+    commands = client.command_state
+    return abs(client.reading.power_kw) < _STOPPED_KW and (commands is None or commands.is_confirmed(0.0))
 
 
 async def _wait(futures: Iterable[asyncio.Future[None]], timeout_s: float | None) -> None:

@@ -72,4 +72,4 @@ def test_the_check_shares_no_code_with_the_model():
     ]
     imported = {node.module for node in statements if isinstance(node, ast.ImportFrom)}
     ours = {name.removeprefix("controller.planning.") for name in imported if name.startswith("controller")}
-    assert ours == {"problem", "plan", "replay"}
+    assert ours == {"problem", "plan", "replay", "demand_charges"}
